@@ -1,0 +1,92 @@
+/* What a back end must define, and what it may use. docs/backends.md has an example.
+ *
+ * A back end decides where blocks go. It is one .c file that the front includes after this header,
+ * so its functions are static and inline into the public calls. The front has checked every size,
+ * holds the lock, calls the hooks and reports the faults. */
+#ifndef KHEAP_BACKEND_H
+#define KHEAP_BACKEND_H
+
+#include "../base.h"
+
+/* Sizes and alignments are below REQUEST_MAX, and a region is at most REGION_MAX long. */
+#if SIZE_MAX > UINT32_MAX
+#define REQUEST_MAX ((size_t)1 << 34)
+#define REGION_MAX (((size_t)1 << 36) - PAGE)
+#else
+#define REQUEST_MAX ((size_t)1 << 30)
+#define REGION_MAX (SIZE_MAX - PAGE + 1)
+#endif
+
+#define REGION_MIN ((size_t)128)
+
+/* The back end's state, all zero at first. */
+struct backend;
+
+/* Memory for the back end to use. Both ends are multiples of 16. */
+struct region {
+    char *start, *end;
+    uintptr_t notes; /* see BACKEND_NOTE_SHIFT */
+};
+
+/* A visit to every block, for statistics, checks and fault reports. */
+struct walk {
+    void (*visit)(struct walk *walk, char *start, size_t size, bool live);
+    size_t tally; /* the back end's own, from 0: to compare its lists with what the walk met */
+};
+
+/* The region that holds `address`, or NULL. The front defines this one. */
+INLINE struct region *region_of(struct backend *backend, const void *address);
+
+/* ---- Required ---- */
+
+/* How long a new region must be for backend_alloc to be sure to succeed. */
+static size_t backend_need(struct backend *backend, size_t size, size_t align);
+
+/* Takes in a region of at least REGION_MIN bytes. */
+static void backend_add(struct backend *backend, struct region *region);
+
+/* `size` is at least 1 and `align` a power of two. NULL if there is no room. */
+static inline void *backend_alloc(struct backend *backend, size_t size, size_t align);
+
+/* Whether `block`, some address in `region`, is a live block. False makes the call a fault. */
+static inline bool backend_is_live(struct backend *backend, struct region *region, void *block);
+
+/* Both are given live blocks only. With the guard or an observer on, the front keeps a record at
+ * the end of each block, and that end must be a multiple of 8. */
+static inline size_t backend_size(struct backend *backend, void *block);
+static inline void backend_free(struct backend *backend, void *block);
+
+/* The most that backend_alloc could give now, aligned to 16. */
+static size_t backend_largest(struct backend *backend);
+
+/* Visits the region's live blocks and free stretches. False, not a crash, if it meets damage. */
+static bool backend_walk(struct backend *backend, struct region *region, struct walk *walk);
+
+/* ---- Optional: define the macro as 1, and the function; defaults.h stands in otherwise ---- */
+
+/* BACKEND_RESIZES: makes a live block hold `size` bytes where it is, or returns false. */
+static inline bool backend_resize(struct backend *backend, void *block, size_t size);
+
+/* BACKEND_EXTENDS: the region's end has moved up from `old_end`, by a page or more. */
+static void backend_extend(struct backend *backend, struct region *region, char *old_end);
+
+/* BACKEND_SHRINKS: gives up everything from `end` on, if it is free. `end` is the region's start,
+ * or an end that it had before an extension. */
+static bool backend_shrink(struct backend *backend, struct region *region, char *end);
+
+/* BACKEND_CHECKS: whether the free lists are sound, after a walk of every region. */
+static bool backend_check(struct backend *backend, const struct walk *walk);
+
+/* BACKEND_GROWS_AHEAD: whether to grow by a page before this allocation. Asked again after each. */
+static inline bool backend_wants_page(struct backend *backend, size_t size, size_t align);
+
+/* BACKEND_NOTE_SHIFT, defined as n: the front keeps a byte for each aligned 2^n bytes of a region,
+ * at *note_at(region->notes, address, n). It starts as BACKEND_NOTE_BLANK, by default 0. */
+INLINE int8_t *note_at(uintptr_t notes, const void *address, unsigned shift)
+{
+    return (int8_t *)(notes + ((uintptr_t)address >> shift));
+}
+
+/* BACKEND_SPANS: small blocks come from per-CPU caches, without the lock. See spans.h. */
+
+#endif

@@ -1,0 +1,215 @@
+/* Spans: rows of equal slots with no header each, and the cache that holds one CPU's spans.
+ *
+ *   | span | never used ........ | slot | slot | slot |      handed out from the top down
+ *   ^ on a span page             ^ bump
+ *
+ * The note of each page in a span counts the pages back to its start, which is how a slot's span is
+ * found from the address. Nothing here touches the store: the front calls these functions without
+ * the heap's lock, for a cache that it has claimed. */
+#ifndef KHEAP_SPANS_H
+#define KHEAP_SPANS_H
+
+#include "tags.h"
+
+#define BACKEND_SPANS 1
+#define BACKEND_NOTE_SHIFT 10
+#define BACKEND_NOTE_BLANK (-1)
+#define SPAN_PAGE ((size_t)1 << BACKEND_NOTE_SHIFT)
+
+/* Class n has slots of n * 16 bytes. Class 0 never has a span. */
+#define SLOT_MAX ((size_t)1024)
+#define CLASS_COUNT (SLOT_MAX / GRAIN + 1)
+#define SPAN_SLOTS_MAX (SPAN_PAGE / GRAIN)
+
+/* Spans that have been empty lately stay in the cache. An allocation that would fail closes them
+ * all first, so their number sets the worst case. With a lock to avoid, more of them pay. */
+#define PARKED_SPANS (KHEAP_SMP ? 64 : 4)
+
+/* A free slot. `mark` is its span's address; a live slot can hold the same bytes by chance, so the
+ * mark raises a doubt that only the free list can settle. */
+struct MAY_ALIAS slot {
+    struct slot *next;
+    const struct span *mark;
+};
+
+struct span {
+    struct slot *free;
+    struct span *next, *prev; /* the ring of its class; `next` is NULL while it is full */
+    uint32_t countdown;       /* frees until it needs attention: its live slots, or 1 while full */
+    uint16_t bump;            /* bytes of slots never used */
+    uint8_t size_class;
+    bool parked;
+#if KHEAP_SMP
+    struct cache *owner;
+#endif
+};
+
+#define SPAN_HEADER ((sizeof(struct span) + GRAIN - 1) / GRAIN * GRAIN)
+
+/* Every span in a ring has room, except perhaps the front one. */
+struct cache {
+    struct span *front[CLASS_COUNT];
+    struct span none; /* the front of a class without spans: it never has room */
+    struct span *parked[PARKED_SPANS];
+    size_t parked_turn;
+};
+
+/* ---- Defined by the back end, and called with the heap's lock ---- */
+
+/* A span of the class with every slot unused, or NULL if the class should do without for now. */
+static inline struct span *backend_open_span(struct backend *backend, size_t size_class);
+static inline void backend_close_span(struct backend *backend, struct span *span);
+
+/* ---- Defined by the front: whether a walk may read the span, which another CPU may be using ---- */
+static inline bool span_is_still(struct backend *backend, const struct span *span);
+
+INLINE size_t class_for(size_t size)
+{
+    return (size + GRAIN - 1) / GRAIN;
+}
+
+INLINE size_t slot_size(const struct span *span)
+{
+    return span->size_class * GRAIN;
+}
+
+INLINE char *span_slots(struct span *span)
+{
+    return (char *)span + SPAN_HEADER;
+}
+
+INLINE size_t span_capacity(struct span *span)
+{
+    return (payload_size(block_of(span)) - SPAN_HEADER) / slot_size(span);
+}
+
+/* False for an address outside any span. */
+INLINE bool span_find(uintptr_t notes, const void *address, struct span **span)
+{
+    ptrdiff_t back = *note_at(notes, address, BACKEND_NOTE_SHIFT);
+    *span = (struct span *)(((uintptr_t)address / SPAN_PAGE - (size_t)back) * SPAN_PAGE);
+    return back >= 0;
+}
+
+INLINE bool span_take(struct span *span, void **block)
+{
+    struct slot *slot = span->free;
+    if (likely(slot)) {
+        span->free = slot->next;
+    } else if (span->bump) {
+        span->bump = (uint16_t)(span->bump - slot_size(span));
+        slot = (struct slot *)(void *)(span_slots(span) + span->bump);
+    } else {
+        return false;
+    }
+    span->countdown++;
+    slot->mark = NULL;
+    *block = slot;
+    return true;
+}
+
+/* True if the span now needs cache_settle. */
+INLINE bool span_put(struct span *span, void *block)
+{
+    struct slot *slot = block;
+    slot->next = span->free;
+    slot->mark = span;
+    span->free = slot;
+    return --span->countdown == 0;
+}
+
+INLINE bool slot_is_doubtful(const struct span *span, const void *block)
+{
+    return ((const struct slot *)block)->mark == span;
+}
+
+/* Settles a doubt, in at most SPAN_SLOTS_MAX steps. */
+INLINE bool slot_is_live(struct span *span, const void *block)
+{
+    for (const struct slot *slot = span->free; slot; slot = slot->next)
+        if (slot == block)
+            return false;
+    size_t offset = (uintptr_t)block - (uintptr_t)span_slots(span);
+    return offset >= span->bump && offset % slot_size(span) == 0;
+}
+
+INLINE void cache_init(struct cache *cache)
+{
+    for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++)
+        cache->front[size_class] = &cache->none;
+}
+
+/* At the back, where a span that was full has time to gather more free slots. */
+INLINE void cache_link(struct cache *cache, struct span *span)
+{
+    struct span *front = cache->front[span->size_class];
+    if (front == &cache->none) {
+        cache->front[span->size_class] = span->next = span->prev = span;
+        return;
+    }
+    span->next = front;
+    span->prev = front->prev;
+    front->prev->next = span;
+    front->prev = span;
+}
+
+INLINE void cache_unlink(struct cache *cache, struct span *span)
+{
+    struct span *next = span->next, *prev = span->prev;
+    if (cache->front[span->size_class] == span)
+        cache->front[span->size_class] = next == span ? &cache->none : next;
+    prev->next = next;
+    next->prev = prev;
+}
+
+INLINE bool span_has_room(const struct span *span)
+{
+    return span->free || span->bump;
+}
+
+/* Drops a full front span from its ring. Returns whether the class has a span left. */
+INLINE bool cache_advance(struct cache *cache, size_t size_class)
+{
+    struct span *span = cache->front[size_class];
+    if (span == &cache->none)
+        return false;
+    if (span_has_room(span))
+        return true;
+    cache_unlink(cache, span);
+    span->next = NULL;
+    span->countdown = 1;
+    return cache->front[size_class] != &cache->none;
+}
+
+/* Vacates a parking place. Returns its span, unlinked, if that is still empty. */
+INLINE struct span *cache_unpark(struct cache *cache, size_t place)
+{
+    struct span *span = cache->parked[place];
+    if (!span)
+        return NULL;
+    cache->parked[place] = NULL;
+    span->parked = false;
+    if (span->countdown)
+        return NULL;
+    cache_unlink(cache, span);
+    return span;
+}
+
+/* Sees to a span that is no longer full, or is now empty. Returns a span to close, or NULL. */
+INLINE struct span *cache_settle(struct cache *cache, struct span *span)
+{
+    if (!span->next) {
+        span->countdown = (uint32_t)span_capacity(span) - 1; /* not 0: a span has several slots */
+        cache_link(cache, span);
+        return NULL;
+    }
+    if (span->parked)
+        return NULL;
+    size_t place = cache->parked_turn++ % PARKED_SPANS;
+    struct span *oldest = cache_unpark(cache, place);
+    cache->parked[place] = span;
+    span->parked = true;
+    return oldest;
+}
+
+#endif

@@ -1,0 +1,113 @@
+/* Boundary tags: the block layout that chaos, tlsf and hybrid share.
+ *
+ *   in use   | tag | payload ...................................... |
+ *   free     | tag | next | link | ......................... | units |
+ *            8 bytes before a multiple of 16
+ *
+ * A region is 8 idle bytes, a row of blocks, and a lone tag that fences its end. Lengths are in
+ * units of 16 bytes and include the tag. A free block ends with its length, so that the block
+ * after it can find it. */
+#ifndef KHEAP_TAGS_H
+#define KHEAP_TAGS_H
+
+#include "backend.h"
+
+struct block {
+    uint32_t units;
+    int16_t state;
+    uint8_t follows_free; /* the block before this one is free */
+    uint8_t bin;          /* of a free block that is in one */
+    struct block *next, **link;
+};
+
+/* The states in use are numbers that data seldom holds, yet RISC-V loads in one instruction. */
+enum { BLOCK_FREE = 0, BLOCK_LIVE = -0x65b, BLOCK_RESERVED = -0x4d3, BLOCK_FENCE = -0x32f };
+
+#define TAG_SIZE offsetof(struct block, next)
+#define MIN_UNITS ((size_t)2)
+
+_Static_assert(TAG_SIZE == GRAIN / 2, "a tag and a fence make up one unit");
+_Static_assert(sizeof(struct block) + sizeof(uint32_t) <= MIN_UNITS * GRAIN, "a free block fits");
+_Static_assert(REGION_MAX / GRAIN <= UINT32_MAX, "a tag can describe a whole region");
+
+INLINE size_t units_for(size_t size)
+{
+    return max_size((size + TAG_SIZE + GRAIN - 1) / GRAIN, MIN_UNITS);
+}
+
+INLINE struct block *block_of(void *payload)
+{
+    return (struct block *)(void *)((char *)payload - TAG_SIZE);
+}
+
+INLINE char *payload_of(struct block *block)
+{
+    return (char *)block + TAG_SIZE;
+}
+
+INLINE size_t payload_size(const struct block *block)
+{
+    return block->units * GRAIN - TAG_SIZE;
+}
+
+INLINE struct block *block_at(struct block *block, size_t units)
+{
+    return (struct block *)(void *)((char *)block + units * GRAIN);
+}
+
+INLINE struct block *block_after(struct block *block)
+{
+    return block_at(block, block->units);
+}
+
+INLINE uint32_t *footer_before(struct block *block)
+{
+    return (uint32_t *)(void *)block - 1;
+}
+
+/* Only for a block that follows a free one. */
+INLINE struct block *block_before(struct block *block)
+{
+    return (struct block *)(void *)((char *)block - *footer_before(block) * GRAIN);
+}
+
+INLINE struct block *first_block(const struct region *region)
+{
+    return block_of(region->start + GRAIN);
+}
+
+/* The fence of a region that ends at `end`. */
+INLINE struct block *fence_at(char *end)
+{
+    return block_of(end);
+}
+
+INLINE size_t units_between(const struct block *from, const struct block *to)
+{
+    return (size_t)((const char *)to - (const char *)from) / GRAIN;
+}
+
+INLINE void write_tag(struct block *block, size_t units, int16_t state, bool follows_free)
+{
+    block->units = (uint32_t)units;
+    block->state = state;
+    block->follows_free = follows_free;
+    block->bin = 0;
+}
+
+/* No two free blocks are neighbours, so a free block never follows one. */
+INLINE void write_free(struct block *block, size_t units)
+{
+    write_tag(block, units, BLOCK_FREE, false);
+    *footer_before(block_at(block, units)) = (uint32_t)units;
+}
+
+/* Freeing always clears the state, even of a tag that merging swallows. */
+INLINE bool is_live_block(const struct region *region, void *payload)
+{
+    struct block *block = block_of(payload);
+    return (uintptr_t)payload % GRAIN == 0 && block->state == BLOCK_LIVE &&
+           block->units * (uint64_t)GRAIN <= (size_t)(region->end - (char *)payload);
+}
+
+#endif

@@ -1,0 +1,57 @@
+/* Two-level segregated fit: find a bin by bit scan, cut the block, bin the rest. Every step takes
+ * constant time. Between calls the store has no current block. */
+#include "store.h"
+
+struct backend {
+    struct store store;
+};
+
+#include "tagged.h"
+
+static size_t backend_need(struct backend *backend, size_t size, size_t align)
+{
+    (void)backend;
+    return store_need(size, align);
+}
+
+static void backend_add(struct backend *backend, struct region *region)
+{
+    store_add(&backend->store, region);
+}
+
+static void backend_extend(struct backend *backend, struct region *region, char *old_end)
+{
+    store_extend(&backend->store, region, old_end);
+}
+
+static inline void *backend_alloc(struct backend *backend, size_t size, size_t align)
+{
+    struct store *store = &backend->store;
+    size_t units = units_for(size);
+    void *payload;
+    if (align > GRAIN) {
+        payload = store_take_aligned(store, units, align);
+    } else {
+        struct block *block = bins_find(&store->bins, units);
+        payload = block ? store_cut_low(store, block, units) : NULL;
+    }
+    store_set_current(store, NULL);
+    return payload;
+}
+
+static inline void backend_free(struct backend *backend, void *block)
+{
+    store_give(&backend->store, block_of(block));
+}
+
+static inline bool backend_resize(struct backend *backend, void *block, size_t size)
+{
+    bool resized = store_resize(&backend->store, block_of(block), units_for(size));
+    store_set_current(&backend->store, NULL);
+    return resized;
+}
+
+static bool backend_walk(struct backend *backend, struct region *region, struct walk *walk)
+{
+    return store_walk(backend, region, walk, NULL);
+}

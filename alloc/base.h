@@ -1,0 +1,117 @@
+/* Compiler hints and bit arithmetic for the whole library. Nothing here may need libgcc. */
+#ifndef KHEAP_BASE_H
+#define KHEAP_BASE_H
+
+#include "include/kheap.h"
+
+/* INLINE is for the steps of a fast path. OUTLINE keeps a slower path, with the stack frame that
+ * it needs, out of a fast one. COLD code is compiled for size. */
+#define INLINE static inline __attribute__((always_inline, unused))
+#define OUTLINE static __attribute__((noinline, unused))
+#define COLD __attribute__((cold))
+#define MAY_ALIAS __attribute__((may_alias))
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+
+#define CONTAINER_OF(pointer, type, member)                                                        \
+    ((type *)(void *)((char *)(pointer)-offsetof(type, member)))
+
+#define WORD_BITS (sizeof(size_t) * 8)
+#define PAGE ((size_t)KHEAP_PAGE_SIZE)
+#define GRAIN ((size_t)KHEAP_ALIGNMENT)
+
+_Static_assert(sizeof(size_t) == sizeof(uintptr_t), "addresses and sizes are mixed freely");
+
+INLINE size_t min_size(size_t a, size_t b)
+{
+    return a < b ? a : b;
+}
+
+INLINE size_t max_size(size_t a, size_t b)
+{
+    return a > b ? a : b;
+}
+
+INLINE bool is_power_of_two(size_t n)
+{
+    return n && !(n & (n - 1));
+}
+
+INLINE size_t round_down(size_t n, size_t power)
+{
+    return n & ~(power - 1);
+}
+
+INLINE size_t round_up(size_t n, size_t power)
+{
+    return round_down(n + power - 1, power);
+}
+
+/* Bytes from `address` up to the next multiple of `power`. */
+INLINE size_t padding(const void *address, size_t power)
+{
+    return -(uintptr_t)address & (power - 1);
+}
+
+INLINE bool is_valid_range(const void *memory, size_t size)
+{
+    return memory && size <= UINTPTR_MAX - (uintptr_t)memory;
+}
+
+/* Scatters the bits of `n` into the high end of a word: Fibonacci hashing. */
+INLINE size_t scatter(size_t n)
+{
+    return n * (size_t)(0x9e3779b97f4a7c15u >> (64 - WORD_BITS));
+}
+
+/* The two scans take a word that is not 0. Without an instruction for them, the builtins would
+ * call libgcc. */
+#if !defined(KHEAP_TABLE_SCANS) &&                                                                 \
+    (defined(__riscv_zbb) || defined(__x86_64__) || defined(__i386__) || defined(__aarch64__))
+
+_Static_assert(sizeof(size_t) == sizeof(long), "the builtins scan a long");
+
+INLINE size_t lowest_bit(size_t word)
+{
+    return (size_t)__builtin_ctzl(word);
+}
+
+INLINE size_t highest_bit(size_t word)
+{
+    return WORD_BITS - 1 - (size_t)__builtin_clzl(word);
+}
+
+#else
+
+/* Every window of a de Bruijn sequence is different, so the top bits of the shifted sequence tell
+ * by how much it was shifted. */
+INLINE size_t lowest_bit(size_t word)
+{
+#if SIZE_MAX > UINT32_MAX
+    static const uint8_t shift_of[64] = {
+        0, 1, 2, 7, 3, 13, 8, 19, 4, 25, 14, 28, 9, 34, 20, 40, 5, 17, 26, 38, 15, 46, 29, 48, 10, 31, 35, 54, 21, 50, 41, 57, 63, 6, 12, 18, 24, 27, 33, 39, 16, 37, 45, 47, 30, 53, 49, 56, 62, 11, 23, 32, 36, 44, 52, 55, 61, 22, 43, 51, 60, 42, 59, 58};
+    return shift_of[(word & -word) * 0x0218a392cd3d5dbfu >> 58];
+#else
+    static const uint8_t shift_of[32] = {0, 1, 2, 6, 3, 11, 7, 16, 4, 14, 12, 21, 8, 23, 17, 26, 31, 5, 10, 15, 13, 20, 22, 25, 30, 9, 19, 24, 29, 18, 28, 27};
+    return shift_of[(word & -word) * 0x04653adfu >> 27];
+#endif
+}
+
+INLINE size_t highest_bit(size_t word)
+{
+    static const uint8_t log_of[64] = {0, 0, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5};
+    size_t skipped = 0;
+    for (; unlikely(word >= 64); word >>= 6)
+        skipped += 6;
+    return skipped + log_of[word];
+}
+
+#endif
+
+/* The least n with 2^n >= size, for a size above 1. */
+INLINE size_t order_of(size_t size)
+{
+    return highest_bit(size - 1) + 1;
+}
+
+#endif

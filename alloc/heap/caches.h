@@ -1,0 +1,253 @@
+/* The front's side of the per-CPU caches: claiming one, and taking the lock only to open or close
+ * a span. A slot always goes back to the cache that owns its span, whichever hart frees it. For a
+ * back end without spans, no block is a slot and all of this is empty. */
+#ifndef KHEAP_CACHES_H
+#define KHEAP_CACHES_H
+
+#include "state.h"
+#include "trailer.h"
+
+/* The caches that a walk has claimed. */
+struct stillness {
+    bool claimed[CPU_COUNT];
+};
+
+#if HEAP_CACHES
+#include "claims.h"
+
+INLINE void caches_init(kheap_t *heap)
+{
+    for (size_t index = 0; index < CPU_COUNT; index++)
+        cache_init(&heap->cpu[index].cache);
+}
+
+INLINE bool fits_slot(struct label label, size_t align)
+{
+    return label.size <= SLOT_MAX - TRAILER_SIZE && align <= GRAIN;
+}
+
+INLINE size_t class_of(struct label label)
+{
+    return class_for(label.size + TRAILER_SIZE);
+}
+
+INLINE bool take_slot(struct cpu_cache *cpu, struct label label, void **block)
+{
+    if (!span_take(cpu->cache.front[class_of(label)], block))
+        return false;
+    trailer_write(*block, class_of(label) * GRAIN, label);
+    return true;
+}
+
+/* The usual path. */
+INLINE bool caches_take(kheap_t *heap, struct label label, void **block)
+{
+    struct cpu_cache *cpu = &heap->cpu[this_cpu()];
+    if (!claim_quickly(cpu))
+        return false;
+    bool taken = take_slot(cpu, label, block);
+    unclaim(heap, cpu);
+    return taken;
+}
+
+/* A planned failure counts allocations under the lock, so no span opens before it. */
+INLINE bool open_span(kheap_t *heap, struct cpu_cache *cpu, size_t size_class)
+{
+    heap_lock(heap);
+    struct span *span = NULL;
+    if (size_class && !heap->fail_allocation)
+        span = backend_open_span(&heap->backend, size_class);
+    if (span) {
+        set_owner(span, cpu);
+        cache_link(&cpu->cache, span);
+    }
+    heap_unlock(heap);
+    return span;
+}
+
+/* For when the front span has no room. */
+INLINE bool caches_refill(kheap_t *heap, struct label label, void **block)
+{
+    struct cpu_cache *cpu = &heap->cpu[this_cpu()];
+    if (!claim(heap, cpu))
+        return false;
+    bool taken =
+        (cache_advance(&cpu->cache, class_of(label)) || open_span(heap, cpu, class_of(label))) &&
+        take_slot(cpu, label, block);
+    unclaim(heap, cpu);
+    return taken;
+}
+
+/* The last resort: a free slot in any CPU's cache. */
+INLINE bool caches_steal(kheap_t *heap, struct label label, void **block)
+{
+    bool taken = false;
+    for (struct cpu_cache *cpu = heap->cpu; KHEAP_SMP && !taken && cpu < heap->cpu + CPU_COUNT;
+         cpu++)
+        if (claim_patiently(heap, cpu)) {
+            taken = cache_advance(&cpu->cache, class_of(label)) && take_slot(cpu, label, block);
+            unclaim(heap, cpu);
+        }
+    return taken;
+}
+
+OUTLINE void close_span(kheap_t *heap, struct span *span)
+{
+    heap_lock(heap);
+    backend_close_span(&heap->backend, span);
+    heap_unlock(heap);
+}
+
+INLINE void settle(kheap_t *heap, struct span *span)
+{
+    struct span *surplus = cache_settle(&owner_of(heap, span)->cache, span);
+    if (surplus)
+        close_span(heap, surplus);
+}
+
+OUTLINE void settle_and_unclaim(kheap_t *heap, struct span *span)
+{
+    struct cpu_cache *cpu = owner_of(heap, span);
+    settle(heap, span);
+    unclaim(heap, cpu);
+}
+
+/* Frees a live slot. */
+INLINE void caches_put(kheap_t *heap, struct span *span, void *block)
+{
+    struct cpu_cache *cpu = owner_of(heap, span);
+    if (!claim_quickly(cpu))
+        defer(heap, cpu, block);
+    else if (unlikely(span_put(span, block)))
+        settle_and_unclaim(heap, span);
+    else
+        unclaim(heap, cpu);
+}
+
+/* Settles a doubt. If the cache cannot be claimed there is no telling, and no alarm. */
+OUTLINE bool caches_confirm_live(kheap_t *heap, struct span *span, const void *block)
+{
+    struct cpu_cache *cpu = owner_of(heap, span);
+    if (!claim_patiently(heap, cpu))
+        return true;
+    bool live = slot_is_live(span, block);
+    unclaim(heap, cpu);
+    return live;
+}
+
+#if KHEAP_SMP
+/* Each slot is tested here, as the free that deferred it may not have been able to. Past one that
+ * was freed twice the links mean nothing. */
+static void free_deferred(kheap_t *heap, struct slot *slots)
+{
+    for (struct slot *next; slots; slots = next) {
+        struct view view;
+        struct span *span;
+        if (!locate(heap, slots, &view) || !span_find(view.notes, slots, &span) ||
+            (slot_is_doubtful(span, slots) && !slot_is_live(span, slots))) {
+            raise_fault(heap, &(kheap_fault_t){.kind = KHEAP_FAULT_DOUBLE_FREE, .address = slots});
+            return;
+        }
+        next = slots->next;
+        if (span_put(span, slots))
+            settle(heap, span);
+    }
+}
+#endif
+
+/* Closes every empty span. The caller holds neither the lock nor a claim. */
+OUTLINE void caches_flush(kheap_t *heap)
+{
+    for (struct cpu_cache *cpu = heap->cpu; cpu < heap->cpu + CPU_COUNT; cpu++) {
+        if (!claim_patiently(heap, cpu))
+            continue;
+        for (size_t place = 0; place < PARKED_SPANS; place++) {
+            struct span *empty = cache_unpark(&cpu->cache, place);
+            if (empty)
+                close_span(heap, empty);
+        }
+        unclaim(heap, cpu);
+    }
+}
+
+/* Takes the lock with every cache claimed that can be. */
+INLINE void still_heap(kheap_t *heap, struct stillness *stillness)
+{
+    for (size_t index = 0; index < CPU_COUNT; index++)
+        stillness->claimed[index] = claim_patiently(heap, &heap->cpu[index]);
+    heap_lock(heap);
+    for (size_t index = 0; KHEAP_SMP && index < CPU_COUNT; index++)
+        heap->cpu[index].still = stillness->claimed[index];
+}
+
+INLINE void stir_heap(kheap_t *heap, const struct stillness *stillness)
+{
+    heap_unlock(heap);
+    for (size_t index = 0; index < CPU_COUNT; index++)
+        if (stillness->claimed[index])
+            unclaim(heap, &heap->cpu[index]);
+}
+
+INLINE bool is_still(const struct cpu_cache *cpu)
+{
+    return !KHEAP_SMP || cpu->still;
+}
+
+/* A span whose owner is none of the caches is damaged, and the walk may find out. */
+static inline bool span_is_still(struct backend *backend, const struct span *span)
+{
+    kheap_t *heap = heap_of(backend);
+    for (struct cpu_cache *cpu = heap->cpu; cpu < heap->cpu + CPU_COUNT; cpu++)
+        if (cpu == owner_of(heap, span))
+            return is_still(cpu);
+    return true;
+}
+
+INLINE bool caches_check(kheap_t *heap)
+{
+    for (struct cpu_cache *cpu = heap->cpu; cpu < heap->cpu + CPU_COUNT; cpu++)
+        if (is_still(cpu) && !cache_check(&heap->backend, &cpu->cache))
+            return false;
+    return true;
+}
+
+INLINE size_t caches_largest(kheap_t *heap)
+{
+    size_t largest = 0;
+    for (struct cpu_cache *cpu = heap->cpu; cpu < heap->cpu + CPU_COUNT; cpu++)
+        if (is_still(cpu))
+            largest = max_size(largest, cache_largest(&cpu->cache));
+    return largest;
+}
+
+#define find_span span_find
+
+#else
+
+struct span;
+#define caches_init(heap) ((void)0)
+#define fits_slot(label, align) false
+#define caches_take(heap, label, block) false
+#define caches_refill(heap, label, block) false
+#define caches_steal(heap, label, block) false
+#define caches_put(heap, span, block) ((void)(span))
+#define caches_confirm_live(heap, span, block) false
+#define caches_flush(heap) ((void)0)
+#define still_heap(heap, stillness) ((void)(stillness), heap_lock(heap))
+#define stir_heap(heap, stillness) heap_unlock(heap)
+#define caches_check(heap) true
+#define caches_largest(heap) 0
+#define find_span(notes, block, span) (*(span) = NULL, false)
+#define slot_is_doubtful(span, block) false
+#define slot_size(span) 0
+
+#if BACKEND_SPANS
+static inline bool span_is_still(struct backend *backend, const struct span *span)
+{
+    (void)backend, (void)span;
+    return true;
+}
+#endif
+
+#endif
+#endif

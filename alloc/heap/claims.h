@@ -1,0 +1,105 @@
+/* Claims: sole use of a CPU's cache, with interrupts left on and without ever having to wait.
+ *
+ * Bit 0 of a cache's gate is set while it is claimed, usually by its own CPU. Whoever finds it set
+ * goes another way: an allocation to the store, a free onto a list of deferred slots whose head is
+ * the rest of the gate. The claimant finds that list as it lets go. So a handler may interrupt a
+ * claimant, a claimant may migrate, and any hart may work on any cache.
+ *
+ * A claimant may take the heap's lock; the lock's holder takes no claim. */
+#ifndef KHEAP_CLAIMS_H
+#define KHEAP_CLAIMS_H
+
+#include "state.h"
+
+#if KHEAP_SMP
+
+#define CLAIMED ((size_t)1)
+
+/* A claimant may be the very code that the waiter interrupted, so no wait is endless. */
+#define CLAIM_PATIENCE (256 * SPINS_PER_RELAX)
+
+/* Frees the deferred slots, for their cache's claimant. */
+static void free_deferred(kheap_t *heap, struct slot *slots);
+
+INLINE struct cpu_cache *owner_of(kheap_t *heap, const struct span *span)
+{
+    (void)heap;
+    return CONTAINER_OF(span->owner, struct cpu_cache, cache);
+}
+
+INLINE void set_owner(struct span *span, struct cpu_cache *cpu)
+{
+    span->owner = &cpu->cache;
+}
+
+/* Succeeds only if nothing is deferred. Acquire pairs with the last claimant's release. */
+INLINE bool claim_quickly(struct cpu_cache *cpu)
+{
+    size_t idle = 0;
+    return likely(shared_swap_if(&cpu->gate, &idle, CLAIMED, acquire));
+}
+
+/* Acquire also pairs with each release in defer, for the links in the slots. */
+OUTLINE bool claim(kheap_t *heap, struct cpu_cache *cpu)
+{
+    size_t gate = shared_load(&cpu->gate, relaxed);
+    while (!(gate & CLAIMED))
+        if (shared_swap_if(&cpu->gate, &gate, CLAIMED, acquire)) {
+            free_deferred(heap, (struct slot *)gate);
+            return true;
+        }
+    return false;
+}
+
+OUTLINE bool claim_patiently(kheap_t *heap, struct cpu_cache *cpu)
+{
+    for (size_t turn = 1; turn <= CLAIM_PATIENCE; turn++) {
+        if (claim(heap, cpu))
+            return true;
+        spin(&heap->config, turn);
+    }
+    return false;
+}
+
+/* Returns whether slots are waiting. Release hands the cache to the next claimant. */
+INLINE bool open_gate(struct cpu_cache *cpu)
+{
+    return unlikely(shared_add(&cpu->gate, -CLAIMED, release) != CLAIMED);
+}
+
+/* If the claim fails, its new holder has taken the list or will find it. */
+OUTLINE void clear_deferred(kheap_t *heap, struct cpu_cache *cpu)
+{
+    while (claim(heap, cpu) && open_gate(cpu))
+        continue;
+}
+
+INLINE void unclaim(kheap_t *heap, struct cpu_cache *cpu)
+{
+    if (open_gate(cpu))
+        clear_deferred(heap, cpu);
+}
+
+/* Release publishes the link, and the caller's last use of the block. */
+OUTLINE void defer(kheap_t *heap, struct cpu_cache *cpu, struct slot *slot)
+{
+    size_t gate = shared_load(&cpu->gate, relaxed);
+    do
+        slot->next = (struct slot *)(gate & ~CLAIMED);
+    while (!shared_swap_if(&cpu->gate, &gate, (uintptr_t)slot | (gate & CLAIMED), release));
+    if (!(gate & CLAIMED))
+        clear_deferred(heap, cpu);
+}
+
+#else
+
+#define owner_of(heap, span) ((void)(span), &(heap)->cpu[0])
+#define set_owner(span, cpu) ((void)0)
+#define claim_quickly(cpu) true
+#define claim(heap, cpu) true
+#define claim_patiently(heap, cpu) true
+#define unclaim(heap, cpu) ((void)(cpu))
+#define defer(heap, cpu, slot) ((void)0)
+
+#endif
+#endif

@@ -1,0 +1,126 @@
+/* The calls of kheap.h. The headers beside this file are its parts, compiled as one unit with the
+ * back end so that the usual path of a call is a single function. */
+#include "blocks.h"
+
+COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *config)
+{
+    size_t taken = padding(memory, _Alignof(kheap_t)) + sizeof(kheap_t);
+    if (!is_valid_range(memory, size) || size < taken)
+        return NULL;
+    kheap_t *heap = (void *)((char *)memory + taken - sizeof(kheap_t));
+    __builtin_memset(heap, 0, sizeof *heap);
+    if (config)
+        heap->config = *config;
+    heap->fail_allocation = heap->config.fail_allocation;
+    heap->fail_growth = heap->config.fail_growth;
+    heap->self_seal = scatter((uintptr_t)heap);
+    caches_init(heap);
+    if (!observe_init(heap, memory, size, &taken))
+        return NULL;
+    return add_memory(heap, memory, size, taken) == KHEAP_OK ? heap : NULL;
+}
+
+COLD kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size)
+{
+    if (!is_valid_range(memory, size))
+        return KHEAP_INVALID;
+    heap_lock(heap);
+    kheap_status_t status = add_memory(heap, memory, size, 0);
+    heap_unlock(heap);
+    return status;
+}
+
+void *kheap_alloc(kheap_t *heap, size_t size)
+{
+    return allocate(heap, size, GRAIN);
+}
+
+INLINE bool is_valid_alignment(size_t align)
+{
+    return is_power_of_two(align) && align < REQUEST_MAX;
+}
+
+void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align)
+{
+    return is_valid_alignment(align) ? allocate(heap, size, align) : NULL;
+}
+
+void *kheap_calloc(kheap_t *heap, size_t count, size_t size)
+{
+    size_t bytes;
+    if (__builtin_mul_overflow(count, size, &bytes))
+        return NULL;
+    void *block = allocate(heap, bytes, GRAIN);
+    return block ? __builtin_memset(block, 0, bytes) : NULL;
+}
+
+void *kheap_realloc(kheap_t *heap, void *block, size_t size)
+{
+    return block ? resize(heap, block, size, GRAIN) : allocate(heap, size, GRAIN);
+}
+
+void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t align)
+{
+    if (!is_valid_alignment(align))
+        return NULL;
+    return block ? resize(heap, block, size, align) : allocate(heap, size, align);
+}
+
+void kheap_free(kheap_t *heap, void *block)
+{
+    deallocate(heap, block);
+}
+
+size_t kheap_usable_size(kheap_t *heap, const void *block)
+{
+    struct held held;
+    void *address = (void *)(uintptr_t)block;
+    if (!block || !hold(heap, address, &held, CALLER))
+        return 0;
+    return trailer_read(address, held.usable).size;
+}
+
+COLD size_t kheap_trim(kheap_t *heap)
+{
+    if (!heap->config.release)
+        return 0;
+    flush(heap, CALLER);
+    return release_unused_grants(heap);
+}
+
+COLD void kheap_stats(kheap_t *heap, kheap_stats_t *out)
+{
+    struct survey survey;
+    caches_flush(heap);
+    survey_heap(heap, &survey);
+    *out = survey.stats;
+}
+
+COLD bool kheap_check(kheap_t *heap)
+{
+    struct survey survey;
+    bool sound = survey_heap(heap, &survey);
+    if (!KHEAP_GUARD || !survey.fault.kind)
+        return sound;
+    survey.fault.caller = CALLER;
+    if (heap->config.on_fault)
+        raise_fault(heap, &survey.fault);
+    return false;
+}
+
+COLD const char *kheap_fault_name(kheap_fault_kind_t kind)
+{
+    switch (kind) {
+    case KHEAP_FAULT_DOUBLE_FREE:
+        return "double free";
+    case KHEAP_FAULT_BAD_POINTER:
+        return "bad pointer";
+    case KHEAP_FAULT_OVERFLOW:
+        return "overflow";
+    case KHEAP_FAULT_USE_AFTER_FREE:
+        return "write after free";
+    case KHEAP_FAULT_CORRUPTION:
+        return "heap corruption";
+    }
+    return "unknown fault";
+}

@@ -1,0 +1,81 @@
+/* Windows: copies of the bounds of the regions used lately, so that a free finds its region in a
+ * few instructions, without the lock, and without reading a region that may be going away.
+ *
+ * Writers hold the heap's lock. Readers use a sequence count, which is odd during a write. */
+#ifndef KHEAP_WINDOWS_H
+#define KHEAP_WINDOWS_H
+
+#include "../backends/backend.h"
+#include "shared.h"
+
+/* A miss costs a tree search, and with KHEAP_SMP the lock as well. */
+#define WINDOW_COUNT (KHEAP_SMP ? 16 : 1)
+
+struct window {
+    shared_t start, size, notes, region;
+};
+
+struct windows {
+    struct window window[WINDOW_COUNT];
+    shared_t sequence;
+    size_t turn;
+};
+
+/* What a reader takes away. It stays true while a block in that region is live. */
+struct view {
+    uintptr_t notes;
+    struct region *region;
+};
+
+/* The loads are acquires so that they stay between the two reads of the sequence count, and so
+ * that one which sees a writer's release store is followed by that writer's odd count. */
+INLINE bool window_shows(struct windows *windows, size_t index, const void *address,
+                         struct view *view)
+{
+    struct window *window = &windows->window[index];
+    size_t sequence = shared_load(&windows->sequence, acquire);
+    if (unlikely((uintptr_t)address - shared_load(&window->start, acquire) >=
+                 shared_load(&window->size, acquire)))
+        return false;
+    view->notes = shared_load(&window->notes, acquire);
+    view->region = (struct region *)shared_load(&window->region, acquire);
+    return !KHEAP_SMP ||
+           likely(shared_load(&windows->sequence, relaxed) == (sequence & ~(size_t)1));
+}
+
+INLINE bool windows_show(struct windows *windows, const void *address, struct view *view)
+{
+    for (size_t index = 0; index < WINDOW_COUNT; index++)
+        if (window_shows(windows, index, address, view))
+            return true;
+    return false;
+}
+
+INLINE void windows_bump(struct windows *windows)
+{
+    if (KHEAP_SMP)
+        shared_add(&windows->sequence, 1, release); /* the even count follows the new contents */
+}
+
+INLINE void windows_open(struct windows *windows, struct region *region)
+{
+    struct window *window = &windows->window[KHEAP_SMP ? windows->turn++ % WINDOW_COUNT : 0];
+    windows_bump(windows);
+    shared_store(&window->start, (uintptr_t)region->start, release);
+    shared_store(&window->size, (size_t)(region->end - region->start), release);
+    shared_store(&window->notes, region->notes, release);
+    shared_store(&window->region, (uintptr_t)region, release);
+    windows_bump(windows);
+}
+
+/* For when a region has changed. */
+INLINE void windows_close_all(struct windows *windows)
+{
+    windows_bump(windows);
+    for (size_t index = 0; index < WINDOW_COUNT; index++)
+        shared_store(&windows->window[index].size, 0, release);
+    windows_bump(windows);
+    windows->turn = 0;
+}
+
+#endif

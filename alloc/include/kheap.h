@@ -1,0 +1,184 @@
+/* kheap: a heap for kernels and firmware. This header is the contract of its core calls.
+ *
+ * Threads. Without KHEAP_SMP, one caller at a time may use a heap, and an interrupt handler counts
+ * as a caller. With it, any hart or handler may make any call at any time.
+ *
+ * Time. With the hybrid and tlsf back ends, allocating and freeing take a bounded number of steps
+ * whatever the heap holds. On top come the hooks, the bytes that calloc clears and realloc copies,
+ * and a tree search, logarithmic in the number of regions, on a change of region.
+ *
+ * Features are macros that default to 0. Only the library needs to be compiled with them: no
+ * public type depends on one. */
+#ifndef KHEAP_H
+#define KHEAP_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#define KHEAP_VERSION "0.1.0"
+
+#ifndef KHEAP_SMP
+#define KHEAP_SMP 0 /* safe across harts and interrupts; needs the port functions below */
+#endif
+#ifndef KHEAP_GUARD
+#define KHEAP_GUARD 0 /* catches interior pointers, overflows and writes after free */
+#endif
+#ifndef KHEAP_SCOPES
+#define KHEAP_SCOPES 0 /* kheap_scopes.h */
+#endif
+#ifndef KHEAP_SITES
+#define KHEAP_SITES 0 /* kheap_sites.h */
+#endif
+#ifndef KHEAP_EVENTS
+#define KHEAP_EVENTS 0 /* kheap_events.h */
+#endif
+#ifndef KHEAP_GC
+#define KHEAP_GC 0 /* kheap_gc.h */
+#endif
+#ifndef KHEAP_MALLOC
+#define KHEAP_MALLOC 0 /* kheap_malloc.h */
+#endif
+#ifndef KHEAP_MAX_CPUS
+#define KHEAP_MAX_CPUS 8
+#endif
+
+#define KHEAP_ALIGNMENT 16
+#define KHEAP_PAGE_SIZE 4096
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct kheap kheap_t;
+
+typedef enum {
+    KHEAP_OK,
+    KHEAP_INVALID,   /* an argument makes no sense */
+    KHEAP_TOO_SMALL, /* the memory could not hold a single block */
+    KHEAP_OVERLAP,   /* some of the memory is there already */
+    KHEAP_LIMIT,     /* a scope's limit would be passed */
+    KHEAP_FULL,      /* a table has no free entry */
+} kheap_status_t;
+
+typedef enum {
+    KHEAP_FAULT_DOUBLE_FREE = 1, /* the address is in free memory */
+    KHEAP_FAULT_BAD_POINTER,     /* it is outside the heap, or inside a block */
+    KHEAP_FAULT_OVERFLOW,        /* bytes after the block's end were written */
+    KHEAP_FAULT_USE_AFTER_FREE,  /* the block was written after it was freed */
+    KHEAP_FAULT_CORRUPTION,      /* the heap's own records are damaged */
+} kheap_fault_kind_t;
+
+typedef struct {
+    kheap_fault_kind_t kind;
+    void *address;      /* the pointer that was passed, or the block that was written */
+    size_t size;        /* of the block or free stretch at that address; 0 if there is none */
+    void *caller;       /* return address of the call that met the fault */
+    void *allocated_by; /* return address of the block's allocation; KHEAP_GUARD only */
+} kheap_fault_t;
+
+/* All zero, or a NULL config, means the defaults. The heap keeps a copy.
+ *
+ * `grow`, `release` and `on_fault` run with the heap unlocked and interrupts as the caller had
+ * them. They may be slow, print, and call the heap, except that `grow` must not allocate from it.
+ * They run wherever the heap is called: on several harts at once, and in interrupt handlers. */
+typedef struct {
+    void *context; /* first argument of every hook */
+
+    /* Gives at least `needed` bytes, a multiple of KHEAP_PAGE_SIZE, and their true number in
+     * *granted; or NULL, and the allocation fails. The memory may be anywhere. If it starts where
+     * earlier memory ends, a block may lie across the two. */
+    void *(*grow)(void *context, size_t needed, size_t *granted);
+
+    /* Takes back one whole grant, with the address and size that `grow` gave. */
+    void (*release)(void *context, void *memory, size_t size);
+
+    /* Without a handler a fault traps. If the handler returns, the faulty call does nothing. */
+    void (*on_fault)(void *context, const kheap_fault_t *fault);
+
+    /* For testing error paths: the Nth attempt, counted from 1, fails once; 0 for none. An
+     * allocation is any call that needs a new block, so a realloc in place is not one. */
+    size_t fail_allocation;
+    size_t fail_growth;
+
+    /* KHEAP_SMP: called now and then while waiting for another hart, perhaps with interrupts off.
+     * Virtual CPUs should yield here. It must not call the heap. */
+    void (*relax)(void *context);
+
+    /* KHEAP_GUARD: freed bytes held back from reuse; 4 MiB by default. */
+    size_t quarantine_bytes;
+
+    /* The observers' tables come out of the memory given to kheap_create. By default each takes
+     * about 1/32 of it, up to the number in brackets. */
+    size_t scope_capacity; /* scopes open, or closed with blocks left [256] */
+    size_t site_capacity;  /* call stacks; rounded up to a power of two, at most 32768 [1024] */
+    size_t event_capacity; /* events in each hart's ring; rounded up to a power of two [1024] */
+
+    /* KHEAP_EVENTS: stamps each event; 0 without it. It must not call the heap. */
+    uint64_t (*clock)(void *context);
+} kheap_config_t;
+
+typedef struct {
+    size_t total;   /* bytes that the heap has been given and still has, its own records included */
+    size_t used;    /* sum of kheap_usable_size over the live blocks */
+    size_t free;    /* bytes in free blocks */
+    size_t largest; /* kheap_alloc can give this many now, without growing */
+    size_t blocks;  /* live blocks */
+    size_t regions; /* separate stretches of memory */
+    size_t locks;   /* times that the heap's lock has been taken; 0 without KHEAP_SMP */
+} kheap_stats_t;
+
+/* Builds a heap inside `memory`, at any address. NULL if it is too small. There is no destroy:
+ * stop using the heap, and the memory is yours again. */
+kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *config);
+
+/* Adds memory for good: kheap_trim never releases it. On failure the memory is untouched. */
+kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size);
+
+/* A block aligned to KHEAP_ALIGNMENT, or NULL, with the heap unchanged, when there is no room.
+ * Size 0 gives a distinct block that can be freed. A block is under 16 GiB (1 GiB on 32 bits). */
+void *kheap_alloc(kheap_t *heap, size_t size);
+
+/* A cleared block of count * size bytes; NULL if that overflows. */
+void *kheap_calloc(kheap_t *heap, size_t count, size_t size);
+
+/* Resizes or moves `block`, keeping its bytes; allocates if it is NULL. Size 0 does not free, so
+ * NULL always means failure, and then the old block stays valid. */
+void *kheap_realloc(kheap_t *heap, void *block, size_t size);
+
+/* As above, with any power of two as the alignment; NULL for any other number. */
+void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align);
+void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t align);
+
+/* NULL is fine. A pointer from outside the heap is a fault, and so is a second free, until the
+ * memory is used again. Only KHEAP_GUARD is sure to catch a pointer into the middle of a block. */
+void kheap_free(kheap_t *heap, void *block);
+
+/* Bytes that the caller may use, at least those asked for. 0 for NULL, and after a fault. */
+size_t kheap_usable_size(kheap_t *heap, const void *block);
+
+/* Hands unused grants to `release` and returns their bytes. Adjoining grants go back from the top
+ * down, so a live block keeps those beneath it. */
+size_t kheap_trim(kheap_t *heap);
+
+/* These two walk every block with the heap locked: they are not for hot paths. */
+void kheap_stats(kheap_t *heap, kheap_stats_t *out);
+
+/* False if the heap is damaged; it neither traps nor loops. With KHEAP_GUARD the first overflow or
+ * write after free that it finds also goes to `on_fault`, if there is one. */
+bool kheap_check(kheap_t *heap);
+
+/* Words for messages, such as "double free". Never NULL. */
+const char *kheap_fault_name(kheap_fault_kind_t kind);
+
+/* What a KHEAP_SMP port supplies. Saving turns interrupts off and returns the earlier state, which
+ * restoring brings back; the pairs nest. kheap_port_cpu is also called with interrupts on. Two
+ * harts may share a number only if scopes and events are off. */
+unsigned kheap_port_cpu(void); /* 0 .. KHEAP_MAX_CPUS - 1 */
+uintptr_t kheap_port_irq_save(void);
+void kheap_port_irq_restore(uintptr_t state);
+
+#ifdef __cplusplus
+}
+#endif
+#endif
