@@ -1,0 +1,35 @@
+# kheap. `make help` lists the targets and variables; their rules are in the files included below.
+
+ALLOC ?= chaos#     chaos, hybrid, tlsf, slab, buddy, or your own .c file (dist, install: hybrid)
+GROW ?= exact#      how the heap grows: exact, double, all
+WORKLOAD ?= stress# stress, replay, smp, scopes, leaks, events, gc
+MEM ?= 128M#        as QEMU's -m
+SMP ?= 1#           as QEMU's -smp
+KEEP ?= 0x2aaa#     stress: bit k keeps item k; 1 to 0x7fff
+TRACE ?=#           replay: an mtrace log or a .rep file, perhaps xz-compressed
+MODULES ?=#         leaks, report: blame the first frame whose function or path starts so
+FEATURES ?=#        turn on any of SMP GUARD SCOPES SITES EVENTS GC MALLOC
+TIMEOUT ?= 30#      seconds of silence after which the guest counts as hung; 0 for no limit
+ICOUNT ?= $(if $(filter replay smp gc,$(WORKLOAD)),1,0)# 1: count instructions; 0: harts in parallel
+CROSS ?=#           toolchain prefix; found by itself for the kernel
+QEMU ?= qemu-system-riscv64# the emulator
+BUILD ?= build#     where everything is written
+
+.DEFAULT_GOAL := kernel
+.DELETE_ON_ERROR:
+MAKEFLAGS += --no-builtin-rules --no-print-directory
+
+include scripts/make/common.mk
+include scripts/make/kernel.mk
+include scripts/make/library.mk
+
+.PHONY: help clean
+
+clean: ## remove everything that was built
+	rm -rf $(BUILD)
+
+help: ## show this
+	@echo 'Targets:'
+	@sed -n 's/^\([a-z]*\):.*## \(.*\)/  \1\t\2/p' Makefile scripts/make/*.mk | sort | expand -t 14
+	@echo 'Variables:'
+	@sed -n -e 's/?= $$([^#]*#/?=#/' -e 's/^\([A-Z_]*\) ?= *\([^#]*\)# */  \1=\2\t/p' Makefile | expand -t 28

@@ -1,0 +1,70 @@
+/* What the kernel needs from a RISC-V hart in supervisor mode, on OpenSBI and QEMU virt. */
+#ifndef ARCH_H
+#define ARCH_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+/* ---- Defined by the kernel ---- */
+
+/* Runs once, on whichever hart the firmware chose. That hart is CPU 0. */
+_Noreturn void kernel_main(size_t hart, const void *device_tree);
+
+/* Any trap but a timer interrupt. */
+_Noreturn void kernel_trap(const char *name, uintptr_t cause, uintptr_t pc, uintptr_t address);
+
+/* ---- The machine ---- */
+
+extern char kernel_start[], kernel_end[];
+
+void serial_put(char c);
+
+/* `status`, up to 255, becomes QEMU's exit status. */
+_Noreturn void power_off(unsigned status);
+
+/* Counts instructions only under QEMU's -icount, and then those of all harts together. */
+static inline uint64_t instructions_retired(void)
+{
+    uint64_t count;
+    __asm__ volatile("rdinstret %0" : "=r"(count)::"memory");
+    return count;
+}
+
+/* ---- Time, in ticks of the device tree's timebase ---- */
+
+static inline uint64_t time_now(void)
+{
+    uint64_t ticks;
+    __asm__ volatile("rdtime %0" : "=r"(ticks));
+    return ticks;
+}
+
+/* Turns this hart's interrupts on, and calls `handler` `period` ticks after each last return. */
+void timer_start(uint64_t period, void (*handler)(void));
+void timer_stop(void);
+
+/* Halts this hart for up to `ticks`, with interrupts on or off. */
+void timer_nap(uint64_t ticks);
+
+/* ---- Harts ---- */
+
+/* Lies at the top of the new hart's stack, aligned to 16. */
+struct hart_launch {
+    size_t cpu;
+    void (*run)(void);
+};
+
+/* Returns the SBI error, or 0. The hart stops when `run` returns. */
+long hart_start(size_t hart, struct hart_launch *launch);
+bool hart_is_stopped(size_t hart);
+
+/* ---- Cooperative tasks ---- */
+
+struct context {
+    uintptr_t ra, sp, s[12];
+};
+
+void context_switch(struct context *from, const struct context *to);
+
+#endif

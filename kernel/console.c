@@ -1,0 +1,119 @@
+#include "console.h"
+
+#include <kheap.h>
+#include <stdatomic.h>
+
+#include "arch.h"
+
+/* The printing CPU plus 1, or 0. A CPU that traps while printing must still be able to say so. */
+static atomic_uint speaker;
+
+struct field {
+    size_t width;
+    bool left, zeros, wide;
+};
+
+/* Interrupts are off. Returns false if this CPU had the console already. */
+static bool take_console(void)
+{
+    unsigned self = kheap_port_cpu() + 1, seen = 0;
+    while (!atomic_compare_exchange_strong(&speaker, &seen, self)) {
+        if (seen == self)
+            return false;
+        seen = 0;
+    }
+    return true;
+}
+
+static void put_field(struct field field, const char *text)
+{
+    size_t length = 0;
+    while (text[length])
+        length++;
+    for (; !field.left && field.width > length; field.width--)
+        serial_put(field.zeros ? '0' : ' ');
+    while (*text)
+        serial_put(*text++);
+    for (; field.width > length; field.width--)
+        serial_put(' ');
+}
+
+static void put_number(struct field field, uint64_t number, unsigned base, bool negative)
+{
+    char digits[22], *at = digits + sizeof digits;
+    *--at = '\0';
+    do
+        *--at = "0123456789abcdef"[number % base];
+    while (number /= base);
+    if (negative)
+        *--at = '-';
+    put_field(field, at);
+}
+
+static const char *parse_field(const char *format, struct field *field)
+{
+    *field = (struct field){.left = *format == '-', .zeros = *format == '0'};
+    for (format += field->left; *format >= '0' && *format <= '9'; format++)
+        field->width = field->width * 10 + (size_t)(*format - '0');
+    field->wide = *format == 'l' || *format == 'z';
+    return format + field->wide;
+}
+
+static void put_formatted(const char *format, va_list arguments)
+{
+    for (; *format; format++) {
+        if (*format != '%') {
+            serial_put(*format);
+            continue;
+        }
+        struct field field;
+        format = parse_field(format + 1, &field);
+        if (*format == 's') {
+            put_field(field, va_arg(arguments, const char *));
+        } else if (*format == 'c') {
+            serial_put((char)va_arg(arguments, int));
+        } else if (*format == 'p') {
+            put_field((struct field){0}, "0x");
+            put_number(field, (uintptr_t)va_arg(arguments, void *), 16, false);
+        } else if (*format == 'd') {
+            long number = field.wide ? va_arg(arguments, long) : va_arg(arguments, int);
+            put_number(field, number < 0 ? -(uint64_t)number : (uint64_t)number, 10, number < 0);
+        } else if (*format == 'u' || *format == 'x') {
+            uint64_t number = field.wide ? va_arg(arguments, size_t) : va_arg(arguments, unsigned);
+            put_number(field, number, *format == 'x' ? 16 : 10, false);
+        } else {
+            serial_put(*format);
+        }
+    }
+}
+
+void print_list(const char *format, va_list arguments)
+{
+    uintptr_t state = kheap_port_irq_save();
+    bool taken = take_console();
+    put_formatted(format, arguments);
+    if (taken)
+        speaker = 0;
+    kheap_port_irq_restore(state);
+}
+
+void print(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    print_list(format, arguments);
+    va_end(arguments);
+}
+
+_Noreturn void panic(const char *format, ...)
+{
+    kheap_port_irq_save();
+    take_console(); /* for good: these are the last words */
+    va_list arguments;
+    va_start(arguments, format);
+    print("Error: ");
+    print_list(format, arguments);
+    print("\n");
+    va_end(arguments);
+    power_off(1);
+}

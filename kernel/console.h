@@ -1,0 +1,15 @@
+/* Formatted output. Any hart or handler may print, and the text of one call stays together. */
+#ifndef CONSOLE_H
+#define CONSOLE_H
+
+#include <stdarg.h>
+
+/* Knows %s, %c, %p, %%, and %d, %u and %x with `l` or `z`. A width may come first, and `-` pads on
+ * the right, `0` with zeros. */
+__attribute__((format(printf, 1, 2))) void print(const char *format, ...);
+void print_list(const char *format, va_list arguments);
+
+/* Prints the message as a line after "Error: ", and powers off with status 1. */
+__attribute__((format(printf, 1, 2))) _Noreturn void panic(const char *format, ...);
+
+#endif

@@ -1,0 +1,24 @@
+/* The kernel's one heap, growing out of physical memory by the policy in the boot argument `grow`:
+ *
+ *   exact    the pages that the heap asks for
+ *   double   the next power of two of max(heap total, request); a refusal is final
+ *   all      every free page, at the start */
+#ifndef HEAP_H
+#define HEAP_H
+
+#include <kheap.h>
+
+#define HEAP_START_SIZE ((size_t)32 << 10)
+
+/* Fills in the hooks of `config`. A fault is a panic. Under `all` no page is left afterwards, so
+ * take what else is needed first. */
+kheap_t *heap_start(size_t size, kheap_config_t config);
+
+/* The bytes that the heap has now, and the most that it has had. */
+size_t heap_granted(void);
+size_t heap_peak(void);
+
+/* Panics if the heap is damaged. */
+void heap_verify(kheap_t *heap);
+
+#endif

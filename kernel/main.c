@@ -1,0 +1,32 @@
+/* Boot, and the end of the road for a trap. */
+#include <kheap.h>
+
+#include "arch.h"
+#include "console.h"
+#include "memory.h"
+#include "options.h"
+#include "workload.h"
+
+/* The firmware does not say how long the tree is. QEMU's limit is 1 MiB. */
+#define DEVICE_TREE_LIMIT ((size_t)2 << 20)
+
+static struct machine machine;
+
+_Noreturn void kernel_main(size_t hart, const void *device_tree)
+{
+    const char *error = machine_read(&machine, device_tree, DEVICE_TREE_LIMIT);
+    if (error)
+        panic("cannot use the device tree at %p: %s", device_tree, error);
+    options_init(machine.bootargs);
+    memory_init(&machine);
+    print("\nkheap %s on hart %zu of %zu: kernel %zu bytes, free memory %zu bytes\n", KHEAP_VERSION,
+          hart, machine.hart_count, (size_t)(kernel_end - kernel_start), memory_total());
+    workload_run(&machine, hart);
+    power_off(0);
+}
+
+_Noreturn void kernel_trap(const char *name, uintptr_t cause, uintptr_t pc, uintptr_t address)
+{
+    panic("trap on CPU %u: %s (cause 0x%lx), pc 0x%lx, address 0x%lx", kheap_port_cpu(), name,
+          cause, pc, address);
+}

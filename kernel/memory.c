@@ -1,0 +1,152 @@
+#include "memory.h"
+
+#include <kheap_pages.h>
+#include <stdatomic.h>
+
+#include "arch.h"
+#include "console.h"
+
+#define PAGE ((uint64_t)KHEAP_PAGE_SIZE)
+
+/* Constant after memory_init. Each excluded range can split one usable range in two. */
+static struct range usable[2 * MAX_RANGES + 3], span;
+static size_t usable_count, total;
+
+/* The lock guards `pages`. It is seldom wanted, so it need not be fair. */
+static atomic_uint lock;
+static kheap_pages_t pages;
+
+static uintptr_t lock_pages(void)
+{
+    uintptr_t state = kheap_port_irq_save();
+    while (atomic_exchange_explicit(&lock, 1, memory_order_acquire))
+        continue;
+    return state;
+}
+
+static void unlock_pages(uintptr_t state)
+{
+    atomic_store_explicit(&lock, 0, memory_order_release);
+    kheap_port_irq_restore(state);
+}
+
+/* A range that this empties stays in the list, with its end not above its start. */
+static void exclude(struct range hole)
+{
+    for (size_t i = usable_count; hole.start < hole.end && i--;) {
+        struct range *range = &usable[i];
+        if (hole.end <= range->start || hole.start >= range->end)
+            continue;
+        if (hole.start > range->start && hole.end < range->end)
+            usable[usable_count++] = (struct range){hole.end, range->end};
+        if (hole.start > range->start)
+            range->end = hole.start;
+        else
+            range->start = hole.end;
+    }
+}
+
+static bool is_reserved(const struct machine *machine, uint64_t address)
+{
+    for (size_t i = 0; i < machine->reserved.count; i++)
+        if (address >= machine->reserved.range[i].start && address < machine->reserved.range[i].end)
+            return true;
+    return false;
+}
+
+/* Adjoining banks become one range, as a block may lie across them. */
+static void include(struct range bank)
+{
+    span.start = usable_count && span.start < bank.start ? span.start : bank.start;
+    span.end = span.end > bank.end ? span.end : bank.end;
+    if (usable_count && usable[usable_count - 1].end == bank.start)
+        usable[usable_count - 1].end = bank.end;
+    else
+        usable[usable_count++] = bank;
+}
+
+void memory_init(const struct machine *machine)
+{
+    for (size_t i = 0; i < machine->memory.count; i++)
+        include(machine->memory.range[i]);
+    for (size_t i = 0; i < machine->reserved.count; i++)
+        exclude(machine->reserved.range[i]);
+    exclude(machine->initrd);
+
+    /* Firmware that does not say where it is may be anywhere below the kernel. */
+    uint64_t first = is_reserved(machine, span.start) ? (uintptr_t)kernel_start : span.start;
+    exclude((struct range){first, (uintptr_t)kernel_end});
+
+    for (struct range *range = usable; range < usable + usable_count; range++)
+        if (range->start < range->end &&
+            kheap_pages_add(&pages, (void *)range->start, range->end - range->start) ==
+                KHEAP_OVERLAP)
+            panic("the device tree lists the memory at 0x%lx twice", range->start);
+    total = pages.free;
+}
+
+size_t memory_total(void)
+{
+    return total;
+}
+
+struct range memory_span(void)
+{
+    return span;
+}
+
+size_t memory_free(void)
+{
+    uintptr_t state = lock_pages();
+    size_t free = pages.free;
+    unlock_pages(state);
+    return free;
+}
+
+size_t memory_largest(void)
+{
+    uintptr_t state = lock_pages();
+    size_t largest = kheap_pages_largest(&pages);
+    unlock_pages(state);
+    return largest;
+}
+
+void *memory_take(size_t size)
+{
+    uintptr_t state = lock_pages();
+    void *taken = kheap_pages_alloc(&pages, size, PAGE);
+    unlock_pages(state);
+    return taken;
+}
+
+void memory_give(void *run, size_t size)
+{
+    uintptr_t state = lock_pages();
+    kheap_status_t status = kheap_pages_add(&pages, run, (size + PAGE - 1) / PAGE * PAGE);
+    unlock_pages(state);
+    if (status != KHEAP_OK)
+        panic("the %zu bytes at %p were not taken from the page allocator", size, run);
+}
+
+void *memory_demand(size_t size, const char *purpose)
+{
+    void *taken = memory_take(size);
+    if (!taken)
+        panic("no room for %s: %zu bytes are needed and the longest free run is %zu; raise MEM",
+              purpose, size, memory_largest());
+    return __builtin_memset(taken, 0, size);
+}
+
+bool memory_is_taken(const void *start, size_t size)
+{
+    uintptr_t from = (uintptr_t)start;
+    bool inside = false;
+    for (const struct range *range = usable; range < usable + usable_count; range++) {
+        uint64_t first = (range->start + PAGE - 1) / PAGE * PAGE, end = range->end / PAGE * PAGE;
+        inside |= from >= first && from < end && size <= end - from;
+    }
+    uintptr_t state = lock_pages();
+    bool taken = inside && !kheap_pages_any_free(&pages, start, size);
+    unlock_pages(state);
+    return taken;
+}

@@ -1,0 +1,234 @@
+/* The Vec<Vec<u8>> rounds of the ArceOS exercise, under a referee. See docs/stress.md.
+ *
+ * The referee has next to no memory of its own. What it knows of the kept items is the pool vector,
+ * which is in the heap under test, so it also holds a checksum of the pool. */
+#include "console.h"
+#include "heap.h"
+#include "memory.h"
+#include "options.h"
+#include "referee.h"
+#include "vector.h"
+#include "workload.h"
+
+#define ITEMS 15
+#define SMALLEST_ITEM ((size_t)32)
+#define KEEP_ODD 0x2aaa
+
+static const struct element_type BYTE = {1, 1};
+static const struct element_type VECTOR = {sizeof(struct vector), _Alignof(struct vector)};
+
+/* The blocks that a round deals with: its items, then the two buffers. */
+enum { OUTER = ITEMS, POOL, BLOCKS };
+
+struct stress {
+    kheap_t *heap;
+    size_t keep, kept_per_round, round;
+    struct vector outer, pool;
+    uint64_t pool_checksum;
+    struct subject live[BLOCKS]; /* the size is 0 where there is no block */
+};
+
+static size_t item_size(size_t round, size_t item)
+{
+    return (SMALLEST_ITEM << item) + round;
+}
+
+static bool is_kept(const struct stress *stress, size_t item)
+{
+    return stress->keep >> item & 1;
+}
+
+static bool overlaps(const struct subject *block, const void *start, size_t size)
+{
+    uintptr_t a = (uintptr_t)block->start, b = (uintptr_t)start;
+    return block->size && a < b + size && b < a + block->size;
+}
+
+static uint64_t checksum_with(uint64_t sum, const struct vector *item)
+{
+    return sum * 31 + (uintptr_t)item->data + (item->length << 32) + (item->capacity << 16);
+}
+
+/* Checks a new or resized block against the others of this round. */
+static void admit(struct stress *stress, size_t index, const struct vector *vector,
+                  struct element_type type)
+{
+    struct subject *block = &stress->live[index];
+    const char *name = index < ITEMS ? "item" : index == OUTER ? "outer vector of" : "pool of";
+    size_t number = index < ITEMS ? index : vector->capacity;
+    *block = (struct subject){"round", stress->round, name,
+                              number,  vector->data,  vector->capacity * type.size};
+    referee_check_place(block, type.align);
+    for (const struct subject *other = stress->live; other < stress->live + BLOCKS; other++)
+        if (other != block && overlaps(other, block->start, block->size))
+            referee_reject(block, "overlaps the live block at 0x%zx", (uintptr_t)other->start);
+}
+
+/* The round's blocks by address. They are disjoint, so their ends are in order too. */
+static size_t sort_live(const struct stress *stress, const struct subject **sorted)
+{
+    size_t count = 0;
+    for (const struct subject *block = stress->live; block < stress->live + BLOCKS; block++) {
+        if (!block->size)
+            continue;
+        size_t at = count++;
+        for (; at && (uintptr_t)sorted[at - 1]->start > (uintptr_t)block->start; at--)
+            sorted[at] = sorted[at - 1];
+        sorted[at] = block;
+    }
+    return count;
+}
+
+/* Checks the round's blocks against every item of earlier rounds, in one pass over the pool. */
+static void check_against_pool(const struct stress *stress)
+{
+    const struct subject *sorted[BLOCKS];
+    size_t count = sort_live(stress, sorted), below = 0;
+    const struct vector *kept = stress->pool.data;
+    uint64_t checksum = 0;
+    for (size_t i = 0; count && i < stress->pool.length; i++) {
+        /* Only the last block that starts below the item's end can overlap it. */
+        uintptr_t end = (uintptr_t)kept[i].data + kept[i].length;
+        while (below && (uintptr_t)sorted[below - 1]->start >= end)
+            below--;
+        while (below < count && (uintptr_t)sorted[below]->start < end)
+            below++;
+        if (below && overlaps(sorted[below - 1], kept[i].data, kept[i].length))
+            referee_reject(sorted[below - 1], "overlaps an item kept from round %zu",
+                           i / stress->kept_per_round);
+        checksum = checksum_with(checksum, &kept[i]);
+    }
+    if (checksum != stress->pool_checksum)
+        referee_reject(&stress->live[POOL], "has been overwritten", 0);
+}
+
+/* Checks the item's entry in the outer vector, and all its bytes. */
+static void check_item(const struct stress *stress, size_t item)
+{
+    const struct subject *block = &stress->live[item];
+    const struct vector *entry = (const struct vector *)stress->outer.data + item;
+    if (entry->data != block->start || entry->length != block->size ||
+        entry->capacity != block->size)
+        referee_reject(&stress->live[OUTER], "has been overwritten at element %zu", item);
+    referee_check_bytes(block, 0, block->size, (uint8_t)stress->round);
+}
+
+static bool push_item(struct stress *stress, size_t index)
+{
+    struct vector item = {0};
+    if (!vector_reserve_exact(stress->heap, &item, BYTE, item_size(stress->round, index)))
+        return false;
+    admit(stress, index, &item, BYTE);
+    item.length = item.capacity;
+    __builtin_memset(item.data, (uint8_t)stress->round, item.length);
+
+    if (!vector_reserve(stress->heap, &stress->outer, VECTOR, 1))
+        return false;
+    admit(stress, OUTER, &stress->outer, VECTOR);
+    ((struct vector *)stress->outer.data)[stress->outer.length++] = item;
+    return true;
+}
+
+static bool append_kept(struct stress *stress)
+{
+    size_t capacity = stress->pool.capacity;
+    if (!vector_reserve(stress->heap, &stress->pool, VECTOR, stress->kept_per_round))
+        return false;
+    admit(stress, POOL, &stress->pool, VECTOR);
+    if (stress->pool.capacity != capacity)
+        check_against_pool(stress);
+    for (size_t item = 0; item < ITEMS; item++) {
+        if (!is_kept(stress, item))
+            continue;
+        check_item(stress, item);
+        struct vector *entry = (struct vector *)stress->pool.data + stress->pool.length++;
+        *entry = ((struct vector *)stress->outer.data)[item];
+        stress->pool_checksum = checksum_with(stress->pool_checksum, entry);
+        stress->live[item].size = 0;
+    }
+    return true;
+}
+
+/* False when memory runs out. */
+static bool run_round(struct stress *stress)
+{
+    stress->live[POOL].step = stress->round;
+    for (size_t item = 0; item < ITEMS; item++)
+        if (!push_item(stress, item))
+            return false;
+    check_against_pool(stress);
+
+    for (size_t item = ITEMS; item--;) {
+        if (is_kept(stress, item))
+            continue;
+        check_item(stress, item);
+        vector_drop(stress->heap, (struct vector *)stress->outer.data + item);
+        stress->live[item].size = 0;
+    }
+    if (!append_kept(stress))
+        return false;
+    vector_drop(stress->heap, &stress->outer);
+    stress->live[OUTER].size = 0;
+    return true;
+}
+
+/* Checks the unfinished round and everything kept. Returns the bytes kept. */
+static size_t check_survivors(const struct stress *stress)
+{
+    check_against_pool(stress);
+    for (const struct subject *item = stress->live; item < stress->live + ITEMS; item++)
+        referee_check_bytes(item, 0, item->size, (uint8_t)stress->round);
+
+    const struct vector *kept = stress->pool.data;
+    size_t bytes = 0;
+    for (size_t round = 0; round < stress->round; round++)
+        for (size_t item = 0; item < ITEMS; item++) {
+            if (!is_kept(stress, item))
+                continue;
+            struct subject block = {"round", round, "kept item", item, kept->data, kept->length};
+            referee_check_bytes(&block, 0, block.size, (uint8_t)round);
+            bytes += kept++->length;
+        }
+    return bytes;
+}
+
+/* The rounds that fit in `memory` with no overhead at all. A round has two peaks: when its last
+ * item is made, and when the pool has grown. */
+static size_t ideal_rounds(const struct stress *stress, size_t memory)
+{
+    size_t outer = 0, pool = 0, kept = 0;
+    for (size_t length = 1; length <= ITEMS; length++)
+        outer = vector_capacity_for(outer, length, VECTOR);
+    for (size_t round = 0;; round++) {
+        size_t freed = 0;
+        for (size_t item = 0; item < ITEMS; item++)
+            *(is_kept(stress, item) ? &kept : &freed) += item_size(round, item);
+        size_t grown = vector_capacity_for(pool, (round + 1) * stress->kept_per_round, VECTOR);
+        if (kept + freed + (outer + pool) * VECTOR.size > memory ||
+            kept + (outer + grown) * VECTOR.size > memory)
+            return round;
+        pool = grown;
+    }
+}
+
+void workload_run(const struct machine *machine, size_t boot_hart)
+{
+    (void)machine, (void)boot_hart;
+    struct stress stress = {.keep = option_number("keep", KEEP_ODD, 1, (1 << ITEMS) - 1)};
+    for (size_t item = 0; item < ITEMS; item++)
+        stress.kept_per_round += is_kept(&stress, item);
+    stress.heap = heap_start(HEAP_START_SIZE, (kheap_config_t){0});
+
+    print("Running bumb tests...\n");
+    for (;; stress.round++) {
+        print("Indicator: %zu\n", stress.round);
+        if (!run_round(&stress))
+            break;
+    }
+    print("Bumb: NoMemory.\n");
+
+    size_t bytes = check_survivors(&stress);
+    heap_verify(stress.heap);
+    print("Verified: %zu items, %zu bytes\n", stress.pool.length, bytes);
+    print("Rounds: %zu (limit %zu)\n", stress.round, ideal_rounds(&stress, memory_total()));
+}

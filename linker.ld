@@ -1,0 +1,29 @@
+/* OpenSBI enters the kernel at 0x80200000. Every page outside kernel_start .. kernel_end may go to
+ * the heap, so nothing is padded beyond need. */
+OUTPUT_ARCH(riscv)
+ENTRY(_start)
+
+PHDRS {
+    text PT_LOAD FLAGS(5);
+    data PT_LOAD FLAGS(6);
+}
+
+SECTIONS {
+    . = 0x80200000;
+    kernel_start = .;
+
+    .text : { KEEP(*(.text.entry)) *(.text .text.*) } :text
+    .rodata : { *(.rodata .rodata.* .srodata .srodata.*) } :text
+    .data : { *(.data .data.* .sdata .sdata.* .got .got.*) } :data
+
+    .bss : ALIGN(16) {
+        bss_start = .;
+        *(.sbss .sbss.* .bss .bss.* COMMON)
+        . = ALIGN(16);
+        bss_end = .;
+    } :data
+
+    kernel_end = .;
+
+    /DISCARD/ : { *(.eh_frame .note .note.*) }
+}

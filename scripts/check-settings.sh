@@ -1,0 +1,53 @@
+#!/usr/bin/env bash
+# Usage: check-settings.sh ALLOC GROW WORKLOAD MEM SMP KEEP TIMEOUT ICOUNT FEATURES
+# Prints what is wrong with the first bad make variable, and its right values; otherwise nothing.
+set -euo pipefail
+
+alloc=$1 grow=$2 workload=$3 mem=$4 smp=$5 keep=$6 timeout=$7 icount=$8 features=$9
+root=$(dirname "$0")/..
+
+# Below this, QEMU puts the device tree on top of the kernel.
+least_mem=5
+
+reject() {
+    echo "$1=$2 is not valid: use $3"
+    exit
+}
+
+# one_of NAME VALUE CHOICES [MORE HELP]
+one_of() {
+    [[ $2 =~ ^[[:alnum:]]+$ && " $3 " == *" $2 "* ]] || reject "$1" "$2" "${3// /, }${4:-}"
+}
+
+# in_range NAME VALUE LOWEST HIGHEST
+in_range() {
+    if [[ ! $2 =~ ^(0|[1-9][0-9]{0,8}|0[xX][[:xdigit:]]{1,8})$ ]] || (($2 < $3 || $2 > $4)); then
+        reject "$1" "$2" "a number from $3 to $4"
+    fi
+}
+
+names_in() {
+    basename -s .c "$root/$1"/*.c | paste -s -d ' ' -
+}
+
+[[ $alloc == *.c && -f $alloc ]] ||
+    one_of ALLOC "$alloc" "$(names_in alloc/backends)" ", or the path of a .c file that exists"
+one_of GROW "$grow" "exact double all"
+one_of WORKLOAD "$workload" "$(names_in kernel/workloads)"
+in_range SMP "$smp" 1 64
+in_range KEEP "$keep" 1 0x7fff
+in_range TIMEOUT "$timeout" 0 86400
+one_of ICOUNT "$icount" "0 1"
+for feature in $features; do
+    one_of FEATURES "$feature" "SMP GUARD SCOPES SITES EVENTS GC MALLOC" ", with spaces between"
+done
+
+[[ $mem =~ ^([0-9]{1,9}(\.[0-9]+)?)([kKmMgG]?)$ ]] || reject MEM "$mem" "a size such as 32M or 1G"
+case ${BASH_REMATCH[3]} in
+[kK]) per_mib=1024 ;;
+[gG]) per_mib=1/1024 ;;
+*) per_mib=1 ;;
+esac
+awk "BEGIN { exit ${BASH_REMATCH[1]} / ($per_mib) < $least_mem }" ||
+    echo "MEM=$mem is too small for the firmware, the kernel and the device tree:" \
+        "use ${least_mem}M or more"

@@ -1,0 +1,75 @@
+# Building and running the kernel. Each combination of settings has a folder of its own, so changing
+# one never needs `make clean`.
+
+PREFIXES := riscv64-unknown-elf- riscv64-elf- riscv64-none-elf- riscv-none-elf- \
+            riscv64-linux-gnu- riscv64-unknown-linux-gnu-
+on_path = $(shell command -v $1gcc >/dev/null && echo $1)
+KERNEL_CROSS := $(or $(CROSS),$(firstword $(foreach p,$(PREFIXES),$(call on_path,$p)) $(PREFIXES)))
+
+# GCC 12 wants _zicsr, and older ones reject it. Asked once, after set-up has run.
+MARCH = $(eval MARCH := rv64imac$(shell $(KERNEL_CROSS)gcc -march=rv64imac_zicsr -mabi=lp64 \
+            -fsyntax-only -x c /dev/null 2>/dev/null && echo _zicsr))$(MARCH)
+
+FEATURES_smp := SMP
+FEATURES_scopes := SCOPES
+FEATURES_leaks := SITES
+FEATURES_events := SMP EVENTS
+FEATURES_gc := GC
+KERNEL_FEATURES := $(sort $(FEATURES) $(FEATURES_$(WORKLOAD)))
+
+OPTIMIZE ?= -O2
+KERNEL_INCLUDES := -Ialloc/include -Iarch/riscv64 -Ikernel
+KERNEL_FLAGS := -std=c11 $(OPTIMIZE) -g $(WARNINGS) $(KERNEL_INCLUDES) -mabi=lp64 -mcmodel=medany \
+    -ffreestanding -fno-pie -fno-stack-protector -fno-tree-loop-distribute-patterns \
+    -ffunction-sections -fdata-sections $(call feature_flags,$(KERNEL_FEATURES)) \
+    $(if $(filter SITES,$(KERNEL_FEATURES)),-DKHEAP_SITE_DEPTH=8 -fno-omit-frame-pointer \
+        -fno-optimize-sibling-calls) $(KERNEL_EXTRA_FLAGS)
+
+# The linker drops what the workload does not use, which keeps the default kernel small.
+KERNEL_SOURCES := $(wildcard arch/riscv64/*.[cS] kernel/*.c)
+KERNEL_LIBRARY ?= alloc/kheap.c
+hash = $(firstword $(shell echo $(call quote,$1) | cksum))
+OBJECT_DIR := $(BUILD)/kernel/$(call hash,$(KERNEL_CROSS) $(KERNEL_FLAGS))
+IMAGE_DIR := $(OBJECT_DIR)/$(call hash,$(call backend_file,$(ALLOC)) $(KERNEL_LIBRARY))
+KERNEL_OBJECTS := $(patsubst %,$(OBJECT_DIR)/%.o,$(KERNEL_SOURCES) kernel/workloads/$(WORKLOAD).c) \
+                  $(IMAGE_DIR)/library.o
+KERNEL := $(IMAGE_DIR)/$(WORKLOAD).elf
+
+KERNEL_CC = $(KERNEL_CROSS)gcc -march=$(MARCH) $(KERNEL_FLAGS)
+NEEDS := $(if $(filter run debug,$(MAKECMDGOALS)),$(if $(filter replay leaks,$(WORKLOAD)),replay,run),kernel)
+
+$(OBJECT_DIR)/%.o: % | need-$(NEEDS)
+	@mkdir -p $(@D)
+	@$(KERNEL_CC) -MMD -MP -c $< -o $@
+
+$(IMAGE_DIR)/library.o: $(KERNEL_LIBRARY) | need-$(NEEDS)
+	@mkdir -p $(@D)
+	@$(KERNEL_CC) $(call backend_flag,$(ALLOC)) -Ialloc/backends -MMD -MP -c $< -o $@
+
+$(KERNEL): $(KERNEL_OBJECTS) linker.ld
+	@$(KERNEL_CC) -nostdlib -static -T linker.ld -Wl,--gc-sections,--build-id=none \
+	    $(KERNEL_OBJECTS) $(KERNEL_EXTRA_LIBS) -o $@
+
+-include $(KERNEL_OBJECTS:.o=.d)
+
+RUN_SETTINGS = $(foreach name,WORKLOAD GROW MEM SMP KEEP MODULES TIMEOUT ICOUNT QEMU,\
+                   $(name)=$(call quote,$($(name)))) \
+               TRACE=$(call quote,$(value TRACE)) CROSS=$(call quote,$(KERNEL_CROSS)) \
+               MEM_GIVEN=$(if $(call was_given,MEM),1,0)
+unexport TRACE
+
+.PHONY: kernel run debug rounds
+
+kernel: $(KERNEL) ## build the kernel as build/kernel.elf (the default)
+	@cp $< $(BUILD)/kernel.elf
+
+run: kernel ## boot the kernel under QEMU and run the workload
+	@$(RUN_SETTINGS) scripts/run.sh $(KERNEL)
+
+GDB_PORT ?= 1234
+debug: kernel ## boot, and wait for GDB
+	@echo "Waiting for: gdb-multiarch $(BUILD)/kernel.elf -ex 'target remote 127.0.0.1:$(GDB_PORT)'"
+	@$(RUN_SETTINGS) TIMEOUT=0 scripts/run.sh $(KERNEL) -S -gdb tcp:127.0.0.1:$(GDB_PORT)
+
+rounds: need-run ## print the stress rounds of every back end and growth policy
+	@MAKE=$(MAKE) scripts/rounds.sh $(BACKENDS)

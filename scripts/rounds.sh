@@ -1,0 +1,17 @@
+#!/usr/bin/env bash
+# Usage: rounds.sh BACKEND...
+# `make rounds`: a Markdown table of the stress rounds for each back end and growth policy.
+set -euo pipefail
+
+echo "| Back end | exact | double | all | Limit |"
+echo "|---|--:|--:|--:|--:|"
+for backend in "$@"; do
+    row="| $backend |"
+    for policy in exact double all; do
+        output=$("${MAKE:-make}" -s run WORKLOAD=stress ALLOC="$backend" GROW=$policy) ||
+            { tail <<<"$output" >&2 && exit 1; }
+        [[ $output =~ Rounds:\ ([0-9]+)\ \(limit\ ([0-9]+)\) ]]
+        row+=" ${BASH_REMATCH[1]} |"
+    done
+    echo "$row ${BASH_REMATCH[2]} |"
+done

@@ -1,0 +1,158 @@
+#!/usr/bin/env bash
+# Usage: setup.sh GOAL
+# Finds what `make GOAL` needs and lacks. With apt it installs that: at once as root, after asking
+# otherwise. Without apt, or when declined, it lists the packages and fails.
+set -euo pipefail
+
+goal=$1
+here=$(dirname "$0")
+cross=${CROSS:-riscv64-unknown-elf-}
+qemu=${QEMU:-qemu-system-riscv64}
+missing=()
+
+die() {
+    echo "make $goal: $*" >&2
+    exit 1
+}
+
+# need PACKAGE PROBE...
+need() {
+    "${@:2}" >/dev/null 2>&1 </dev/null || missing+=("$1")
+}
+
+# links COMPILER HEADER FLAG...
+links() {
+    printf '#include <%s>\nint main(void) { return 0; }\n' "$2" |
+        "$1" -x c - -o /dev/null "${@:3}"
+}
+
+has_fuzzer() {
+    echo 'int LLVMFuzzerTestOneInput(void) { return 0; }' |
+        clang -x c - -fsanitize=fuzzer,address -o /dev/null
+}
+
+has_module() {
+    "$here/python.sh" "$1" -c ''
+}
+
+has_firmware() {
+    local folder
+    # Without QEMU there is no telling; its package brings the firmware.
+    for folder in $("$qemu" -L help 2>/dev/null); do
+        compgen -G "$folder/opensbi-riscv64-*" && return
+    done
+    ! command -v "$qemu"
+}
+
+need_kernel() {
+    need gcc-riscv64-unknown-elf command -v "${cross}gcc"
+}
+
+need_run() {
+    need_kernel
+    need qemu-system-misc command -v "$qemu"
+    need opensbi has_firmware
+}
+
+need_replay() {
+    need_run
+    need python3 has_module lzma
+}
+
+need_report() {
+    need_replay
+    need python3-matplotlib has_module matplotlib
+}
+
+need_host() {
+    need gcc command -v cc
+    need libc6-dev links cc stdio.h
+}
+
+need_picolibc() {
+    need picolibc-riscv64-unknown-elf riscv64-unknown-elf-gcc --specs=picolibc.specs -E -x c -
+}
+
+need_bench() {
+    need_replay
+    need_host
+    need_picolibc
+    need libmimalloc-dev links cc mimalloc.h -lmimalloc
+}
+
+need_fuzz() {
+    need_host
+    need clang command -v clang
+    need libclang-rt-dev has_fuzzer
+    need libcmocka-dev links cc stdio.h -lcmocka
+    need device-tree-compiler command -v dtc
+}
+
+need_coverage() {
+    need_host
+    need libcmocka-dev links cc stdio.h -lcmocka
+    need gcovr command -v gcovr
+}
+
+need_test() {
+    need_report
+    need_bench
+    need_fuzz
+    need python3-pytest has_module pytest
+    need g++ command -v g++
+    need xz-utils command -v xz
+    for tool in cmake git lua5.4 pkg-config sqlite3; do
+        need "$tool" command -v "$tool"
+    done
+    [[ $(uname -m) != x86_64 ]] || need gcc-multilib links cc errno.h -m32
+}
+
+need_lint() {
+    need_report
+    need_bench
+    need libcmocka-dev links cc stdio.h -lcmocka
+    for tool in clang-format clang-tidy shellcheck; do
+        need "$tool" command -v "$tool"
+    done
+    need flake8 has_module flake8
+    need mypy has_module mypy
+}
+
+find_missing() {
+    missing=()
+    "need_$goal"
+    ((${#missing[@]})) || return 0
+    mapfile -t missing < <(printf '%s\n' "${missing[@]}" | sort -u)
+}
+
+# A tool that the user named is not ours to replace.
+[[ $cross == riscv64-unknown-elf- ]] || command -v "${cross}gcc" >/dev/null ||
+    die "CROSS=$cross, but there is no ${cross}gcc"
+[[ $qemu == qemu-system-riscv64 ]] || command -v "$qemu" >/dev/null ||
+    die "QEMU=$qemu, but there is no such program"
+
+find_missing
+((${#missing[@]})) || exit 0
+echo "make $goal needs these packages: ${missing[*]}" >&2
+command -v apt-get >/dev/null || die "install what your system calls those Debian packages"
+
+advice="install them with: sudo apt-get install ${missing[*]}"
+as_root=()
+if [[ $(id -u) != 0 ]]; then
+    answer=
+    [[ -t 0 ]] && command -v sudo >/dev/null && read -r -p "Install them with sudo? [y/N] " answer
+    [[ $answer == [yY]* ]] || die "$advice"
+    as_root=(sudo)
+fi
+
+apt=("${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300)
+"${apt[@]}" update >&2 || echo "apt-get update failed; trying the lists that are there" >&2
+# Later releases have moved RISC-V out of qemu-system-misc.
+if [[ ${missing[*]} == *qemu* && $(apt-cache pkgnames qemu-system-riscv) ]]; then
+    apt-cache show qemu-system-riscv 2>/dev/null | grep -q ^Package && missing+=(qemu-system-riscv)
+fi
+"${apt[@]}" install -y --no-install-recommends "${missing[@]}" >&2 </dev/null ||
+    die "apt-get failed; $advice"
+
+find_missing
+((${#missing[@]} == 0)) || die "installed, but still not usable (check PATH): ${missing[*]}"
