@@ -8,6 +8,8 @@
  * it needs, out of a fast one. COLD code is compiled for size. */
 #define INLINE static inline __attribute__((always_inline, unused))
 #define OUTLINE static __attribute__((noinline, unused))
+#define NEVER_INLINE __attribute__((noinline))
+#define NEVER_NULL __attribute__((returns_nonnull))
 #define COLD __attribute__((cold))
 #define MAY_ALIAS __attribute__((may_alias))
 #define likely(condition) __builtin_expect(!!(condition), 1)

@@ -1,4 +1,7 @@
 /* The whole library as one translation unit. KHEAP_BACKEND names the back end's file, from heap/ or
  * by an absolute path; kheap.h lists the macros that turn features on. */
 #include "heap/heap.c"
+
+#if KHEAP_PAGES
 #include "pages/pages.c"
+#endif

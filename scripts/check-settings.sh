@@ -39,7 +39,7 @@ in_range KEEP "$keep" 1 0x7fff
 in_range TIMEOUT "$timeout" 0 86400
 one_of ICOUNT "$icount" "0 1"
 for feature in $features; do
-    one_of FEATURES "$feature" "SMP GUARD SCOPES SITES EVENTS GC MALLOC" ", with spaces between"
+    one_of FEATURES "$feature" "SMP GUARD SCOPES SITES EVENTS GC MALLOC PAGES" ", with spaces between"
 done
 
 [[ $mem =~ ^([0-9]{1,9}(\.[0-9]+)?)([kKmMgG]?)$ ]] || reject MEM "$mem" "a size such as 32M or 1G"

@@ -11,7 +11,7 @@
 /* Sizes and alignments are below REQUEST_MAX, and a region is at most REGION_MAX long. */
 #if SIZE_MAX > UINT32_MAX
 #define REQUEST_MAX ((size_t)1 << 34)
-#define REGION_MAX (((size_t)1 << 36) - PAGE)
+#define REGION_MAX (((size_t)1 << 35) - PAGE)
 #else
 #define REQUEST_MAX ((size_t)1 << 30)
 #define REGION_MAX (SIZE_MAX - PAGE + 1)
@@ -29,13 +29,22 @@ struct region {
 };
 
 /* A visit to every block, for statistics, checks and fault reports. */
+struct walk;
+typedef void visit_fn(struct walk *walk, char *start, size_t size, bool live);
+
 struct walk {
-    void (*visit)(struct walk *walk, char *start, size_t size, bool live);
+    visit_fn *visit;
     size_t tally; /* the back end's own, from 0: to compare its lists with what the walk met */
 };
 
-/* The region that holds `address`, or NULL. The front defines this one. */
+/* ---- Defined by the front ---- */
+
+/* The region that holds `address`, or NULL. */
 INLINE struct region *region_of(struct backend *backend, const void *address);
+
+/* The bytes that the heap has, and whether it expects to get more by asking. */
+INLINE size_t heap_bytes(struct backend *backend);
+INLINE bool heap_can_grow(struct backend *backend);
 
 /* ---- Required ---- */
 

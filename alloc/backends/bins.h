@@ -1,36 +1,42 @@
 /* Free blocks, binned by length. A bin's bit is set exactly when its list is not empty.
  *
- * Each length below 64 units has a bin of its own. Above that, each doubling is cut into 4 bins:
- * 300 units is 100101100 in binary, two doublings above 64 with 00 after the leading 1, so its bin
- * is 64 + 2 * 4 + 0. */
+ * A length is binned by its three leading bits, so each doubling has 4 bins. 300 units is 100101100
+ * in binary: 100, which is 4, and 6 bits more. Its bin is 4 + 6 * 4. */
 #ifndef KHEAP_BINS_H
 #define KHEAP_BINS_H
 
 #include "tags.h"
 
-#define EXACT_BITS 6
-#define STEP_BITS 2
-#define EXACT_BINS ((size_t)1 << EXACT_BITS)
-#define BIN_COUNT (EXACT_BINS + ((32 - EXACT_BITS) << STEP_BITS))
-#define BIN_WORDS (BIN_COUNT / WORD_BITS + 1)
+#define BIN_COUNT ((size_t)120) /* 31 bits of length: the last bin is 7 + 28 * 4 */
+#define BIN_WORDS ((BIN_COUNT + WORD_BITS - 1) / WORD_BITS)
 
-/* How many blocks of a bin are tried before moving to a larger bin. */
-#define BIN_PROBES 3
-
-_Static_assert(BIN_COUNT <= UINT8_MAX, "a tag holds its bin in a byte");
+/* How many blocks of a request's own bin are tried, when no larger bin has any. */
+#define BIN_PROBES 4
 
 struct bins {
-    size_t occupied[BIN_WORDS];
     struct block *first[BIN_COUNT];
+    size_t occupied[BIN_WORDS];
 };
 
+#define TIMES_2(bin) bin, bin
+#define TIMES_4(bin) TIMES_2(bin), TIMES_2(bin)
+#define TIMES_8(bin) TIMES_4(bin), TIMES_4(bin)
+#define TIMES_16(bin) TIMES_8(bin), TIMES_8(bin)
+#define DOUBLING(times, bin) times(bin), times((bin) + 1), times((bin) + 2), times((bin) + 3)
+
+/* A table is quicker than a bit scan that is no instruction. */
 INLINE size_t bin_for(size_t units)
 {
-    if (units < EXACT_BINS)
-        return units;
-    size_t doublings = highest_bit(units >> EXACT_BITS);
-    size_t leading = units >> (EXACT_BITS - STEP_BITS) >> doublings; /* a 1, then the step */
-    return EXACT_BINS + (doublings << STEP_BITS) + leading - (1 << STEP_BITS);
+    /* clang-format off */
+    static const uint8_t bin_of[128] = {
+        0, 1, 2, 3, 4, 5, 6, 7,
+        DOUBLING(TIMES_2, 8), DOUBLING(TIMES_4, 12), DOUBLING(TIMES_8, 16), DOUBLING(TIMES_16, 20),
+    };
+    /* clang-format on */
+    size_t skipped = 0;
+    for (; units >= sizeof bin_of; units >>= 5)
+        skipped += (size_t)5 * 4;
+    return skipped + bin_of[units];
 }
 
 INLINE void bins_flip(struct bins *bins, size_t bin)
@@ -62,28 +68,34 @@ INLINE void bins_remove(struct bins *bins, struct block *block)
         bins_flip(bins, block->bin);
 }
 
-/* The first block of the lowest occupied bin above `bin`, or NULL. */
-INLINE struct block *bins_above(const struct bins *bins, size_t bin)
+/* Finds the first block of the lowest occupied bin above `bin`. */
+INLINE bool bins_above(const struct bins *bins, size_t bin, struct block **block)
 {
     size_t word = bin / WORD_BITS;
     size_t bits = bins->occupied[word] & ~(size_t)1 << bin % WORD_BITS;
     while (!bits) {
-        if (++word == BIN_WORDS)
-            return NULL;
+        if (++word >= BIN_WORDS)
+            return false;
         bits = bins->occupied[word];
     }
-    return bins->first[word * WORD_BITS + lowest_bit(bits)];
+    *block = bins->first[word * WORD_BITS + lowest_bit(bits)];
+    if (!*block)
+        __builtin_unreachable();
+    return true;
 }
 
 /* A block of at least `units`, from the lowest bin that readily has one, or NULL. */
 INLINE struct block *bins_find(const struct bins *bins, size_t units)
 {
     size_t bin = bin_for(units);
-    struct block *block = bins->first[bin];
-    for (int probes = BIN_PROBES; block && probes; probes--, block = block->next)
-        if (block->units >= units)
-            return block;
-    return bins_above(bins, bin);
+    struct block *own = bins->first[bin], *larger;
+    if (own && units_of(own) >= units)
+        return own;
+    if (likely(bins_above(bins, bin, &larger)))
+        return larger;
+    for (int probes = BIN_PROBES - 1; own && units_of(own) < units; probes--)
+        own = probes ? own->next : NULL;
+    return own;
 }
 
 /* The most units for which bins_find succeeds. */
@@ -94,7 +106,7 @@ static inline size_t bins_largest(const struct bins *bins)
         bin--;
     const struct block *block = bins->first[bin];
     for (int probes = BIN_PROBES; block && probes; probes--, block = block->next)
-        largest = max_size(largest, block->units);
+        largest = max_size(largest, units_of(block));
     return largest;
 }
 

@@ -30,10 +30,10 @@ struct backend {
 
 #include "tagged.h"
 
-/* The gap is the widest of the free blocks that have come up for it. */
+/* Memory that is freed or added becomes current. The old gap comes back if it is the wider. */
 static void offer_as_gap(struct store *store, struct block *block)
 {
-    if (!block || store_current_holds(store, block->units))
+    if (!block || store_current_holds(store, units_of(block)))
         return;
     store_detach(store, block);
     store_set_current(store, block);
@@ -53,7 +53,7 @@ static void reserve_slots(struct backend *chaos, struct block *memory)
     if (payload_size(memory) < 4 * SLOT_SIZE(SLOT_COUNT))
         return;
     for (size_t slot = 0; slot < SLOT_COUNT; slot++) {
-        store_cut(&chaos->store, chaos->store.current, 0, units_for(SLOT_SIZE(slot)));
+        store_cut_low(&chaos->store, memory, units_for(SLOT_SIZE(slot)));
         memory->state = BLOCK_RESERVED;
         chaos->slots[slot] = memory;
         memory = block_after(memory);
@@ -84,18 +84,23 @@ static void *take_from_head(struct store *store, size_t units)
 {
     struct block *gap = store->current, *hole = bins_find(&store->bins, units);
     if (!hole)
-        return store_current_holds(store, units) ? store_cut(store, gap, 0, units) : NULL;
-    void *payload = store_cut(store, hole, 0, units);
+        return store_current_holds(store, units) ? store_cut_low(store, gap, units) : NULL;
+    void *payload = store_cut_low(store, hole, units);
     restore_gap(store, gap);
     return payload;
+}
+
+static void *cut_high(struct store *store, struct block *block, size_t units)
+{
+    return store_cut(store, block, lead_for_high_end(block, units), units);
 }
 
 static void *take_from_tail(struct store *store, size_t units)
 {
     if (store_current_holds(store, units))
-        return store_cut_high(store, store->current, units);
+        return cut_high(store, store->current, units);
     struct block *hole = bins_find(&store->bins, units);
-    return hole ? store_cut_high(store, hole, units) : NULL;
+    return hole ? cut_high(store, hole, units) : NULL;
 }
 
 static size_t backend_need(struct backend *chaos, size_t size, size_t align)
@@ -106,17 +111,22 @@ static size_t backend_need(struct backend *chaos, size_t size, size_t align)
 
 static void backend_add(struct backend *chaos, struct region *region)
 {
-    struct block *memory = store_add(&chaos->store, region);
-    offer_as_gap(&chaos->store, memory);
+    struct block *gap = chaos->store.current;
+    store_add(&chaos->store, region);
+    offer_as_gap(&chaos->store, gap);
     if (!chaos->has_region)
-        reserve_slots(chaos, memory);
+        reserve_slots(chaos, first_block(region));
     chaos->has_region = true;
     chaos->grows_in_place = false;
 }
 
 static void backend_extend(struct backend *chaos, struct region *region, char *old_end)
 {
-    offer_as_gap(&chaos->store, store_extend(&chaos->store, region, old_end));
+    struct block *gap = chaos->store.current;
+    bool widens_gap = gap && block_after(gap) == fence_at(old_end);
+    store_extend(&chaos->store, region, old_end);
+    if (!widens_gap)
+        offer_as_gap(&chaos->store, gap);
     chaos->grows_in_place = true;
 }
 
@@ -164,9 +174,11 @@ static inline void backend_free(struct backend *chaos, void *payload)
         block->state = BLOCK_RESERVED;
         return;
     }
-    struct block *merged = block->follows_free ? block_before(block) : block;
+    struct block *gap = chaos->store.current;
+    bool widens_gap = gap && (block_after(block) == gap || block_after(gap) == block);
     store_give(&chaos->store, block);
-    offer_as_gap(&chaos->store, merged);
+    if (!widens_gap)
+        offer_as_gap(&chaos->store, gap);
     end_round(chaos);
 }
 

@@ -19,11 +19,13 @@
 /* Class n has slots of n * 16 bytes. Class 0 never has a span. */
 #define SLOT_MAX ((size_t)1024)
 #define CLASS_COUNT (SLOT_MAX / GRAIN + 1)
-#define SPAN_SLOTS_MAX (SPAN_PAGE / GRAIN)
+#define SPAN_SLOTS_MAX ((size_t)128)
 
 /* Spans that have been empty lately stay in the cache. An allocation that would fail closes them
  * all first, so their number sets the worst case. With a lock to avoid, more of them pay. */
-#define PARKED_SPANS (KHEAP_SMP ? 64 : 4)
+#define PARKED_SPANS (KHEAP_SMP ? 32 : 2)
+
+#define RECYCLED_PAGES_MAX 8
 
 /* A free slot. `mark` is its span's address; a live slot can hold the same bytes by chance, so the
  * mark raises a doubt that only the free list can settle. */
@@ -46,18 +48,29 @@ struct span {
 
 #define SPAN_HEADER ((sizeof(struct span) + GRAIN - 1) / GRAIN * GRAIN)
 
-/* Every span in a ring has room, except perhaps the front one. */
+/* The spans of one class. Each has room, except perhaps the front one. */
+struct ring {
+    struct span *front;
+    uint32_t pages;  /* in these spans and the full ones */
+    uint32_t demand; /* for backend_wants_span */
+};
+
+/* On 64 bits a ring is 16 bytes, so a slot's size is also its ring's offset. */
 struct cache {
-    struct span *front[CLASS_COUNT];
     struct span none; /* the front of a class without spans: it never has room */
     struct span *parked[PARKED_SPANS];
     size_t parked_turn;
+    struct ring ring[CLASS_COUNT];
 };
 
-/* ---- Defined by the back end, and called with the heap's lock ---- */
+/* ---- Defined by the back end ---- */
 
-/* A span of the class with every slot unused, or NULL if the class should do without for now. */
-static inline struct span *backend_open_span(struct backend *backend, size_t size_class);
+/* Asked each time that a class has no span to serve an allocation. */
+static inline bool backend_wants_span(struct ring *ring);
+
+/* These two are called with the heap's lock. The first gives reserved, noted pages, or NULL. */
+static inline struct span *backend_open_span(struct backend *backend, struct ring *ring,
+                                             size_t size_class);
 static inline void backend_close_span(struct backend *backend, struct span *span);
 
 /* ---- Defined by the front: whether a walk may read the span, which another CPU may be using ---- */
@@ -66,6 +79,12 @@ static inline bool span_is_still(struct backend *backend, const struct span *spa
 INLINE size_t class_for(size_t size)
 {
     return (size + GRAIN - 1) / GRAIN;
+}
+
+/* Spelt out in bytes, or GCC shifts the slot size down and up again. */
+INLINE struct ring *ring_for(struct cache *cache, size_t size)
+{
+    return (void *)((char *)cache->ring + size / GRAIN * sizeof(struct ring));
 }
 
 INLINE size_t slot_size(const struct span *span)
@@ -83,6 +102,17 @@ INLINE size_t span_capacity(struct span *span)
     return (payload_size(block_of(span)) - SPAN_HEADER) / slot_size(span);
 }
 
+INLINE size_t span_pages(struct span *span)
+{
+    return units_of(block_of(span)) / (SPAN_PAGE / GRAIN);
+}
+
+/* With more pages, a span of the class would have too many slots. */
+INLINE size_t most_pages(size_t size_class)
+{
+    return size_class * (SPAN_SLOTS_MAX * GRAIN / SPAN_PAGE);
+}
+
 /* False for an address outside any span. */
 INLINE bool span_find(uintptr_t notes, const void *address, struct span **span)
 {
@@ -91,14 +121,16 @@ INLINE bool span_find(uintptr_t notes, const void *address, struct span **span)
     return back >= 0;
 }
 
-INLINE bool span_take(struct span *span, void **block)
+/* `size` is the slot size, which the caller knows already. */
+INLINE bool span_take(struct span *span, size_t size, void **block)
 {
     struct slot *slot = span->free;
-    if (likely(slot)) {
+    size_t bump;
+    if (slot) {
         span->free = slot->next;
-    } else if (span->bump) {
-        span->bump = (uint16_t)(span->bump - slot_size(span));
-        slot = (struct slot *)(void *)(span_slots(span) + span->bump);
+    } else if (likely(bump = span->bump)) {
+        span->bump = (uint16_t)(bump -= size);
+        slot = (struct slot *)(void *)(span_slots(span) + bump);
     } else {
         return false;
     }
@@ -136,15 +168,15 @@ INLINE bool slot_is_live(struct span *span, const void *block)
 INLINE void cache_init(struct cache *cache)
 {
     for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++)
-        cache->front[size_class] = &cache->none;
+        cache->ring[size_class].front = &cache->none;
 }
 
 /* At the back, where a span that was full has time to gather more free slots. */
 INLINE void cache_link(struct cache *cache, struct span *span)
 {
-    struct span *front = cache->front[span->size_class];
+    struct span *front = cache->ring[span->size_class].front;
     if (front == &cache->none) {
-        cache->front[span->size_class] = span->next = span->prev = span;
+        cache->ring[span->size_class].front = span->next = span->prev = span;
         return;
     }
     span->next = front;
@@ -156,8 +188,8 @@ INLINE void cache_link(struct cache *cache, struct span *span)
 INLINE void cache_unlink(struct cache *cache, struct span *span)
 {
     struct span *next = span->next, *prev = span->prev;
-    if (cache->front[span->size_class] == span)
-        cache->front[span->size_class] = next == span ? &cache->none : next;
+    if (cache->ring[span->size_class].front == span)
+        cache->ring[span->size_class].front = next == span ? &cache->none : next;
     prev->next = next;
     next->prev = prev;
 }
@@ -167,18 +199,22 @@ INLINE bool span_has_room(const struct span *span)
     return span->free || span->bump;
 }
 
-/* Drops a full front span from its ring. Returns whether the class has a span left. */
-INLINE bool cache_advance(struct cache *cache, size_t size_class)
+INLINE bool cache_has_span(const struct cache *cache, size_t size_class)
 {
-    struct span *span = cache->front[size_class];
-    if (span == &cache->none)
-        return false;
-    if (span_has_room(span))
-        return true;
-    cache_unlink(cache, span);
+    return cache->ring[size_class].front != &cache->none;
+}
+
+/* Drops the front span from its ring if it is full. The class has a span. */
+INLINE void cache_advance(struct cache *cache, size_t size_class)
+{
+    struct span *span = cache->ring[size_class].front, *next = span->next, *prev = span->prev;
+    if (KHEAP_SMP && span_has_room(span))
+        return;
+    cache->ring[size_class].front = next == span ? &cache->none : next;
+    prev->next = next;
+    next->prev = prev;
     span->next = NULL;
     span->countdown = 1;
-    return cache->front[size_class] != &cache->none;
 }
 
 /* Vacates a parking place. Returns its span, unlinked, if that is still empty. */
@@ -192,24 +228,67 @@ INLINE struct span *cache_unpark(struct cache *cache, size_t place)
     if (span->countdown)
         return NULL;
     cache_unlink(cache, span);
+    cache->ring[span->size_class].pages -= (uint32_t)span_pages(span);
     return span;
+}
+
+/* Takes the span that would be the next to close, if it suits the class, or gives NULL. One that is
+ * long stays with the class that has shown a need for it. */
+INLINE struct span *cache_recycle(struct cache *cache, size_t size_class)
+{
+    struct span *span = cache->parked[cache->parked_turn];
+    if (!span || span->countdown)
+        return NULL;
+    size_t pages = span_pages(span);
+    bool suits = pages <= RECYCLED_PAGES_MAX && pages <= most_pages(size_class) &&
+                 pages * SPAN_PAGE > 4 * size_class * GRAIN;
+    return suits ? cache_unpark(cache, cache->parked_turn) : NULL;
+}
+
+/* Under the heap's lock, as a walk reads the owner of every span. */
+INLINE void span_own(struct span *span, struct cache *cache)
+{
+    (void)span, (void)cache;
+#if KHEAP_SMP
+    span->owner = cache;
+#endif
+}
+
+/* Makes a class's only span with room out of opened or recycled pages. */
+INLINE void cache_adopt(struct cache *cache, struct span *span, size_t size_class)
+{
+    span->free = NULL;
+    span->next = span->prev = span;
+    span->countdown = 0;
+    span->size_class = (uint8_t)size_class;
+    span->parked = false;
+    span->bump = (uint16_t)(span_capacity(span) * slot_size(span));
+    cache->ring[size_class].pages += (uint32_t)span_pages(span);
+    if (KHEAP_SMP) /* a remote free may have linked another meanwhile */
+        cache_link(cache, span);
+    else
+        cache->ring[size_class].front = span;
+}
+
+/* Parks an empty span in the oldest place. Returns the span that must close for it, or NULL. */
+INLINE struct span *cache_park(struct cache *cache, struct span *span)
+{
+    size_t place = cache->parked_turn;
+    cache->parked_turn = (place + 1) % PARKED_SPANS;
+    struct span *oldest = cache_unpark(cache, place);
+    cache->parked[place] = span;
+    span->parked = true;
+    return oldest;
 }
 
 /* Sees to a span that is no longer full, or is now empty. Returns a span to close, or NULL. */
 INLINE struct span *cache_settle(struct cache *cache, struct span *span)
 {
-    if (!span->next) {
-        span->countdown = (uint32_t)span_capacity(span) - 1; /* not 0: a span has several slots */
-        cache_link(cache, span);
-        return NULL;
-    }
-    if (span->parked)
-        return NULL;
-    size_t place = cache->parked_turn++ % PARKED_SPANS;
-    struct span *oldest = cache_unpark(cache, place);
-    cache->parked[place] = span;
-    span->parked = true;
-    return oldest;
+    if (span->next)
+        return span->parked ? NULL : cache_park(cache, span);
+    span->countdown = (uint32_t)span_capacity(span) - 1; /* not 0: a span has several slots */
+    cache_link(cache, span);
+    return NULL;
 }
 
 #endif

@@ -42,7 +42,7 @@ COLD static bool span_walk(struct backend *backend, struct block *block, struct 
 static inline bool cache_check(struct backend *backend, struct cache *cache)
 {
     for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++) {
-        struct span *front = cache->front[size_class], *span = front;
+        struct span *front = cache->ring[size_class].front, *span = front;
         if (front == &cache->none)
             continue;
         if (!is_span(backend, front))
@@ -60,7 +60,7 @@ static inline size_t cache_largest(const struct cache *cache)
 {
     size_t size_class = CLASS_COUNT - 1;
     for (; size_class; size_class--) {
-        const struct span *front = cache->front[size_class];
+        const struct span *front = cache->ring[size_class].front;
         if (span_has_room(front) ||
             (front->next && front->next != front))
             break;

@@ -1,88 +1,116 @@
 /* The store: cutting tagged blocks out of free memory and merging them back, in constant time.
  *
- * No two free blocks are neighbours. Each is in a bin, except the `current` one: what the last cut
- * left over. Cutting from it again, or freeing next to it, touches no list. Which block to cut, and
+ * No two free blocks are neighbours. Each is in a bin, except the `current` one: what was last
+ * freed, or left over by a cut. Cutting from it, or freeing next to it, touches no list. Which block to cut, and
  * at which end, is the back end's choice. */
 #ifndef KHEAP_STORE_H
 #define KHEAP_STORE_H
 
 #include "bins.h"
 
+/* The current block is taken without a search if it is less than this many times too long. */
+#define SNUG 3
+
 struct store {
-    struct block *current; /* or NULL */
     struct bins bins;
+    struct block *current; /* or NULL */
+    size_t free_units;
 };
+
+/* Bins a block. Returns `result`, so that a cut can end in a jump here and needs no stack frame. */
+OUTLINE NEVER_NULL void *store_file(void *result, struct store *store, struct block *block)
+{
+    bins_insert(&store->bins, block, units_of(block));
+    return result;
+}
 
 INLINE void store_set_current(struct store *store, struct block *block)
 {
-    if (store->current)
-        bins_insert(&store->bins, store->current, store->current->units);
+    struct block *old = store->current;
     store->current = block;
+    if (old)
+        store_file(old, store, old);
 }
 
-INLINE void store_detach(struct store *store, struct block *block)
+/* Takes a free block out of its bin, or out of *current. Returns its length. */
+INLINE size_t store_take_out(struct store *store, struct block *block, struct block **current)
 {
-    if (block == store->current)
-        store->current = NULL;
+    size_t units = units_of(block);
+    if (block == *current)
+        *current = NULL;
     else
         bins_remove(&store->bins, block);
+    return units;
+}
+
+/* One copy for the paths that are not hot. */
+OUTLINE void store_detach(struct store *store, struct block *block)
+{
+    store_take_out(store, block, &store->current);
 }
 
 INLINE bool store_current_holds(const struct store *store, size_t units)
 {
-    return store->current && store->current->units >= units;
+    return store->current && units_of(store->current) >= units;
 }
 
 /* The better fit of the bins' choice and the current block, or NULL. */
 INLINE struct block *store_find(const struct store *store, size_t units)
 {
+    struct block *current = store->current;
+    if (current && units_of(current) < units)
+        current = NULL;
+    if (current && units_of(current) < units * SNUG)
+        return current;
     struct block *block = bins_find(&store->bins, units);
-    if (store_current_holds(store, units) && (!block || store->current->units < block->units))
-        return store->current;
-    return block;
+    return !current || (block && block->units <= current->units) ? block : current;
 }
 
 /* Leaves `block` with `units` of the `total` from its start on, which is detached or its own.
- * The rest becomes current, unless it is too short to be a block. */
-INLINE void store_split(struct store *store, struct block *block, size_t total, size_t units)
+ * The rest becomes current, unless it is too short to be a block. Returns the payload. */
+OUTLINE NEVER_NULL void *store_split(struct store *store, struct block *block, size_t units,
+                                     size_t total)
 {
     if (total - units < MIN_UNITS) {
-        block->units = (uint32_t)total;
+        store->free_units -= total;
+        block->units = (int32_t)total;
         block_at(block, total)->follows_free = false;
-        return;
+        return payload_of(block);
     }
-    block->units = (uint32_t)units;
-    write_free(block_at(block, units), total - units);
-    store_set_current(store, block_at(block, units));
+    struct block *old = store->current;
+    store->free_units -= units;
+    block->units = (int32_t)units;
+    write_free(store->current = block_at(block, units), total - units);
+    return old ? store_file(payload_of(block), store, old) : payload_of(block);
 }
 
-INLINE void *store_cut_low(struct store *store, struct block *block, size_t units)
+OUTLINE NEVER_NULL void *store_cut_low(struct store *store, struct block *block, size_t units)
 {
-    store_detach(store, block);
-    block->state = BLOCK_LIVE;
-    store_split(store, block, block->units, units);
-    return payload_of(block);
+    size_t total = store_take_out(store, block, &store->current);
+    write_state(block, BLOCK_LIVE, false);
+    return store_split(store, block, units, total);
 }
 
 /* Cuts `units` out of a free block, `lead` units in: 0, or enough for a block. */
-OUTLINE void *store_cut(struct store *store, struct block *block, size_t lead, size_t units)
+OUTLINE NEVER_NULL void *store_cut(struct store *store, struct block *block, size_t lead,
+                                   size_t units)
 {
-    size_t total = block->units - lead;
-    store_detach(store, block);
-    if (lead) {
-        write_free(block, lead);
+    if (!lead)
+        return store_cut_low(store, block, units);
+    size_t total = units_of(block) - lead;
+    if (block != store->current) {
+        store_detach(store, block);
         store_set_current(store, block);
-        block = block_at(block, lead);
     }
-    write_tag(block, total, BLOCK_LIVE, lead);
-    store_split(store, block, total, units);
-    return payload_of(block);
+    write_free(block, lead);
+    write_tag(block_at(block, lead), total, BLOCK_LIVE, true);
+    return store_split(store, block_at(block, lead), units, total);
 }
 
-INLINE void *store_cut_high(struct store *store, struct block *block, size_t units)
+INLINE size_t lead_for_high_end(const struct block *block, size_t units)
 {
-    size_t lead = block->units - units;
-    return store_cut(store, block, lead < MIN_UNITS ? 0 : lead, units);
+    size_t lead = units_of(block) - units;
+    return lead < MIN_UNITS ? 0 : lead;
 }
 
 /* The least lead that aligns a cut from `block`. */
@@ -107,61 +135,49 @@ OUTLINE struct block *store_search(const struct store *store, size_t units)
 OUTLINE void *store_take_aligned(struct store *store, size_t units, size_t align)
 {
     struct block *block = store_search(store, units);
-    if (block && block->units < lead_for(block, align) + units)
+    if (block && units_of(block) < lead_for(block, align) + units)
         block = store_search(store, units + worst_lead(align));
     return block ? store_cut(store, block, lead_for(block, align), units) : NULL;
 }
 
-/* Frees a block. It becomes current if it merges with the current one. */
+/* Frees a block. Merged with its free neighbours, it becomes current. */
 OUTLINE void store_give(struct store *store, struct block *block)
 {
     struct block *next = block_after(block), *current = store->current;
-    size_t units = block->units;
-    bool joins_current = false;
+    size_t units = units_of(block);
 
-    block->state = BLOCK_FREE;
-    if (next->state != BLOCK_FREE) {
-        next->follows_free = true;
-    } else {
-        units += next->units;
-        if (next == current)
-            joins_current = true;
-        else
-            bins_remove(&store->bins, next);
-    }
-    if (block->follows_free) {
-        block = block_before(block);
-        units += block->units;
-        if (block == current)
-            joins_current = true;
-        else
-            bins_remove(&store->bins, block);
-    }
-    write_free(block, units);
-    if (joins_current)
-        store->current = block;
+    store->free_units += units;
+    if (next->state == BLOCK_FREE)
+        units += store_take_out(store, next, &current);
     else
-        bins_insert(&store->bins, block, units);
+        next->follows_free = true;
+    if (block->follows_free) {
+        block->state = BLOCK_FREE;
+        block = block_before(block);
+        units += store_take_out(store, block, &current);
+    }
+    write_free(store->current = block, units);
+    if (current)
+        store_file(block, store, current);
 }
 
 /* Grows a block into the free one after it, or frees its surplus. */
 INLINE bool store_resize(struct store *store, struct block *block, size_t units)
 {
     struct block *next = block_after(block);
-    size_t total = block->units;
-    if (units <= total && total - units < MIN_UNITS)
+    size_t own = units_of(block), total = own;
+    if (units <= own && own - units < MIN_UNITS)
         return true;
-    if (next->state == BLOCK_FREE) {
-        total += next->units;
-        if (units > total)
-            return false;
+    if (next->state == BLOCK_FREE)
+        total += units_of(next);
+    if (units > total)
+        return false;
+    if (total > own)
         store_detach(store, next);
-    } else {
-        if (units > total)
-            return false;
+    else
         next->follows_free = true;
-    }
-    store_split(store, block, total, units);
+    store->free_units += own;
+    store_split(store, block, units, total);
     return true;
 }
 
@@ -169,7 +185,7 @@ static inline size_t store_largest(const struct store *store)
 {
     size_t units = bins_largest(&store->bins);
     if (store_current_holds(store, units))
-        units = store->current->units;
+        units = units_of(store->current);
     return units ? units * GRAIN - TAG_SIZE : 0;
 }
 

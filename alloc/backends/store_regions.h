@@ -9,26 +9,24 @@ static inline size_t store_need(size_t size, size_t align)
     return (units_for(size) + worst_lead(align) + 1) * GRAIN;
 }
 
-/* Fences `end`, and frees all from `block` up to there. Returns the merged free block. */
-COLD static struct block *store_annex(struct store *store, struct block *block, char *end,
-                                      bool follows_free)
+/* Fences `end`, and frees all from `block` up to there. */
+OUTLINE COLD void store_annex(struct store *store, struct block *block, char *end, bool follows_free)
 {
     struct block *fence = fence_at(end);
     write_tag(fence, 0, BLOCK_FENCE, false);
     write_tag(block, units_between(block, fence), BLOCK_LIVE, follows_free);
     store_give(store, block);
-    return block_before(fence);
 }
 
-static inline struct block *store_add(struct store *store, struct region *region)
+static inline void store_add(struct store *store, struct region *region)
 {
-    return store_annex(store, first_block(region), region->end, false);
+    store_annex(store, first_block(region), region->end, false);
 }
 
-static inline struct block *store_extend(struct store *store, struct region *region, char *old_end)
+static inline void store_extend(struct store *store, struct region *region, char *old_end)
 {
     struct block *old_fence = fence_at(old_end);
-    return store_annex(store, old_fence, region->end, old_fence->follows_free);
+    store_annex(store, old_fence, region->end, old_fence->follows_free);
 }
 
 static inline bool store_shrink(struct store *store, struct region *region, char *end)
@@ -36,16 +34,11 @@ static inline bool store_shrink(struct store *store, struct region *region, char
     if (!fence_at(region->end)->follows_free)
         return false;
     struct block *last = block_before(fence_at(region->end));
-    if (end == region->start) {
-        if (last != first_block(region))
-            return false;
-        store_detach(store, last);
-        return true;
-    }
-    struct block *fence = fence_at(end);
+    struct block *fence = end == region->start ? first_block(region) : fence_at(end);
     if (last != fence && block_at(last, MIN_UNITS) > fence)
         return false;
     store_detach(store, last);
+    store->free_units -= units_of(last);
     if (last == fence)
         write_tag(fence, 0, BLOCK_FENCE, false);
     else
@@ -56,21 +49,21 @@ static inline bool store_shrink(struct store *store, struct region *region, char
 /* Visits a block that the back end has reserved for itself; false if it is damaged. */
 typedef bool walk_reserved_fn(struct backend *backend, struct block *block, struct walk *walk);
 
-/* Tallies the free blocks. `walk_reserved` is NULL if the back end reserves none. */
+/* Tallies the free units. `walk_reserved` is NULL if the back end reserves none. */
 static inline bool store_walk(struct backend *backend, struct region *region, struct walk *walk,
                               walk_reserved_fn *walk_reserved)
 {
     struct block *block = first_block(region), *fence = fence_at(region->end);
     bool follows_free = false;
     for (; block != fence; block = block_after(block)) {
-        if (block->units < MIN_UNITS || block->units > units_between(block, fence) ||
+        if (units_of(block) < MIN_UNITS || units_of(block) > units_between(block, fence) ||
             block->follows_free != follows_free)
             return false;
         follows_free = block->state == BLOCK_FREE;
         if (follows_free) {
             if (block->follows_free || *footer_before(block_after(block)) != block->units)
                 return false;
-            walk->tally++;
+            walk->tally += units_of(block);
         }
         if (follows_free || block->state == BLOCK_LIVE)
             walk->visit(walk, payload_of(block), payload_size(block), !follows_free);
@@ -90,23 +83,22 @@ COLD static bool is_free_block(struct backend *backend, struct block *block)
 }
 
 /* A cycle cannot pass: the block at which it closes has the wrong link. */
-static inline bool store_check(struct backend *backend, struct store *store, size_t free_blocks)
+static inline bool store_check(struct backend *backend, struct store *store, size_t free_units)
 {
-    size_t listed = store->current != NULL;
     if (store->current && !is_free_block(backend, store->current))
         return false;
-    for (size_t bin = 0; bin < BIN_WORDS * WORD_BITS; bin++) {
-        bool occupied = store->bins.occupied[bin / WORD_BITS] >> bin % WORD_BITS & 1;
-        if (occupied != (bin < BIN_COUNT && store->bins.first[bin]))
+    size_t listed = store->current ? units_of(store->current) : 0;
+    for (size_t bin = 0; bin < BIN_COUNT; bin++) {
+        struct block **link = &store->bins.first[bin];
+        if ((store->bins.occupied[bin / WORD_BITS] >> bin % WORD_BITS & 1) != (*link != NULL))
             return false;
-        if (!occupied)
-            continue;
-        for (struct block **link = &store->bins.first[bin]; *link; link = &(*link)->next, listed++)
-            if (!is_free_block(backend, *link) || (*link)->link != link || (*link)->bin != bin ||
-                bin_for((*link)->units) != bin)
+        for (struct block *block; (block = *link); link = &block->next) {
+            if (!is_free_block(backend, block) || block->link != link || block->bin != bin)
                 return false;
+            listed += units_of(block);
+        }
     }
-    return listed == free_blocks;
+    return listed == free_units && store->free_units == free_units;
 }
 
 #endif

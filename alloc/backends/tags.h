@@ -13,10 +13,10 @@
 #include "backend.h"
 
 struct block {
-    uint32_t units;
+    int32_t units; /* signed, which RISC-V loads and stores most cheaply */
     int16_t state;
     uint8_t follows_free; /* the block before this one is free */
-    uint8_t bin;          /* of a free block that is in one */
+    uint8_t bin;          /* of a binned block; in a live one 0, or what the back end puts there */
     struct block *next, **link;
 };
 
@@ -27,12 +27,17 @@ enum { BLOCK_FREE = 0, BLOCK_LIVE = -0x65b, BLOCK_RESERVED = -0x4d3, BLOCK_FENCE
 #define MIN_UNITS ((size_t)2)
 
 _Static_assert(TAG_SIZE == GRAIN / 2, "a tag and a fence make up one unit");
-_Static_assert(sizeof(struct block) + sizeof(uint32_t) <= MIN_UNITS * GRAIN, "a free block fits");
-_Static_assert(REGION_MAX / GRAIN <= UINT32_MAX, "a tag can describe a whole region");
+_Static_assert(sizeof(struct block) + sizeof(int32_t) <= MIN_UNITS * GRAIN, "a free block fits");
+_Static_assert(REGION_MAX / GRAIN <= INT32_MAX, "a tag can describe a whole region");
 
 INLINE size_t units_for(size_t size)
 {
     return max_size((size + TAG_SIZE + GRAIN - 1) / GRAIN, MIN_UNITS);
+}
+
+INLINE size_t units_of(const struct block *block)
+{
+    return (size_t)block->units;
 }
 
 INLINE struct block *block_of(void *payload)
@@ -47,7 +52,7 @@ INLINE char *payload_of(struct block *block)
 
 INLINE size_t payload_size(const struct block *block)
 {
-    return block->units * GRAIN - TAG_SIZE;
+    return units_of(block) * GRAIN - TAG_SIZE;
 }
 
 INLINE struct block *block_at(struct block *block, size_t units)
@@ -57,18 +62,18 @@ INLINE struct block *block_at(struct block *block, size_t units)
 
 INLINE struct block *block_after(struct block *block)
 {
-    return block_at(block, block->units);
+    return block_at(block, units_of(block));
 }
 
-INLINE uint32_t *footer_before(struct block *block)
+INLINE int32_t *footer_before(struct block *block)
 {
-    return (uint32_t *)(void *)block - 1;
+    return (int32_t *)(void *)block - 1;
 }
 
 /* Only for a block that follows a free one. */
 INLINE struct block *block_before(struct block *block)
 {
-    return (struct block *)(void *)((char *)block - *footer_before(block) * GRAIN);
+    return (struct block *)(void *)((char *)block - (size_t)*footer_before(block) * GRAIN);
 }
 
 INLINE struct block *first_block(const struct region *region)
@@ -87,19 +92,24 @@ INLINE size_t units_between(const struct block *from, const struct block *to)
     return (size_t)((const char *)to - (const char *)from) / GRAIN;
 }
 
-INLINE void write_tag(struct block *block, size_t units, int16_t state, bool follows_free)
+INLINE void write_state(struct block *block, int16_t state, bool follows_free)
 {
-    block->units = (uint32_t)units;
     block->state = state;
     block->follows_free = follows_free;
     block->bin = 0;
+}
+
+INLINE void write_tag(struct block *block, size_t units, int16_t state, bool follows_free)
+{
+    block->units = (int32_t)units;
+    write_state(block, state, follows_free);
 }
 
 /* No two free blocks are neighbours, so a free block never follows one. */
 INLINE void write_free(struct block *block, size_t units)
 {
     write_tag(block, units, BLOCK_FREE, false);
-    *footer_before(block_at(block, units)) = (uint32_t)units;
+    *footer_before(block_at(block, units)) = (int32_t)units;
 }
 
 /* Freeing always clears the state, even of a tag that merging swallows. */
@@ -107,7 +117,7 @@ INLINE bool is_live_block(const struct region *region, void *payload)
 {
     struct block *block = block_of(payload);
     return (uintptr_t)payload % GRAIN == 0 && block->state == BLOCK_LIVE &&
-           block->units * (uint64_t)GRAIN <= (size_t)(region->end - (char *)payload);
+           units_of(block) * (uint64_t)GRAIN <= (size_t)(region->end - (char *)payload);
 }
 
 #endif

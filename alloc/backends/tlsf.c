@@ -1,5 +1,5 @@
 /* Two-level segregated fit: find a bin by bit scan, cut the block, bin the rest. Every step takes
- * constant time. Between calls the store has no current block. */
+ * constant time. The store's current block is binned before each search. */
 #include "store.h"
 
 struct backend {
@@ -28,15 +28,11 @@ static inline void *backend_alloc(struct backend *backend, size_t size, size_t a
 {
     struct store *store = &backend->store;
     size_t units = units_for(size);
-    void *payload;
-    if (align > GRAIN) {
-        payload = store_take_aligned(store, units, align);
-    } else {
-        struct block *block = bins_find(&store->bins, units);
-        payload = block ? store_cut_low(store, block, units) : NULL;
-    }
     store_set_current(store, NULL);
-    return payload;
+    if (align > GRAIN)
+        return store_take_aligned(store, units, align);
+    struct block *block = bins_find(&store->bins, units);
+    return block ? store_cut_low(store, block, units) : NULL;
 }
 
 static inline void backend_free(struct backend *backend, void *block)
@@ -46,9 +42,7 @@ static inline void backend_free(struct backend *backend, void *block)
 
 static inline bool backend_resize(struct backend *backend, void *block, size_t size)
 {
-    bool resized = store_resize(&backend->store, block_of(block), units_for(size));
-    store_set_current(&backend->store, NULL);
-    return resized;
+    return store_resize(&backend->store, block_of(block), units_for(size));
 }
 
 static bool backend_walk(struct backend *backend, struct region *region, struct walk *walk)

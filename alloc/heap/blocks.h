@@ -9,6 +9,19 @@
 /* In a public function, or one that is always inlined into it: where that was called from. */
 #define CALLER __builtin_return_address(0)
 
+/* The same, before the first call in a function that is never inlined. On RISC-V the builtin makes
+ * GCC build a stack frame, which would be a fifth of the cost of a free. */
+INLINE void *caller_on_entry(void)
+{
+#if defined(__riscv) && !defined(__clang__)
+    void *caller;
+    __asm__ volatile("mv %0, ra" : "=r"(caller));
+    return caller;
+#else
+    return CALLER;
+#endif
+}
+
 /* An observer has work to do after the slow path, and needs a stack frame for it. */
 #if OBSERVED
 #define OUTLINE_IF_OBSERVED OUTLINE
@@ -26,10 +39,8 @@ OUTLINE_IF_OBSERVED void *allocate_slowly(kheap_t *heap, struct label label, siz
     return block;
 }
 
-INLINE void *allocate(kheap_t *heap, size_t size, size_t align)
+INLINE void *allocate(kheap_t *heap, struct label label, size_t align)
 {
-    struct label label = {.size = size};
-    guard_note_caller(&label, CALLER);
     if (!observe_request(heap, &label))
         return NULL;
     void *block;
@@ -39,10 +50,27 @@ INLINE void *allocate(kheap_t *heap, size_t size, size_t align)
     return block;
 }
 
+/* For all the calls but kheap_alloc. Where a slot is just a size, that one serves for these too. */
+OUTLINE void *allocate_aligned(kheap_t *heap, struct label label, size_t align)
+{
+    if (HEAP_CACHES && !OBSERVED)
+        return align <= GRAIN ? kheap_alloc(heap, label.size) : place_block(heap, label, align);
+    return allocate(heap, label, align);
+}
+
+/* Inlined into each public function, to see who called it. */
+INLINE struct label label_for(kheap_t *heap, size_t size)
+{
+    struct label label = {.size = size};
+    guard_note_caller(&label, CALLER);
+    observe_site(heap, &label);
+    return label;
+}
+
 /* For anything but a slot. The caller holds the lock. */
 INLINE bool is_sound_block(kheap_t *heap, struct region *region, void *block)
 {
-    if (unlikely(!backend_is_live(&heap->backend, region, block)))
+    if (unlikely((KHEAP_SMP && !region) || !backend_is_live(&heap->backend, region, block)))
         return false;
     struct verdict verdict = guard_judge(heap, block, backend_size(&heap->backend, block));
     return !verdict.freed && !verdict.damage;
@@ -54,10 +82,10 @@ OUTLINE COLD void refuse_free(kheap_t *heap, void *block, void *caller)
     report_misuse(heap, block, caller);
 }
 
-OUTLINE void free_block(kheap_t *heap, void *block, struct region *region, void *caller)
+OUTLINE void free_block(kheap_t *heap, void *block, void *caller)
 {
     heap_lock(heap);
-    if (!is_sound_block(heap, region, block)) {
+    if (!is_sound_block(heap, region_just_seen(heap, block), block)) {
         heap_unlock(heap);
         refuse_free(heap, block, caller);
         return;
@@ -68,76 +96,71 @@ OUTLINE void free_block(kheap_t *heap, void *block, struct region *region, void 
     heap_unlock(heap);
 }
 
-INLINE void free_slot(kheap_t *heap, void *block, struct span *span)
-{
-    observe_free(heap, block, trailer_read(block, slot_size(span)));
-    caches_put(heap, span, block);
-}
-
-OUTLINE void free_doubtful_slot(kheap_t *heap, void *block, struct span *span, void *caller)
-{
-    if (caches_confirm_live(heap, span, block))
-        free_slot(heap, block, span);
-    else
-        refuse_free(heap, block, caller);
-}
-
-INLINE void free_in_view(kheap_t *heap, void *block, struct view view, void *caller)
-{
-    struct span *span;
-    if (!find_span(view.notes, block, &span))
-        free_block(heap, block, view.region, caller);
-    else if (unlikely(slot_is_doubtful(span, block)))
-        free_doubtful_slot(heap, block, span, caller);
-    else
-        free_slot(heap, block, span);
-}
-
-/* For NULL, a foreign pointer, and any region but that of the first window. */
-OUTLINE void free_elsewhere(kheap_t *heap, void *block, void *caller)
-{
-    struct view view;
-    if (!block)
-        return;
-    if (locate(heap, block, &view))
-        free_in_view(heap, block, view, caller);
-    else
-        refuse_free(heap, block, caller);
-}
-
-INLINE void deallocate(kheap_t *heap, void *block)
-{
-    struct view view;
-    if (window_shows(&heap->windows, 0, block, &view))
-        free_in_view(heap, block, view, CALLER);
-    else
-        free_elsewhere(heap, block, CALLER);
-}
-
-/* A block that is known to be sound and live. */
+/* A block that is known to be sound and live, unless `usable` is 0. */
 struct held {
     struct span *span; /* NULL unless it is a slot */
     size_t usable;
 };
 
-/* False, after a report, if the block is not. */
-INLINE bool hold(kheap_t *heap, void *block, struct held *held, void *caller)
+/* The general way to a block: in any region, and with every doubt settled. */
+OUTLINE struct held hold(kheap_t *heap, void *block)
+{
+    struct held held = {NULL, 0};
+    struct view view;
+    struct span *span;
+    if (!locate(heap, block, &view))
+        return held;
+    if (find_span(view.notes, block, &span)) {
+        if (likely(!slot_is_doubtful(span, block)) || caches_confirm_live(heap, span, block))
+            held = (struct held){span, slot_size(span)};
+        return held;
+    }
+    heap_lock(heap);
+    if (is_sound_block(heap, view.region, block))
+        held.usable = backend_size(&heap->backend, block);
+    heap_unlock(heap);
+    return held;
+}
+
+/* Frees a held block, without telling the observers. */
+OUTLINE void discard(kheap_t *heap, void *block, struct span *span, void *caller)
+{
+    if (span) {
+        caches_put(heap, span, block);
+        return;
+    }
+    heap_lock(heap);
+    guard_free(heap, block, caller);
+    heap_unlock(heap);
+}
+
+OUTLINE void free_carefully(kheap_t *heap, void *block, void *caller)
+{
+    if (!block)
+        return;
+    struct held held = hold(heap, block);
+    if (!held.usable) {
+        refuse_free(heap, block, caller);
+        return;
+    }
+    observe_free(heap, block, trailer_read(block, held.usable));
+    discard(heap, block, held.span, caller);
+}
+
+INLINE void deallocate(kheap_t *heap, void *block)
 {
     struct view view;
-    bool sound = locate(heap, block, &view);
-    if (sound && find_span(view.notes, block, &held->span)) {
-        held->usable = slot_size(held->span);
-        sound = likely(!slot_is_doubtful(held->span, block)) ||
-                caches_confirm_live(heap, held->span, block);
-    } else if (sound) {
-        heap_lock(heap);
-        sound = is_sound_block(heap, view.region, block);
-        *held = (struct held){NULL, sound ? backend_size(&heap->backend, block) : 0};
-        heap_unlock(heap);
+    struct span *span;
+    if (!windows_show(&heap->windows, block, &view)) {
+        free_carefully(heap, block, caller_on_entry());
+    } else if (!find_span(view.notes, block, &span)) {
+        free_block(heap, block, caller_on_entry());
+    } else if (unlikely(slot_is_doubtful(span, block))) {
+        free_carefully(heap, block, caller_on_entry());
+    } else {
+        observe_free(heap, block, trailer_read(block, slot_size(span)));
+        caches_put(heap, span, block);
     }
-    if (unlikely(!sound))
-        report_misuse(heap, block, caller);
-    return sound;
 }
 
 /* Blocks are word-aligned and seldom long, and a kernel's memcpy may go byte by byte. */
@@ -189,33 +212,22 @@ INLINE bool resize_in_place(kheap_t *heap, void *block, struct held held, struct
     return resized;
 }
 
-INLINE void discard(kheap_t *heap, void *block, struct held held, void *caller)
-{
-    if (held.span) {
-        caches_put(heap, held.span, block);
-        return;
-    }
-    heap_lock(heap);
-    guard_free(heap, block, caller);
-    heap_unlock(heap);
-}
-
 /* `label` has the new size and the site. */
 OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t align, void *caller)
 {
-    struct held held;
-    if (!hold(heap, block, &held, caller))
+    struct held held = hold(heap, block);
+    if (!held.usable) {
+        report_misuse(heap, block, caller);
         return NULL;
+    }
     struct label old = trailer_read(block, held.usable);
-    guard_note_caller(&label, caller);
     if (!observe_resize_request(heap, old, &label))
         return NULL;
 
     bool aligned = !padding(block, align);
     void *moved = block;
     if (!aligned || !resize_in_place(heap, block, held, label)) {
-        if (!place_quickly(heap, label, align, &moved))
-            moved = place_slowly(heap, label, align);
+        moved = OBSERVED ? place(heap, label, align) : allocate_aligned(heap, label, align);
         if (likely(moved)) {
             copy_block(moved, block, min_size(old.size, label.size));
         } else if (aligned && label.size <= old.size) {
@@ -227,15 +239,35 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
     }
     observe_resize(heap, block, old, moved, label);
     if (moved != block)
-        discard(heap, block, held, caller);
+        discard(heap, block, held.span, caller);
     return moved;
 }
 
-INLINE void *resize(kheap_t *heap, void *block, size_t size, size_t align)
+/* The usual realloc: a slot without a trailer that grows into another. */
+OUTLINE void *move_slot(kheap_t *heap, void *block, struct label label, struct span *span)
 {
-    struct label label = {.size = size};
-    observe_site(heap, &label);
-    return reallocate(heap, block, label, align, CALLER);
+    void *moved;
+    if (!place_quickly(heap, label, GRAIN, &moved))
+        return reallocate(heap, block, label, GRAIN, NULL);
+    typedef struct MAY_ALIAS { size_t word[GRAIN / sizeof(size_t)]; } grain_t;
+    grain_t *out = moved;
+    const grain_t *in = block, *end = in + slot_size(span) / GRAIN;
+    do
+        *out++ = *in++;
+    while (in != end);
+    return caches_put_then(moved, heap, span, block);
+}
+
+INLINE void *resize(kheap_t *heap, void *block, struct label label)
+{
+    struct view view;
+    struct span *span;
+    if (!TRAILER_SIZE && windows_show(&heap->windows, block, &view) &&
+        find_span(view.notes, block, &span) && likely(!slot_is_doubtful(span, block)))
+        return label.size <= slot_size(span) ? block : move_slot(heap, block, label, span);
+    if (!block)
+        return allocate_aligned(heap, label, GRAIN);
+    return reallocate(heap, block, label, GRAIN, OBSERVED ? CALLER : caller_on_entry());
 }
 
 #endif

@@ -12,6 +12,8 @@ struct stillness {
     bool claimed[CPU_COUNT];
 };
 
+enum refill { REFILL_DONE, REFILL_BY_NEW_SPAN, REFILL_REFUSED };
+
 #if HEAP_CACHES
 #include "claims.h"
 
@@ -33,9 +35,10 @@ INLINE size_t class_of(struct label label)
 
 INLINE bool take_slot(struct cpu_cache *cpu, struct label label, void **block)
 {
-    if (!span_take(cpu->cache.front[class_of(label)], block))
+    size_t size = round_up(label.size + TRAILER_SIZE, GRAIN);
+    if (!span_take(ring_for(&cpu->cache, size)->front, size, block))
         return false;
-    trailer_write(*block, class_of(label) * GRAIN, label);
+    trailer_write(*block, size, label);
     return true;
 }
 
@@ -50,30 +53,48 @@ INLINE bool caches_take(kheap_t *heap, struct label label, void **block)
     return taken;
 }
 
-/* A planned failure counts allocations under the lock, so no span opens before it. */
-INLINE bool open_span(kheap_t *heap, struct cpu_cache *cpu, size_t size_class)
+/* For when the front span may be full. */
+INLINE bool take_next_slot(struct cpu_cache *cpu, struct label label, void **block)
 {
-    heap_lock(heap);
-    struct span *span = NULL;
-    if (size_class && !heap->fail_allocation)
-        span = backend_open_span(&heap->backend, size_class);
-    if (span) {
-        set_owner(span, cpu);
-        cache_link(&cpu->cache, span);
-    }
-    heap_unlock(heap);
-    return span;
+    if (!cache_has_span(&cpu->cache, class_of(label)))
+        return false;
+    cache_advance(&cpu->cache, class_of(label));
+    return take_slot(cpu, label, block);
 }
 
-/* For when the front span has no room. */
-INLINE bool caches_refill(kheap_t *heap, struct label label, void **block)
+INLINE enum refill caches_refill(kheap_t *heap, struct label label, void **block)
 {
     struct cpu_cache *cpu = &heap->cpu[this_cpu()];
     if (!claim(heap, cpu))
+        return REFILL_REFUSED;
+    enum refill refill = REFILL_REFUSED;
+    if (take_next_slot(cpu, label, block))
+        refill = REFILL_DONE;
+    else if (class_of(label) && backend_wants_span(&cpu->cache.ring[class_of(label)]))
+        refill = REFILL_BY_NEW_SPAN;
+    unclaim(heap, cpu);
+    return refill;
+}
+
+INLINE bool caches_open_span(kheap_t *heap, struct label label, void **block)
+{
+    struct cpu_cache *cpu = &heap->cpu[this_cpu()];
+    size_t size_class = class_of(label);
+    if (!claim(heap, cpu))
         return false;
-    bool taken =
-        (cache_advance(&cpu->cache, class_of(label)) || open_span(heap, cpu, class_of(label))) &&
-        take_slot(cpu, label, block);
+    struct span *span = cache_recycle(&cpu->cache, size_class);
+    if (!span) {
+        /* A planned failure counts allocations under the lock, so no span opens before it. */
+        heap_lock(heap);
+        if (!heap->fail_allocation)
+            span = backend_open_span(&heap->backend, &cpu->cache.ring[size_class], size_class);
+        if (span)
+            span_own(span, &cpu->cache);
+        heap_unlock(heap);
+    }
+    if (span)
+        cache_adopt(&cpu->cache, span, size_class);
+    bool taken = span && take_slot(cpu, label, block);
     unclaim(heap, cpu);
     return taken;
 }
@@ -82,12 +103,13 @@ INLINE bool caches_refill(kheap_t *heap, struct label label, void **block)
 INLINE bool caches_steal(kheap_t *heap, struct label label, void **block)
 {
     bool taken = false;
-    for (struct cpu_cache *cpu = heap->cpu; KHEAP_SMP && !taken && cpu < heap->cpu + CPU_COUNT;
-         cpu++)
+    for (size_t index = 0; KHEAP_SMP && !taken && index < CPU_COUNT; index++) {
+        struct cpu_cache *cpu = &heap->cpu[index];
         if (claim_patiently(heap, cpu)) {
-            taken = cache_advance(&cpu->cache, class_of(label)) && take_slot(cpu, label, block);
+            taken = take_next_slot(cpu, label, block);
             unclaim(heap, cpu);
         }
+    }
     return taken;
 }
 
@@ -124,8 +146,23 @@ INLINE void caches_put(kheap_t *heap, struct span *span, void *block)
         unclaim(heap, cpu);
 }
 
+OUTLINE void *settle_then(void *result, kheap_t *heap, struct span *span)
+{
+    settle_and_unclaim(heap, span);
+    return result;
+}
+
+/* The same, in a form that leaves its caller a leaf function. */
+INLINE void *caches_put_then(void *result, kheap_t *heap, struct span *span, void *block)
+{
+    if (!KHEAP_SMP)
+        return unlikely(span_put(span, block)) ? settle_then(result, heap, span) : result;
+    caches_put(heap, span, block);
+    return result;
+}
+
 /* Settles a doubt. If the cache cannot be claimed there is no telling, and no alarm. */
-OUTLINE bool caches_confirm_live(kheap_t *heap, struct span *span, const void *block)
+static inline bool caches_confirm_live(kheap_t *heap, struct span *span, const void *block)
 {
     struct cpu_cache *cpu = owner_of(heap, span);
     if (!claim_patiently(heap, cpu))
@@ -155,16 +192,21 @@ static void free_deferred(kheap_t *heap, struct slot *slots)
 }
 #endif
 
-/* Closes every empty span. The caller holds neither the lock nor a claim. */
-OUTLINE void caches_flush(kheap_t *heap)
+/* Closes the empty spans. With one CPU it stops after one that is `enough` bytes long. The caller
+ * holds neither the lock nor a claim. */
+OUTLINE void caches_flush(kheap_t *heap, size_t enough)
 {
     for (struct cpu_cache *cpu = heap->cpu; cpu < heap->cpu + CPU_COUNT; cpu++) {
         if (!claim_patiently(heap, cpu))
             continue;
         for (size_t place = 0; place < PARKED_SPANS; place++) {
             struct span *empty = cache_unpark(&cpu->cache, place);
-            if (empty)
-                close_span(heap, empty);
+            if (!empty)
+                continue;
+            bool suffices = !KHEAP_SMP && payload_size(block_of(empty)) >= enough;
+            close_span(heap, empty);
+            if (suffices)
+                break;
         }
         unclaim(heap, cpu);
     }
@@ -228,11 +270,13 @@ struct span;
 #define caches_init(heap) ((void)0)
 #define fits_slot(label, align) false
 #define caches_take(heap, label, block) false
-#define caches_refill(heap, label, block) false
+#define caches_refill(heap, label, block) REFILL_REFUSED
+#define caches_open_span(heap, label, block) false
 #define caches_steal(heap, label, block) false
 #define caches_put(heap, span, block) ((void)(span))
+#define caches_put_then(result, heap, span, block) ((void)(span), (result))
 #define caches_confirm_live(heap, span, block) false
-#define caches_flush(heap) ((void)0)
+#define caches_flush(heap, enough) ((void)(enough))
 #define still_heap(heap, stillness) ((void)(stillness), heap_lock(heap))
 #define stir_heap(heap, stillness) heap_unlock(heap)
 #define caches_check(heap) true

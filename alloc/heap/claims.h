@@ -27,11 +27,6 @@ INLINE struct cpu_cache *owner_of(kheap_t *heap, const struct span *span)
     return CONTAINER_OF(span->owner, struct cpu_cache, cache);
 }
 
-INLINE void set_owner(struct span *span, struct cpu_cache *cpu)
-{
-    span->owner = &cpu->cache;
-}
-
 /* Succeeds only if nothing is deferred. Acquire pairs with the last claimant's release. */
 INLINE bool claim_quickly(struct cpu_cache *cpu)
 {
@@ -94,7 +89,6 @@ OUTLINE void defer(kheap_t *heap, struct cpu_cache *cpu, struct slot *slot)
 #else
 
 #define owner_of(heap, span) ((void)(span), &(heap)->cpu[0])
-#define set_owner(span, cpu) ((void)0)
 #define claim_quickly(cpu) true
 #define claim(heap, cpu) true
 #define claim_patiently(heap, cpu) true

@@ -31,7 +31,7 @@ INLINE size_t min_spare(const kheap_t *heap)
 }
 
 /* Takes the extent out of the tree, and puts it back, sealed anew, if it is to stay. */
-COLD static void refile_extent(kheap_t *heap, struct extent *extent, bool stays)
+OUTLINE COLD void refile_extent(kheap_t *heap, struct extent *extent, bool stays)
 {
     struct extent *low, *high;
     extents_part(heap->extents, extent, &low, &high);
@@ -100,7 +100,7 @@ COLD static kheap_status_t add_memory(kheap_t *heap, char *memory, size_t size, 
         if (!extent)
             break;
         extent->kept = part;
-        heap->growing = extent_seal(extent);
+        extent_seal(extent);
         status = KHEAP_OK;
         taken = 0;
     }
@@ -131,11 +131,9 @@ COLD static bool add_grant(kheap_t *heap, char *memory, size_t size, size_t spar
         flip_seam(before, before->size);
         resize_extent(heap, before, before->size + size);
         backend_extend(&heap->backend, &before->region, old_end);
-        heap->growing = before;
-    } else {
-        heap->growing = add_extent(heap, memory, size, 0, before ? spare : min_spare(heap));
+        return true;
     }
-    return heap->growing;
+    return add_extent(heap, memory, size, 0, before ? spare : min_spare(heap));
 }
 
 /* The grant that leaves `room` bytes even if it adjoins nothing. */
@@ -158,15 +156,13 @@ COLD static bool grow(kheap_t *heap, size_t room)
         return false;
 
     /* Reach grows with the heap, so adjoining memory makes only logarithmically many extents. */
-    size_t spare = min_spare(heap), needed = grant_for(room, spare), granted = 0;
-    if (spare && !can_extend(heap->growing, needed)) {
-        spare += heap->total;
-        needed = grant_for(room, spare);
-    }
+    size_t spare = BACKEND_EXTENDS ? MIN_SPARE + heap->total : 0;
+    size_t needed = grant_for(room, spare), granted = 0;
     heap_unlock(heap);
     char *memory = config->grow(config->context, needed, &granted);
     heap_lock(heap);
 
+    heap->can_grow = memory;
     if (!memory || overlaps_heap(heap, memory, granted))
         return false;
     if (granted >= needed && add_grant(heap, memory, granted, spare))
@@ -200,7 +196,6 @@ COLD static size_t detach_grant(kheap_t *heap, struct extent *extent, char **mem
     } else {
         refile_extent(heap, extent, false);
         heap->total -= size;
-        heap->growing = NULL;
     }
     return size - seam;
 }

@@ -10,9 +10,10 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     kheap_t *heap = (void *)((char *)memory + taken - sizeof(kheap_t));
     __builtin_memset(heap, 0, sizeof *heap);
     if (config)
-        heap->config = *config;
+        __builtin_memmove(&heap->config, config, sizeof *config);
     heap->fail_allocation = heap->config.fail_allocation;
     heap->fail_growth = heap->config.fail_growth;
+    heap->can_grow = heap->config.grow;
     heap->self_seal = scatter((uintptr_t)heap);
     caches_init(heap);
     if (!observe_init(heap, memory, size, &taken))
@@ -30,9 +31,9 @@ COLD kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size)
     return status;
 }
 
-void *kheap_alloc(kheap_t *heap, size_t size)
+NEVER_INLINE void *kheap_alloc(kheap_t *heap, size_t size)
 {
-    return allocate(heap, size, GRAIN);
+    return allocate(heap, label_for(heap, size), GRAIN);
 }
 
 INLINE bool is_valid_alignment(size_t align)
@@ -42,7 +43,7 @@ INLINE bool is_valid_alignment(size_t align)
 
 void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align)
 {
-    return is_valid_alignment(align) ? allocate(heap, size, align) : NULL;
+    return is_valid_alignment(align) ? allocate_aligned(heap, label_for(heap, size), align) : NULL;
 }
 
 void *kheap_calloc(kheap_t *heap, size_t count, size_t size)
@@ -50,48 +51,52 @@ void *kheap_calloc(kheap_t *heap, size_t count, size_t size)
     size_t bytes;
     if (__builtin_mul_overflow(count, size, &bytes))
         return NULL;
-    void *block = allocate(heap, bytes, GRAIN);
+    void *block = allocate_aligned(heap, label_for(heap, bytes), GRAIN);
     return block ? __builtin_memset(block, 0, bytes) : NULL;
 }
 
-void *kheap_realloc(kheap_t *heap, void *block, size_t size)
+NEVER_INLINE void *kheap_realloc(kheap_t *heap, void *block, size_t size)
 {
-    return block ? resize(heap, block, size, GRAIN) : allocate(heap, size, GRAIN);
+    return resize(heap, block, label_for(heap, size));
 }
 
 void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t align)
 {
     if (!is_valid_alignment(align))
         return NULL;
-    return block ? resize(heap, block, size, align) : allocate(heap, size, align);
+    struct label label = label_for(heap, size);
+    return block ? reallocate(heap, block, label, align, CALLER) : allocate_aligned(heap, label, align);
 }
 
-void kheap_free(kheap_t *heap, void *block)
+NEVER_INLINE void kheap_free(kheap_t *heap, void *block)
 {
     deallocate(heap, block);
 }
 
 size_t kheap_usable_size(kheap_t *heap, const void *block)
 {
-    struct held held;
     void *address = (void *)(uintptr_t)block;
-    if (!block || !hold(heap, address, &held, CALLER))
+    if (!block)
         return 0;
-    return trailer_read(address, held.usable).size;
+    size_t usable = hold(heap, address).usable;
+    if (usable)
+        return trailer_read(address, usable).size;
+    report_misuse(heap, block, CALLER);
+    return 0;
 }
 
 COLD size_t kheap_trim(kheap_t *heap)
 {
     if (!heap->config.release)
         return 0;
-    flush(heap, CALLER);
+    flush(heap, SIZE_MAX, CALLER);
     return release_unused_grants(heap);
 }
 
 COLD void kheap_stats(kheap_t *heap, kheap_stats_t *out)
 {
     struct survey survey;
-    caches_flush(heap);
+    caches_flush(heap, SIZE_MAX);
     survey_heap(heap, &survey);
     *out = survey.stats;
 }
@@ -106,21 +111,4 @@ COLD bool kheap_check(kheap_t *heap)
     if (heap->config.on_fault)
         raise_fault(heap, &survey.fault);
     return false;
-}
-
-COLD const char *kheap_fault_name(kheap_fault_kind_t kind)
-{
-    switch (kind) {
-    case KHEAP_FAULT_DOUBLE_FREE:
-        return "double free";
-    case KHEAP_FAULT_BAD_POINTER:
-        return "bad pointer";
-    case KHEAP_FAULT_OVERFLOW:
-        return "overflow";
-    case KHEAP_FAULT_USE_AFTER_FREE:
-        return "write after free";
-    case KHEAP_FAULT_CORRUPTION:
-        return "heap corruption";
-    }
-    return "unknown fault";
 }

@@ -9,49 +9,62 @@
 
 INLINE size_t gross_size(struct label label)
 {
-    return TRAILER_SIZE ? label.size + TRAILER_SIZE : label.size + !label.size;
+    return TRAILER_SIZE ? label.size + TRAILER_SIZE : label.size + (!BACKEND_SPANS && !label.size);
 }
 
-/* The caller holds the lock. */
-INLINE void *take_block(kheap_t *heap, struct label label, size_t align)
+/* What is left to try when the back end has no room. */
+enum resort { RESORT_NONE, RESORT_FLUSH, RESORT_GROW };
+
+static void *place_harder(kheap_t *heap, struct label label, size_t align, enum resort resort);
+
+/* These three take over the lock from their caller. Every call among them is a jump. */
+INLINE void *ask_backend(kheap_t *heap, struct label label, size_t align, enum resort resort)
 {
     void *block = backend_alloc(&heap->backend, gross_size(label), align);
-    if (TRAILER_SIZE && block)
+    if (unlikely(!block))
+        return place_harder(heap, label, align, resort);
+    if (TRAILER_SIZE)
         trailer_write(block, backend_size(&heap->backend, block), label);
+    heap_unlock(heap);
     return block;
 }
 
-OUTLINE void *retake_block(kheap_t *heap, struct label label, size_t align)
+/* Apart, so that the usual alignments do not pay for its stack frame. */
+OUTLINE void *place_overaligned(kheap_t *heap, struct label label, size_t align, enum resort resort)
 {
-    return take_block(heap, label, align);
+    if (align <= GRAIN)
+        __builtin_unreachable();
+    return ask_backend(heap, label, align, resort);
 }
 
-INLINE void flush(kheap_t *heap, void *caller)
+OUTLINE void *place_locked(kheap_t *heap, struct label label, size_t align, enum resort resort)
 {
-    caches_flush(heap);
+    return unlikely(align > GRAIN) ? place_overaligned(heap, label, align, resort)
+                                   : ask_backend(heap, label, align, resort);
+}
+
+INLINE void flush(kheap_t *heap, size_t enough, void *caller)
+{
+    caches_flush(heap, enough);
     heap_lock(heap);
     guard_flush(heap, caller);
     heap_unlock(heap);
 }
 
-/* New memory is used before the lock is dropped, so no other hart can take it first. */
-OUTLINE void *place_harder(kheap_t *heap, struct label label, size_t align)
+/* Also takes over the lock, so new memory is used before another hart can have it. */
+OUTLINE void *place_harder(kheap_t *heap, struct label label, size_t align, enum resort resort)
 {
-    void *block = NULL;
-    heap_lock(heap);
-    if (heap->config.grow && grow(heap, backend_need(&heap->backend, gross_size(label), align)))
-        block = retake_block(heap, label, align);
+    if (resort == RESORT_GROW && heap->config.grow &&
+        grow(heap, backend_need(&heap->backend, gross_size(label), align)))
+        return place_locked(heap, label, align, RESORT_FLUSH);
     heap_unlock(heap);
-    if (block)
-        return block;
-
-    flush(heap, guard_caller(label));
+    if (resort == RESORT_NONE) {
+        void *block = NULL;
+        return fits_slot(label, align) && caches_steal(heap, label, &block) ? block : NULL;
+    }
+    flush(heap, align > GRAIN ? SIZE_MAX : gross_size(label), guard_caller(label));
     heap_lock(heap);
-    block = retake_block(heap, label, align);
-    heap_unlock(heap);
-    if (!block && fits_slot(label, align) && !caches_steal(heap, label, &block))
-        return NULL;
-    return block;
+    return place_locked(heap, label, align, RESORT_NONE);
 }
 
 OUTLINE void *place_block(kheap_t *heap, struct label label, size_t align)
@@ -65,15 +78,23 @@ OUTLINE void *place_block(kheap_t *heap, struct label label, size_t align)
     }
     while (backend_wants_page(&heap->backend, gross_size(label), align) && grow(heap, REGION_MIN))
         continue;
-    void *block = take_block(heap, label, align);
-    heap_unlock(heap);
-    return likely(block) ? block : place_harder(heap, label, align);
+    return place_locked(heap, label, align, RESORT_GROW);
+}
+
+OUTLINE void *place_in_new_span(kheap_t *heap, struct label label)
+{
+    void *block = NULL;
+    return caches_open_span(heap, label, &block) ? block : place_block(heap, label, GRAIN);
 }
 
 OUTLINE void *place_small(kheap_t *heap, struct label label)
 {
     void *block = NULL;
-    return caches_refill(heap, label, &block) ? block : place_block(heap, label, GRAIN);
+    enum refill refill = caches_refill(heap, label, &block);
+    if (refill == REFILL_DONE)
+        return block;
+    return refill == REFILL_BY_NEW_SPAN ? place_in_new_span(heap, label)
+                                        : place_block(heap, label, GRAIN);
 }
 
 INLINE bool place_quickly(kheap_t *heap, struct label label, size_t align, void **block)
@@ -85,6 +106,12 @@ INLINE bool place_quickly(kheap_t *heap, struct label label, size_t align, void 
 INLINE void *place_slowly(kheap_t *heap, struct label label, size_t align)
 {
     return fits_slot(label, align) ? place_small(heap, label) : place_block(heap, label, align);
+}
+
+INLINE void *place(kheap_t *heap, struct label label, size_t align)
+{
+    void *block;
+    return place_quickly(heap, label, align, &block) ? block : place_slowly(heap, label, align);
 }
 
 #endif

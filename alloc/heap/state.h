@@ -21,45 +21,55 @@
 #if BACKEND_SPANS && !KHEAP_GUARD
 #define HEAP_CACHES 1
 struct cpu_cache {
-    _Alignas(CACHE_LINE) shared_t gate; /* see claims.h */
-    struct cache cache;
+    _Alignas(CACHE_LINE) struct cache cache;
+    shared_t gate; /* see claims.h */
     bool still; /* under the lock: claimed by the walk in progress */
 };
 #else
 #define HEAP_CACHES 0
 #endif
 
+/* Small fields come first, where RISC-V reaches them with short instructions. */
 struct kheap {
     /* Read by every hart, and seldom written. */
     struct windows windows;
     kheap_config_t config;
+    size_t self_seal; /* constant, so kheap_check can test it before it trusts the lock */
 #if OBSERVED
     struct observers observers;
+#endif
+
+    /* Under the lock, as are the back end and the quarantine. */
+    _Alignas(CACHE_LINE) struct lock lock;
+    size_t fail_allocation, fail_growth; /* attempts until a planned failure, or 0 */
+    struct extent *extents;
+    size_t extents_seal;
+    size_t total;
+    bool can_grow; /* there is a grow hook, and it did not refuse last time */
+
+    struct backend backend;
+#if KHEAP_GUARD
+    struct quarantine quarantine;
 #endif
 
 #if HEAP_CACHES
     struct cpu_cache cpu[CPU_COUNT];
 #endif
-
-    /* Under the lock. */
-    _Alignas(CACHE_LINE) struct lock lock;
-    size_t fail_allocation, fail_growth; /* attempts until a planned failure, or 0 */
-    struct backend backend;
-    struct extent *extents;
-    struct extent *growing; /* the one that the next grant is likely to adjoin, or NULL */
-    size_t total;
-#if KHEAP_GUARD
-    struct quarantine quarantine;
-#endif
-
-    /* Checksums, so that kheap_check can tell that the above has been overwritten. */
-    size_t extents_seal;
-    size_t self_seal; /* constant, so it can be read before the lock is trusted */
 };
 
 INLINE kheap_t *heap_of(struct backend *backend)
 {
     return CONTAINER_OF(backend, kheap_t, backend);
+}
+
+INLINE size_t heap_bytes(struct backend *backend)
+{
+    return heap_of(backend)->total;
+}
+
+INLINE bool heap_can_grow(struct backend *backend)
+{
+    return heap_of(backend)->can_grow;
 }
 
 INLINE void heap_lock(kheap_t *heap)
@@ -102,6 +112,14 @@ INLINE struct region *region_of(struct backend *backend, const void *address)
     struct view view;
     return windows_show(&heap->windows, address, &view) ? view.region
                                                         : search_regions(heap, address);
+}
+
+/* As region_of, under the lock, after a window has shown the address. With one CPU it still does. */
+INLINE struct region *region_just_seen(kheap_t *heap, const void *address)
+{
+    if (KHEAP_SMP)
+        return region_of(&heap->backend, address);
+    return (struct region *)shared_load(&heap->windows.window[0].region, relaxed);
 }
 
 /* As region_of, for a caller without the lock. */

@@ -12,6 +12,11 @@ struct survey {
     kheap_fault_t fault;
 };
 
+OUTLINE COLD void survey_init(struct survey *survey, kheap_t *heap, visit_fn *visit)
+{
+    *survey = (struct survey){.walk.visit = visit, .heap = heap};
+}
+
 /* The caller has stilled the heap. False if it is damaged. */
 COLD static bool walk_heap(struct survey *survey)
 {
@@ -48,9 +53,7 @@ COLD static void count_block(struct walk *walk, char *start, size_t size, bool l
 /* Fills in a fresh survey, and returns whether the heap's own records are sound. */
 COLD static bool survey_heap(kheap_t *heap, struct survey *survey)
 {
-    __builtin_memset(survey, 0, sizeof *survey);
-    survey->walk.visit = count_block;
-    survey->heap = heap;
+    survey_init(survey, heap, count_block);
     if (heap->self_seal != scatter((uintptr_t)heap))
         return false;
 
@@ -96,9 +99,7 @@ COLD static void blame_block(struct walk *walk, char *start, size_t size, bool l
 COLD static void report_misuse(kheap_t *heap, const void *block, void *caller)
 {
     struct survey survey;
-    __builtin_memset(&survey, 0, sizeof survey);
-    survey.walk.visit = blame_block;
-    survey.heap = heap;
+    survey_init(&survey, heap, blame_block);
     survey.fault.address = (void *)(uintptr_t)block;
     survey.fault.caller = caller;
 

@@ -39,6 +39,9 @@
 #ifndef KHEAP_MALLOC
 #define KHEAP_MALLOC 0 /* kheap_malloc.h */
 #endif
+#ifndef KHEAP_PAGES
+#define KHEAP_PAGES 0 /* kheap_pages.h */
+#endif
 #ifndef KHEAP_MAX_CPUS
 #define KHEAP_MAX_CPUS 8
 #endif
@@ -169,7 +172,22 @@ void kheap_stats(kheap_t *heap, kheap_stats_t *out);
 bool kheap_check(kheap_t *heap);
 
 /* Words for messages, such as "double free". Never NULL. */
-const char *kheap_fault_name(kheap_fault_kind_t kind);
+static inline const char *kheap_fault_name(kheap_fault_kind_t kind)
+{
+    switch (kind) {
+    case KHEAP_FAULT_DOUBLE_FREE:
+        return "double free";
+    case KHEAP_FAULT_BAD_POINTER:
+        return "bad pointer";
+    case KHEAP_FAULT_OVERFLOW:
+        return "overflow";
+    case KHEAP_FAULT_USE_AFTER_FREE:
+        return "write after free";
+    case KHEAP_FAULT_CORRUPTION:
+        return "heap corruption";
+    }
+    return "unknown fault";
+}
 
 /* What a KHEAP_SMP port supplies. Saving turns interrupts off and returns the earlier state, which
  * restoring brings back; the pairs nest. kheap_port_cpu is also called with interrupts on. Two

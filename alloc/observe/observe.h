@@ -2,7 +2,7 @@
 #ifndef KHEAP_OBSERVE_H
 #define KHEAP_OBSERVE_H
 #define observe_init(heap, memory, size, taken) true
-#define observe_site(heap, label) ((void)0)
+#define observe_site(heap, label) ((void)(heap))
 #define observe_request(heap, label) true
 #define observe_alloc(heap, block, label) ((void)0)
 #define observe_failure(heap, label) ((void)0)
