@@ -2,6 +2,15 @@
  * by an absolute path; kheap.h lists the macros that turn features on. */
 #include "heap/heap.c"
 
+#if KHEAP_SCOPES
+#include "observe/scopes.c"
+#endif
+#if KHEAP_SITES
+#include "observe/sites.c"
+#endif
+#if KHEAP_EVENTS
+#include "observe/events.c"
+#endif
 #if KHEAP_PAGES
 #include "pages/pages.c"
 #endif

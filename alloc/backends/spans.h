@@ -16,8 +16,9 @@
 #define BACKEND_NOTE_BLANK (-1)
 #define SPAN_PAGE ((size_t)1 << BACKEND_NOTE_SHIFT)
 
-/* Class n has slots of n * 16 bytes. Class 0 never has a span. */
-#define SLOT_MAX ((size_t)1024)
+/* Class n has slots of n * 16 bytes. Class 0 never has a span. The observers' record must not
+ * push a size as common as 1 KiB out of the classes. */
+#define SLOT_MAX (1024 + (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS) * GRAIN)
 #define CLASS_COUNT (SLOT_MAX / GRAIN + 1)
 #define SPAN_SLOTS_MAX ((size_t)128)
 

@@ -46,7 +46,7 @@ INLINE bool take_slot(struct cpu_cache *cpu, struct label label, void **block)
 INLINE bool caches_take(kheap_t *heap, struct label label, void **block)
 {
     struct cpu_cache *cpu = &heap->cpu[this_cpu()];
-    if (!claim_quickly(cpu))
+    if (!claim(cpu))
         return false;
     bool taken = take_slot(cpu, label, block);
     unclaim(heap, cpu);
@@ -65,7 +65,7 @@ INLINE bool take_next_slot(struct cpu_cache *cpu, struct label label, void **blo
 INLINE enum refill caches_refill(kheap_t *heap, struct label label, void **block)
 {
     struct cpu_cache *cpu = &heap->cpu[this_cpu()];
-    if (!claim(heap, cpu))
+    if (!claim(cpu))
         return REFILL_REFUSED;
     enum refill refill = REFILL_REFUSED;
     if (take_next_slot(cpu, label, block))
@@ -80,7 +80,7 @@ INLINE bool caches_open_span(kheap_t *heap, struct label label, void **block)
 {
     struct cpu_cache *cpu = &heap->cpu[this_cpu()];
     size_t size_class = class_of(label);
-    if (!claim(heap, cpu))
+    if (!claim(cpu))
         return false;
     struct span *span = cache_recycle(&cpu->cache, size_class);
     if (!span) {
@@ -138,7 +138,7 @@ OUTLINE void settle_and_unclaim(kheap_t *heap, struct span *span)
 INLINE void caches_put(kheap_t *heap, struct span *span, void *block)
 {
     struct cpu_cache *cpu = owner_of(heap, span);
-    if (!claim_quickly(cpu))
+    if (!claim(cpu))
         defer(heap, cpu, block);
     else if (unlikely(span_put(span, block)))
         settle_and_unclaim(heap, span);
@@ -178,9 +178,9 @@ static inline bool caches_confirm_live(kheap_t *heap, struct span *span, const v
 static void free_deferred(kheap_t *heap, struct slot *slots)
 {
     for (struct slot *next; slots; slots = next) {
-        struct view view;
+        uintptr_t notes;
         struct span *span;
-        if (!locate(heap, slots, &view) || !span_find(view.notes, slots, &span) ||
+        if (!locate(heap, slots, &notes) || !span_find(notes, slots, &span) ||
             (slot_is_doubtful(span, slots) && !slot_is_live(span, slots))) {
             raise_fault(heap, &(kheap_fault_t){.kind = KHEAP_FAULT_DOUBLE_FREE, .address = slots});
             return;
@@ -283,7 +283,7 @@ struct span;
 #define caches_largest(heap) 0
 #define find_span(notes, block, span) (*(span) = NULL, false)
 #define slot_is_doubtful(span, block) false
-#define slot_size(span) 0
+#define slot_size(span) GRAIN
 
 #if BACKEND_SPANS
 static inline bool span_is_still(struct backend *backend, const struct span *span)

@@ -27,15 +27,15 @@ INLINE struct cpu_cache *owner_of(kheap_t *heap, const struct span *span)
     return CONTAINER_OF(span->owner, struct cpu_cache, cache);
 }
 
-/* Succeeds only if nothing is deferred. Acquire pairs with the last claimant's release. */
-INLINE bool claim_quickly(struct cpu_cache *cpu)
+/* Acquire pairs with the last claimant's release. */
+INLINE bool claim(struct cpu_cache *cpu)
 {
-    size_t idle = 0;
-    return likely(shared_swap_if(&cpu->gate, &idle, CLAIMED, acquire));
+    return likely(!(atomic_fetch_or_explicit(&cpu->gate, CLAIMED, memory_order_acquire) & CLAIMED));
 }
 
-/* Acquire also pairs with each release in defer, for the links in the slots. */
-OUTLINE bool claim(kheap_t *heap, struct cpu_cache *cpu)
+/* Claims the cache and frees what is deferred. Acquire pairs with each release in defer, for the
+ * links in the slots. */
+OUTLINE bool claim_and_clear(kheap_t *heap, struct cpu_cache *cpu)
 {
     size_t gate = shared_load(&cpu->gate, relaxed);
     while (!(gate & CLAIMED))
@@ -49,7 +49,7 @@ OUTLINE bool claim(kheap_t *heap, struct cpu_cache *cpu)
 OUTLINE bool claim_patiently(kheap_t *heap, struct cpu_cache *cpu)
 {
     for (size_t turn = 1; turn <= CLAIM_PATIENCE; turn++) {
-        if (claim(heap, cpu))
+        if (claim_and_clear(heap, cpu))
             return true;
         spin(&heap->config, turn);
     }
@@ -59,13 +59,13 @@ OUTLINE bool claim_patiently(kheap_t *heap, struct cpu_cache *cpu)
 /* Returns whether slots are waiting. Release hands the cache to the next claimant. */
 INLINE bool open_gate(struct cpu_cache *cpu)
 {
-    return unlikely(shared_add(&cpu->gate, -CLAIMED, release) != CLAIMED);
+    return unlikely(atomic_fetch_xor_explicit(&cpu->gate, CLAIMED, memory_order_release) != CLAIMED);
 }
 
 /* If the claim fails, its new holder has taken the list or will find it. */
 OUTLINE void clear_deferred(kheap_t *heap, struct cpu_cache *cpu)
 {
-    while (claim(heap, cpu) && open_gate(cpu))
+    while (claim_and_clear(heap, cpu) && open_gate(cpu))
         continue;
 }
 
@@ -89,8 +89,7 @@ OUTLINE void defer(kheap_t *heap, struct cpu_cache *cpu, struct slot *slot)
 #else
 
 #define owner_of(heap, span) ((void)(span), &(heap)->cpu[0])
-#define claim_quickly(cpu) true
-#define claim(heap, cpu) true
+#define claim(cpu) true
 #define claim_patiently(heap, cpu) true
 #define unclaim(heap, cpu) ((void)(cpu))
 #define defer(heap, cpu, slot) ((void)0)

@@ -1,6 +1,6 @@
 /* The calls of kheap.h. The headers beside this file are its parts, compiled as one unit with the
  * back end so that the usual path of a call is a single function. */
-#include "blocks.h"
+#include "resize.h"
 
 COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *config)
 {

@@ -7,6 +7,15 @@
 #include "growth.h"
 #include "guard.h"
 
+/* An observer has work to do after the slow path, so the stack frame is one level further out. */
+#if OBSERVED
+#define OUTLINE_IF_OBSERVED OUTLINE
+#define INLINE_IF_OBSERVED INLINE
+#else
+#define OUTLINE_IF_OBSERVED INLINE
+#define INLINE_IF_OBSERVED OUTLINE
+#endif
+
 INLINE size_t gross_size(struct label label)
 {
     return TRAILER_SIZE ? label.size + TRAILER_SIZE : label.size + (!BACKEND_SPANS && !label.size);
@@ -67,7 +76,7 @@ OUTLINE void *place_harder(kheap_t *heap, struct label label, size_t align, enum
     return place_locked(heap, label, align, RESORT_NONE);
 }
 
-OUTLINE void *place_block(kheap_t *heap, struct label label, size_t align)
+INLINE_IF_OBSERVED void *place_block(kheap_t *heap, struct label label, size_t align)
 {
     if (unlikely(label.size >= REQUEST_MAX))
         return NULL;

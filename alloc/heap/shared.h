@@ -37,9 +37,9 @@ INLINE void shared_publish(shared_t *variable, size_t value)
 #endif
 }
 
-INLINE unsigned this_cpu(void)
+INLINE size_t this_cpu(void)
 {
-    unsigned cpu = kheap_port_cpu();
+    size_t cpu = (size_t)(int)kheap_port_cpu(); /* as signed, RISC-V need not widen it */
     if (unlikely(cpu >= CPU_COUNT))
         __builtin_trap(); /* the port is wrong, or KHEAP_MAX_CPUS is too low */
     return cpu;
@@ -68,7 +68,7 @@ INLINE size_t plain_add(size_t *variable, size_t amount)
 #define shared_swap_if(variable, expected, value, order)                                           \
     (*(variable) == *(expected) ? (*(variable) = (value), true) : (*(expected) = *(variable), false))
 #define shared_publish(variable, value) shared_store(variable, value, release)
-#define this_cpu() 0u
+#define this_cpu() ((size_t)0)
 #define irq_save() ((uintptr_t)0)
 #define irq_restore(state) ((void)(state))
 

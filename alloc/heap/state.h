@@ -21,8 +21,8 @@
 #if BACKEND_SPANS && !KHEAP_GUARD
 #define HEAP_CACHES 1
 struct cpu_cache {
-    _Alignas(CACHE_LINE) struct cache cache;
-    shared_t gate; /* see claims.h */
+    _Alignas(CACHE_LINE) shared_t gate; /* see claims.h */
+    struct cache cache;
     bool still; /* under the lock: claimed by the walk in progress */
 };
 #else
@@ -109,9 +109,8 @@ OUTLINE struct region *search_regions(kheap_t *heap, const void *address)
 INLINE struct region *region_of(struct backend *backend, const void *address)
 {
     kheap_t *heap = heap_of(backend);
-    struct view view;
-    return windows_show(&heap->windows, address, &view) ? view.region
-                                                        : search_regions(heap, address);
+    struct window *window;
+    return windows_find(&heap->windows, address, &window) ? window->region : search_regions(heap, address);
 }
 
 /* As region_of, under the lock, after a window has shown the address. With one CPU it still does. */
@@ -119,19 +118,19 @@ INLINE struct region *region_just_seen(kheap_t *heap, const void *address)
 {
     if (KHEAP_SMP)
         return region_of(&heap->backend, address);
-    return (struct region *)shared_load(&heap->windows.window[0].region, relaxed);
+    return heap->windows.window[0].region;
 }
 
-/* As region_of, for a caller without the lock. */
-INLINE bool locate(kheap_t *heap, const void *address, struct view *view)
+/* As region_of, for a caller without the lock. The answer holds while a block there is live. */
+INLINE bool locate(kheap_t *heap, const void *address, uintptr_t *notes)
 {
-    if (likely(windows_show(&heap->windows, address, view)))
+    if (likely(windows_show(&heap->windows, address, notes)))
         return true;
     heap_lock(heap);
-    view->region = search_regions(heap, address);
-    view->notes = view->region ? view->region->notes : 0;
+    struct region *region = search_regions(heap, address);
+    *notes = region ? region->notes : 0;
     heap_unlock(heap);
-    return view->region;
+    return region;
 }
 
 #endif

@@ -13,7 +13,7 @@
 struct label {
     size_t size;
 #if OBSERVED
-    struct record record;
+    uint64_t record; /* without the slack */
 #endif
 #if KHEAP_GUARD
     void *allocated_by;
@@ -26,7 +26,7 @@ struct MAY_ALIAS guard {
     size_t seal; /* of the block's address and the two above; inverted once the block is freed */
 };
 
-#define RECORD_SIZE (OBSERVED ? sizeof(struct record) : 0)
+#define RECORD_SIZE (OBSERVED ? sizeof(record_t) : 0)
 #define GUARD_SIZE (KHEAP_GUARD ? sizeof(struct guard) : 0)
 #define CANARY_MIN (KHEAP_GUARD ? 8 : 0)
 #define TRAILER_SIZE (CANARY_MIN + GUARD_SIZE + RECORD_SIZE)
@@ -34,12 +34,13 @@ struct MAY_ALIAS guard {
 /* Fills the slack under KHEAP_GUARD. Not 0, -1, text, or a usual test pattern. */
 #define CANARY 0xc7
 
-/* In a record: the slack is this long or longer, and its last word is the size. */
-#define LONG_SLACK UINT16_MAX
+/* In a record: the slack is this long or longer, and its last word is the size. It is the
+ * record's sign bit. Testing `usable` too lets the compiler drop the case for a slot. */
+#define LONG_SLACK ((size_t)1 << 15)
 
-INLINE struct record *record_of(void *block, size_t usable)
+INLINE record_t *record_of(void *block, size_t usable)
 {
-    return (struct record *)(void *)((char *)block + usable - RECORD_SIZE);
+    return (record_t *)(void *)((char *)block + usable - RECORD_SIZE);
 }
 
 INLINE struct guard *guard_of(void *block, size_t usable)
@@ -57,11 +58,11 @@ INLINE void trailer_write(void *block, size_t usable, struct label label)
     (void)block, (void)usable, (void)label;
 #if OBSERVED
     size_t slack = usable - label.size;
-    if (!KHEAP_GUARD && usable >= LONG_SLACK && unlikely(slack >= LONG_SLACK)) {
+    if (!KHEAP_GUARD && unlikely(slack >= LONG_SLACK) && usable >= LONG_SLACK) {
         ((size_t MAY_ALIAS *)(void *)record_of(block, usable))[-1] = label.size;
         slack = LONG_SLACK;
     }
-    record_write(record_of(block, usable), label.record, (uint16_t)slack);
+    *record_of(block, usable) = label.record | (uint64_t)slack << SLACK_SHIFT;
 #endif
 #if KHEAP_GUARD
     struct guard *guard = guard_of(block, usable);
@@ -78,10 +79,11 @@ INLINE struct label trailer_read(void *block, size_t usable)
     (void)block;
     struct label label = {.size = usable};
 #if OBSERVED
-    const struct record *record = record_of(block, usable);
-    label.record = record_read(record);
-    label.size -= record->slack;
-    if (!KHEAP_GUARD && usable >= LONG_SLACK && unlikely(record->slack == LONG_SLACK))
+    const record_t *record = record_of(block, usable);
+    size_t slack = (size_t)(*record >> SLACK_SHIFT);
+    label.record = *record << (64 - SLACK_SHIFT) >> (64 - SLACK_SHIFT);
+    label.size -= slack;
+    if (!KHEAP_GUARD && unlikely((int64_t)*record < 0) && usable >= LONG_SLACK)
         label.size = ((const size_t MAY_ALIAS *)(const void *)record)[-1];
 #endif
 #if KHEAP_GUARD

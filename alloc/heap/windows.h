@@ -12,43 +12,39 @@
 #define WINDOW_COUNT (KHEAP_SMP ? 16 : 1)
 
 struct window {
-    shared_t start, size, notes, region;
+    shared_t start, size, notes;
+    struct region *region; /* under the lock */
 };
 
 struct windows {
-    struct window window[WINDOW_COUNT];
     shared_t sequence;
+    struct window window[WINDOW_COUNT];
     size_t turn;
 };
 
-/* What a reader takes away. It stays true while a block in that region is live. */
-struct view {
-    uintptr_t notes;
-    struct region *region;
-};
-
-/* The loads are acquires so that they stay between the two reads of the sequence count, and so
- * that one which sees a writer's release store is followed by that writer's odd count. */
-INLINE bool window_shows(struct windows *windows, size_t index, const void *address,
-                         struct view *view)
+/* The loads are acquires so that they stay between a reader's two looks at the sequence count, and
+ * so that one which sees a writer's release store is followed by that writer's odd count. */
+INLINE bool windows_find(struct windows *windows, const void *address, struct window **found)
 {
-    struct window *window = &windows->window[index];
-    size_t sequence = shared_load(&windows->sequence, acquire);
-    if (unlikely((uintptr_t)address - shared_load(&window->start, acquire) >=
-                 shared_load(&window->size, acquire)))
-        return false;
-    view->notes = shared_load(&window->notes, acquire);
-    view->region = (struct region *)shared_load(&window->region, acquire);
-    return !KHEAP_SMP ||
-           likely(shared_load(&windows->sequence, relaxed) == (sequence & ~(size_t)1));
+    struct window *window = windows->window;
+    while (unlikely((uintptr_t)address - shared_load(&window->start, acquire) >=
+                    shared_load(&window->size, acquire)))
+        if (++window == windows->window + WINDOW_COUNT)
+            return false;
+    *found = window;
+    return true;
 }
 
-INLINE bool windows_show(struct windows *windows, const void *address, struct view *view)
+/* Finds the notes of the region that holds `address`, without the lock. */
+INLINE bool windows_show(struct windows *windows, const void *address, uintptr_t *notes)
 {
-    for (size_t index = 0; index < WINDOW_COUNT; index++)
-        if (window_shows(windows, index, address, view))
-            return true;
-    return false;
+    size_t sequence = shared_load(&windows->sequence, acquire);
+    struct window *window;
+    if (!windows_find(windows, address, &window))
+        return false;
+    *notes = shared_load(&window->notes, acquire);
+    return !KHEAP_SMP ||
+           likely(shared_load(&windows->sequence, relaxed) == (sequence & ~(size_t)1));
 }
 
 INLINE void windows_bump(struct windows *windows)
@@ -64,7 +60,7 @@ INLINE void windows_open(struct windows *windows, struct region *region)
     shared_store(&window->start, (uintptr_t)region->start, release);
     shared_store(&window->size, (size_t)(region->end - region->start), release);
     shared_store(&window->notes, region->notes, release);
-    shared_store(&window->region, (uintptr_t)region, release);
+    window->region = region;
     windows_bump(windows);
 }
 

@@ -1,14 +1,124 @@
-/* The seam for observers of the heap's calls. There are none yet. */
+/* The seam between the front and the observers: what each call tells them, and in which order.
+ * A request may be refused; one that is not ends in either its outcome or its failure. */
 #ifndef KHEAP_OBSERVE_H
 #define KHEAP_OBSERVE_H
+
+#include "events.h"
+#include "scopes.h"
+#include "sites.h"
+
+#if OBSERVED
+
+/* Cuts the tables out of the heap's first memory, after the *taken bytes. */
+INLINE bool observe_init(kheap_t *heap, char *memory, size_t size, size_t *taken)
+{
+    struct table_room room = {memory, size, *taken};
+    bool fits = scopes_init(heap, &room) && sites_init(heap, &room) && events_init(heap, &room);
+    *taken = room.taken;
+    return fits;
+}
+
+INLINE void observe_site(kheap_t *heap, struct label *label)
+{
+    label->record = sites_here(heap);
+}
+
+INLINE void observe_sampling(kheap_t *heap, struct label *label)
+{
+    (void)heap;
+    label->record |= events_draw(heap);
+}
+
+INLINE bool observe_request(kheap_t *heap, struct label *label)
+{
+    (void)heap, (void)label;
+    return scopes_request(heap, label->size, &label->record);
+}
+
+INLINE void count_alloc(kheap_t *heap, void *block, struct label label)
+{
+    (void)heap, (void)label;
+    sites_add(heap, label.record, label.size, 1);
+    events_count(heap, KHEAP_EVENT_ALLOC, label.size);
+    events_note(heap, KHEAP_EVENT_ALLOC, block, block, label);
+}
+
+INLINE void observe_alloc(kheap_t *heap, void *block, struct label label)
+{
+    scopes_charge(scope_in(heap, label.record), NULL, label.size);
+    count_alloc(heap, block, label);
+}
+
+/* The short cut, for a block from a cache. This request changes nothing, so it has no failure. */
+#define observe_quick_request(heap, label, scope) scopes_request_at_once(heap, &(label)->record, scope)
+
+INLINE void observe_quick_alloc(kheap_t *heap, void *block, struct label label, struct scope *scope)
+{
+    scopes_charge_at_once(scope, label.size);
+    count_alloc(heap, block, label);
+}
+
+INLINE void observe_failure(kheap_t *heap, struct label label)
+{
+    (void)heap, (void)label;
+    scopes_withdraw(scope_in(heap, label.record), NULL, label.size, 1);
+}
+
+/* The scope is credited last, as the event needs its handle. */
+INLINE void observe_free(kheap_t *heap, void *block, struct label label)
+{
+    sites_add(heap, label.record, -label.size, SIZE_MAX);
+    events_count(heap, KHEAP_EVENT_FREE, -label.size);
+    events_note(heap, KHEAP_EVENT_FREE, block, block, label);
+    scopes_credit(scope_in(heap, label.record), NULL, label.size, 1);
+}
+
+#define observe_stray_free events_suspect
+
+/* A resized block keeps its scope and its place in the sample, and takes the new site. */
+INLINE bool observe_resize_request(kheap_t *heap, struct label old, struct label *label)
+{
+    (void)heap;
+    label->record |= old.record & (RECORD_SAMPLED | UINT32_MAX);
+    return label->size <= old.size ||
+           scopes_try_promise(scope_in(heap, old.record), NULL, label->size - old.size, 0);
+}
+
+INLINE void observe_resize(kheap_t *heap, void *from, struct label old, void *to,
+                           struct label label)
+{
+    if (label.size > old.size)
+        scopes_charge(scope_in(heap, old.record), NULL, label.size - old.size);
+    else
+        scopes_credit(scope_in(heap, old.record), NULL, old.size - label.size, 0);
+    sites_add(heap, old.record, -old.size, SIZE_MAX);
+    sites_add(heap, label.record, label.size, 1);
+    events_count(heap, KHEAP_EVENT_REALLOC, label.size - old.size);
+    events_note(heap, KHEAP_EVENT_REALLOC, from, to, label);
+}
+
+INLINE void observe_resize_failure(kheap_t *heap, struct label old, struct label label)
+{
+    (void)heap;
+    if (label.size > old.size)
+        scopes_withdraw(scope_in(heap, old.record), NULL, label.size - old.size, 0);
+}
+
+#else
+
 #define observe_init(heap, memory, size, taken) true
 #define observe_site(heap, label) ((void)(heap))
+#define observe_sampling(heap, label) ((void)0)
+#define observe_quick_request(heap, label, scope) true
+#define observe_quick_alloc(heap, block, label, scope) ((void)(scope))
 #define observe_request(heap, label) true
 #define observe_alloc(heap, block, label) ((void)0)
 #define observe_failure(heap, label) ((void)0)
-#define observe_free(heap, block, label) ((void)(heap), (void)(block))
+#define observe_free(heap, block, label) ((void)0)
 #define observe_stray_free(heap, block) ((void)0)
 #define observe_resize_request(heap, old, label) true
 #define observe_resize(heap, from, old, to, label) ((void)0)
 #define observe_resize_failure(heap, old, label) ((void)0)
+
+#endif
 #endif

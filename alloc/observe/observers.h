@@ -1,6 +1,136 @@
+/* The state of the three observers, and the record that they share at the end of each block. */
 #ifndef KHEAP_OBSERVERS_H
 #define KHEAP_OBSERVERS_H
-#include "../base.h"
-#define OBSERVED 0
-struct record { uint64_t x; };
+
+#include "../heap/shared.h"
+#include "../include/kheap_events.h"
+#include "../include/kheap_scopes.h"
+#include "../include/kheap_sites.h"
+
+#define OBSERVED (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
+
+/*   63            48   47        46    32   31                        0
+ *   | slack, bytes   | sampled | site     | scope's offset from the heap |
+ */
+typedef uint64_t MAY_ALIAS record_t;
+
+#define SITE_SHIFT 32
+#define SITE_LIMIT ((size_t)1 << 15)
+#define RECORD_SAMPLED ((uint64_t)1 << 47)
+#define SLACK_SHIFT 48
+
+INLINE size_t record_scope(uint64_t record)
+{
+    return (size_t)(int32_t)record; /* positive, and one instruction on RISC-V */
+}
+
+INLINE size_t record_site(uint64_t record)
+{
+    return (size_t)(record >> SITE_SHIFT) % SITE_LIMIT;
+}
+
+/* A count that goes up atomically. The CPU that owns the scope takes away with a plain store, by
+ * raising a second number. */
+struct tally {
+    shared_t count;
+#if KHEAP_SMP
+    shared_t owner_took;
+#endif
+};
+
+/* Every count includes the scopes inside. */
+struct scope {
+    struct tally bytes, blocks;
+    shared_t peak, refusals;
+    shared_t promised; /* with a limit: bytes of the allocations under way */
+    shared_t owner;    /* a CPU on which it is current, plus 1; or 0 */
+    shared_t state;    /* twice its generation, plus 1 while it is open */
+
+    /* Written under the lock. */
+    struct scope *parent;
+    size_t limit;
+    bool plain;  /* it has neither a parent nor a limit */
+    size_t open; /* open scopes, itself included */
+    char name[KHEAP_SCOPE_NAME_SIZE];
+};
+
+struct scopes {
+    struct scope *table; /* the first is KHEAP_NO_SCOPE */
+    size_t capacity;
+    struct {
+        _Alignas(CACHE_LINE) shared_t current; /* a struct scope * */
+    } cpu[CPU_COUNT];
+    size_t next_to_try; /* under the lock */
+};
+
+/* Its frames are written once, under the lock, and the first of them last. */
+struct site {
+    shared_t bytes, blocks;
+    shared_t frame[KHEAP_SITE_DEPTH];
+};
+
+struct sites {
+    struct site *table; /* the first is "other" */
+    size_t mask;
+};
+
+struct event_ring {
+    /* Written by its CPU, with interrupts off. */
+    _Alignas(CACHE_LINE) shared_t written;
+    shared_t dropped;
+    kheap_event_t *slot;
+
+    /* Written by whoever has set `draining`. */
+    _Alignas(CACHE_LINE) shared_t read;
+    shared_t draining;
+};
+
+struct events {
+    size_t capacity; /* of each ring */
+    shared_t skip;   /* the share of blocks not to sample, out of SIZE_MAX */
+    _Alignas(CACHE_LINE) shared_t sequence;
+    shared_t draws, allocs, frees, reallocs, suspicious, bytes, peak;
+    struct event_ring ring[CPU_COUNT];
+};
+
+#if OBSERVED
+struct observers {
+#if KHEAP_SCOPES
+    struct scopes scopes;
+#endif
+#if KHEAP_SITES
+    struct sites sites;
+#endif
+#if KHEAP_EVENTS
+    struct events events;
+#endif
+};
+#endif
+
+/* The memory given to kheap_create, as the tables are cut from it. */
+struct table_room {
+    char *memory;
+    size_t size, taken;
+};
+
+/* A table of *count cleared entries, or NULL. A count of 0 becomes the default: a power of two that
+ * takes about 1/32 of the memory. */
+static inline void *take_table(struct table_room *room, size_t *count, size_t entry_size,
+                               size_t default_max)
+{
+    if (!*count)
+        *count = min_size((size_t)1 << highest_bit(room->size / 32 / entry_size | 4), default_max);
+    size_t start = room->taken + padding(room->memory + room->taken, CACHE_LINE);
+    if (start > room->size || *count > (room->size - start) / entry_size)
+        return NULL;
+    room->taken = start + *count * entry_size;
+    return __builtin_memset(room->memory + start, 0, *count * entry_size);
+}
+
+/* Keeps 0, the default. */
+static inline size_t round_up_to_power(size_t count, size_t most)
+{
+    return count ? (size_t)1 << order_of(min_size(max_size(count, 2), most)) : 0;
+}
+
 #endif

@@ -1,0 +1,57 @@
+/* KHEAP_SCOPES: whose memory is it?
+ *
+ * Each CPU has a current scope, and its allocations are charged to that scope and to those around
+ * it. A block stays with its scope whoever reallocates or frees it. Bytes are those asked for.
+ *
+ * A closed scope lives on until it has no block and no open scope inside, and is current nowhere.
+ * Then its entry in the table (see `scope_capacity`) is free again, and its handle is stale for
+ * good. A stale handle is never taken for another scope. */
+#ifndef KHEAP_SCOPES_H
+#define KHEAP_SCOPES_H
+
+#include "kheap.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef uint64_t kheap_scope_t;
+
+/* Has the blocks that are in no scope. It is current at first, and nothing rolls up into it. */
+#define KHEAP_NO_SCOPE ((kheap_scope_t)0)
+
+#define KHEAP_SCOPE_NAME_SIZE 24
+
+typedef struct {
+    kheap_scope_t scope, parent;
+    char name[KHEAP_SCOPE_NAME_SIZE];
+    bool closed;
+    size_t bytes, blocks, peak; /* with those of the scopes inside it */
+    size_t limit, refusals;     /* allocations that failed on this scope's limit */
+} kheap_scope_info_t;
+
+/* `name` is copied, cut to fit, and may be NULL. An allocation that would take the scope past
+ * `limit` bytes fails; 0 means no limit. KHEAP_INVALID if `parent` is not open, or KHEAP_FULL. */
+kheap_status_t kheap_scope_open(kheap_t *heap, const char *name, kheap_scope_t parent, size_t limit,
+                                kheap_scope_t *scope);
+
+/* KHEAP_INVALID if it is not open. Where it is current it stays so until the next enter. */
+kheap_status_t kheap_scope_close(kheap_t *heap, kheap_scope_t scope);
+
+/* Makes `scope` current on this CPU, or KHEAP_NO_SCOPE if it is not open, and returns the scope that
+ * was. It takes no lock: call it at each task switch, and around an interrupt handler. */
+kheap_scope_t kheap_scope_enter(kheap_t *heap, kheap_scope_t scope);
+
+/* Moves a live block to an open scope: KHEAP_INVALID if either is not, or KHEAP_LIMIT. */
+kheap_status_t kheap_scope_adopt(kheap_t *heap, kheap_scope_t scope, void *block);
+
+/* False if the handle is stale. */
+bool kheap_scope_read(kheap_t *heap, kheap_scope_t scope, kheap_scope_info_t *info);
+
+/* Reads the next living scope, KHEAP_NO_SCOPE first. *cursor starts at 0. False at the end. */
+bool kheap_scope_next(kheap_t *heap, size_t *cursor, kheap_scope_info_t *info);
+
+#ifdef __cplusplus
+}
+#endif
+#endif

@@ -1,0 +1,108 @@
+/* Writing events. A block's event is written after the block has been obtained and before it is
+ * given up, so the sequence numbers at any one address are in the order of what happened there. */
+#ifndef KHEAP_OBSERVE_EVENTS_H
+#define KHEAP_OBSERVE_EVENTS_H
+
+#include "../heap/trailer.h"
+#include "scopes.h"
+
+#if KHEAP_EVENTS
+
+#define EVENTS_DEFAULT_MAX 1024
+
+static inline bool events_init(kheap_t *heap, struct table_room *room)
+{
+    struct events *events = &heap->observers.events;
+    events->capacity = round_up_to_power(heap->config.event_capacity, SIZE_MAX / 2);
+    kheap_event_t *slots =
+        take_table(room, &events->capacity, CPU_COUNT * sizeof *slots, EVENTS_DEFAULT_MAX);
+    for (size_t cpu = 0; slots && cpu < CPU_COUNT; cpu++)
+        events->ring[cpu].slot = slots + cpu * events->capacity;
+    return slots;
+}
+
+/* The sampling's part of a record. Multiples of the golden ratio fall evenly, without a period. */
+INLINE uint64_t events_draw(kheap_t *heap)
+{
+    struct events *events = &heap->observers.events;
+    size_t skip = shared_load(&events->skip, relaxed);
+    if (unlikely(skip) && scatter(shared_add(&events->draws, 1, relaxed)) <= skip)
+        return 0;
+    return RECORD_SAMPLED;
+}
+
+/* `bytes` wraps around if it is negative. One counter for all harts makes the peak exact. */
+INLINE void events_count(kheap_t *heap, kheap_event_kind_t kind, size_t bytes)
+{
+    struct events *events = &heap->observers.events;
+    shared_t *calls = kind == KHEAP_EVENT_ALLOC ? &events->allocs : &events->reallocs;
+    shared_add(kind == KHEAP_EVENT_FREE ? &events->frees : calls, 1, relaxed);
+    size_t live = shared_add(&events->bytes, bytes, relaxed) + bytes;
+    if (kind != KHEAP_EVENT_FREE)
+        shared_raise(&events->peak, live);
+}
+
+/* Apart, so that a heap without a clock makes no call. */
+OUTLINE void events_stamp(kheap_t *heap, kheap_event_t *event)
+{
+    event->time = heap->config.clock(heap->config.context);
+}
+
+INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous, void *address,
+                         struct label label)
+{
+    struct events *events = &heap->observers.events;
+    uintptr_t state = irq_save();
+    struct event_ring *ring = &events->ring[this_cpu()];
+    size_t written = shared_load(&ring->written, relaxed);
+    /* Relaxed: whatever passed the block between harts has ordered their turns at this counter. */
+    size_t sequence = shared_add(&events->sequence, 1, relaxed);
+
+    /* Acquire pairs with the drain's release: it has finished with the slot. */
+    if (written - shared_load(&ring->read, acquire) == events->capacity) {
+        shared_publish(&ring->dropped, shared_load(&ring->dropped, relaxed) + 1);
+    } else {
+        kheap_event_t *event = &ring->slot[written & (events->capacity - 1)];
+        event->scope = scope_handle(heap, scope_in(heap, label.record));
+        event->sequence = sequence;
+        event->address = address;
+        event->previous = previous;
+        event->size = label.size;
+        event->site = KHEAP_SITES ? (uint16_t)record_site(label.record) : 0;
+        event->kind = (uint8_t)kind;
+        if (KHEAP_SMP && heap->config.clock)
+            events_stamp(heap, event);
+        shared_publish(&ring->written, written + 1); /* release: the slot is complete */
+        if (!KHEAP_SMP && unlikely(heap->config.clock))
+            events_stamp(heap, event); /* last, so that it is a jump */
+    }
+    irq_restore(state);
+}
+
+INLINE void events_note(kheap_t *heap, kheap_event_kind_t kind, void *previous, void *address,
+                        struct label label)
+{
+    if (label.record & RECORD_SAMPLED)
+        events_write(heap, kind, previous, address, label);
+}
+
+static inline void events_suspect(kheap_t *heap, void *address)
+{
+    struct label label = {0};
+#if KHEAP_SCOPES
+    label.record = scope_offset(heap, heap->observers.scopes.table);
+#endif
+    shared_add(&heap->observers.events.suspicious, 1, relaxed);
+    events_write(heap, KHEAP_EVENT_SUSPICIOUS, address, address, label);
+}
+
+#else
+
+#define events_init(heap, room) true
+#define events_draw(heap) 0u
+#define events_count(heap, kind, bytes) ((void)0)
+#define events_note(heap, kind, previous, address, label) ((void)(previous), (void)(address))
+#define events_suspect(heap, address) ((void)(heap), (void)(address))
+
+#endif
+#endif

@@ -1,0 +1,195 @@
+/* The calls of kheap_scopes.h.
+ *
+ * Nothing marks a scope as gone: is_gone tells from its counts, so a free never has to look.
+ *
+ * Entering and closing race without a common lock. The enterer stores `current` and then loads
+ * `state`; a closer stores `state` and is_gone then loads `current`. All four are seq_cst, so at
+ * least one side sees the other. */
+#include "../heap/blocks.h"
+
+/* The entry that a handle names, whatever it holds now, or NULL. */
+static struct scope *scope_entry(kheap_t *heap, kheap_scope_t handle)
+{
+    struct scopes *scopes = &heap->observers.scopes;
+    return (uint32_t)handle < scopes->capacity ? &scopes->table[(uint32_t)handle] : NULL;
+}
+
+static bool is_open_as(struct scope *scope, kheap_scope_t handle)
+{
+    return scope && shared_load(&scope->state, seq_cst) == (handle >> 32) * 2 + 1;
+}
+
+static bool is_within(const struct scope *inner, const struct scope *outer)
+{
+    while (inner && inner != outer)
+        inner = inner->parent;
+    return inner == outer;
+}
+
+/* Under the lock. The blocks are read last: a CPU counts its block before it leaves the scope. */
+static bool is_gone(kheap_t *heap, struct scope *scope)
+{
+    if (scope->open)
+        return false;
+    for (size_t cpu = 0; cpu < CPU_COUNT; cpu++) {
+        shared_t *current = &heap->observers.scopes.cpu[cpu].current;
+        if (is_within((struct scope *)shared_load(current, seq_cst), scope))
+            return false;
+    }
+    return tally_read(&scope->blocks) == 0;
+}
+
+static struct scope *vacant_entry(kheap_t *heap)
+{
+    struct scopes *scopes = &heap->observers.scopes;
+    for (size_t tried = 0; tried < scopes->capacity; tried++) {
+        struct scope *scope = &scopes->table[scopes->next_to_try++ % scopes->capacity];
+        /* An entry retires when its generations run out, so no handle is ever given twice. */
+        if (is_gone(heap, scope) && shared_load(&scope->state, relaxed) / 2 < INT32_MAX)
+            return scope;
+    }
+    return NULL;
+}
+
+static void fill_entry(struct scope *scope, const char *name, struct scope *parent, size_t limit)
+{
+    __builtin_memset(scope->name, 0, sizeof scope->name);
+    for (size_t i = 0; name && i < sizeof scope->name - 1 && name[i]; i++)
+        scope->name[i] = name[i];
+    scope->parent = parent;
+    scope->limit = limit;
+    scope->plain = !parent && !limit;
+    shared_store(&scope->peak, 0, relaxed);
+    shared_store(&scope->refusals, 0, relaxed);
+    for (struct scope *around = scope; around; around = around->parent)
+        around->open++;
+    shared_add(&scope->state, 3, seq_cst); /* the next generation, and open */
+}
+
+kheap_status_t kheap_scope_open(kheap_t *heap, const char *name, kheap_scope_t parent, size_t limit,
+                                kheap_scope_t *scope)
+{
+    heap_lock(heap);
+    struct scope *around = scope_entry(heap, parent);
+    bool valid = is_open_as(around, parent);
+    struct scope *entry = valid ? vacant_entry(heap) : NULL;
+    if (entry)
+        fill_entry(entry, name, parent == KHEAP_NO_SCOPE ? NULL : around, limit);
+    *scope = entry ? scope_handle(heap, entry) : KHEAP_NO_SCOPE;
+    heap_unlock(heap);
+    if (!valid)
+        return KHEAP_INVALID;
+    return entry ? KHEAP_OK : KHEAP_FULL;
+}
+
+kheap_status_t kheap_scope_close(kheap_t *heap, kheap_scope_t scope)
+{
+    heap_lock(heap);
+    struct scope *entry = scope_entry(heap, scope);
+    bool valid = scope != KHEAP_NO_SCOPE && is_open_as(entry, scope);
+    if (valid) {
+        shared_add(&entry->state, SIZE_MAX, seq_cst);
+        for (; entry; entry = entry->parent)
+            entry->open--;
+    }
+    heap_unlock(heap);
+    return valid ? KHEAP_OK : KHEAP_INVALID;
+}
+
+/* Ownership passes by release and acquire, and the owner's takings with it. */
+kheap_scope_t kheap_scope_enter(kheap_t *heap, kheap_scope_t scope)
+{
+    struct scopes *scopes = &heap->observers.scopes;
+    uintptr_t state = irq_save();
+    size_t cpu = this_cpu(), nobody = 0;
+    shared_t *current = &scopes->cpu[cpu].current;
+
+    struct scope *left = (struct scope *)shared_load(current, relaxed);
+    kheap_scope_t previous = scope_handle(heap, left);
+    if (shared_load(&left->owner, relaxed) == cpu + 1)
+        shared_store(&left->owner, 0, release);
+
+    struct scope *entered = scope_entry(heap, scope);
+    shared_store(current, (uintptr_t)entered, seq_cst);
+    if (!is_open_as(entered, scope)) {
+        entered = scopes->table;
+        shared_store(current, (uintptr_t)entered, seq_cst);
+    }
+    (void)shared_swap_if(&entered->owner, &nobody, cpu + 1, acquire);
+    irq_restore(state);
+    return previous;
+}
+
+/* Under the lock, which keeps `to` from closing. The scope around both sees no change. */
+static kheap_status_t move_charge(struct scope *from, struct scope *to, size_t bytes)
+{
+    struct scope *top = to;
+    while (!is_within(from, top))
+        top = top->parent;
+    if (to != top) {
+        if (!scopes_try_promise(to, top, bytes, 1))
+            return KHEAP_LIMIT;
+        scopes_charge(to, top, bytes);
+    }
+    if (from != top)
+        scopes_credit(from, top, bytes, 1);
+    return KHEAP_OK;
+}
+
+kheap_status_t kheap_scope_adopt(kheap_t *heap, kheap_scope_t scope, void *block)
+{
+    size_t usable = block ? hold(heap, block).usable : 0;
+    if (!usable)
+        return KHEAP_INVALID;
+    struct label label = trailer_read(block, usable);
+    struct scope *to = scope_entry(heap, scope);
+
+    heap_lock(heap);
+    kheap_status_t status = KHEAP_INVALID;
+    if (is_open_as(to, scope))
+        status = move_charge(scope_in(heap, label.record), to, label.size);
+    if (status == KHEAP_OK) {
+        label.record = label.record >> 32 << 32 | scope_offset(heap, to);
+        trailer_write(block, usable, label);
+        events_note(heap, KHEAP_EVENT_HAND_OVER, block, block, label);
+    }
+    heap_unlock(heap);
+    return status;
+}
+
+static bool read_entry(kheap_t *heap, struct scope *scope, kheap_scope_info_t *info)
+{
+    heap_lock(heap);
+    size_t state = shared_load(&scope->state, relaxed);
+    bool alive = state && !is_gone(heap, scope);
+    if (alive) {
+        *info = (kheap_scope_info_t){
+            .scope = scope_handle(heap, scope),
+            .parent = scope->parent ? scope_handle(heap, scope->parent) : KHEAP_NO_SCOPE,
+            .closed = state % 2 == 0,
+            .bytes = tally_read(&scope->bytes),
+            .blocks = tally_read(&scope->blocks),
+            .limit = scope->limit,
+            .refusals = shared_load(&scope->refusals, relaxed),
+        };
+        info->peak = max_size(shared_load(&scope->peak, relaxed), info->bytes);
+        __builtin_memcpy(info->name, scope->name, sizeof info->name);
+    }
+    heap_unlock(heap);
+    return alive;
+}
+
+bool kheap_scope_read(kheap_t *heap, kheap_scope_t scope, kheap_scope_info_t *info)
+{
+    struct scope *entry = scope_entry(heap, scope);
+    return entry && read_entry(heap, entry, info) && info->scope == scope;
+}
+
+bool kheap_scope_next(kheap_t *heap, size_t *cursor, kheap_scope_info_t *info)
+{
+    struct scopes *scopes = &heap->observers.scopes;
+    while (*cursor < scopes->capacity)
+        if (read_entry(heap, &scopes->table[(*cursor)++], info))
+            return true;
+    return false;
+}

@@ -1,0 +1,207 @@
+/* Charging blocks to scopes. A charge has two steps around the allocation: `promise` counts the
+ * block, which keeps the scope alive, and tests the limits; `charge` then counts the bytes.
+ *
+ * Each step climbs from a scope up to `top`, which is left out: NULL, or for a hand-over the scope
+ * that holds both. */
+#ifndef KHEAP_OBSERVE_SCOPES_H
+#define KHEAP_OBSERVE_SCOPES_H
+
+#include "../heap/state.h"
+
+#if KHEAP_SCOPES
+
+#define SCOPES_DEFAULT_MAX 256
+
+INLINE struct scope *scope_in(kheap_t *heap, uint64_t record)
+{
+    return (struct scope *)(void *)((char *)heap + record_scope(record));
+}
+
+INLINE uint32_t scope_offset(kheap_t *heap, const struct scope *scope)
+{
+    return (uint32_t)((const char *)scope - (char *)heap);
+}
+
+INLINE kheap_scope_t scope_handle(kheap_t *heap, struct scope *scope)
+{
+    size_t index = (size_t)(scope - heap->observers.scopes.table);
+    return (kheap_scope_t)(shared_load(&scope->state, relaxed) / 2) << 32 | index;
+}
+
+static inline bool scopes_init(kheap_t *heap, struct table_room *room)
+{
+    struct scopes *scopes = &heap->observers.scopes;
+    size_t wanted = heap->config.scope_capacity;
+    if (wanted >= INT32_MAX / 2 / sizeof(struct scope))
+        return false; /* a record could not reach the last one */
+    scopes->capacity = wanted ? wanted + 1 : 0;
+    scopes->table = take_table(room, &scopes->capacity, sizeof(struct scope), SCOPES_DEFAULT_MAX);
+    if (!scopes->table)
+        return false;
+    shared_store(&scopes->table->state, 1, relaxed);
+    scopes->table->open = 1;
+    scopes->table->plain = true;
+    for (size_t cpu = 0; cpu < CPU_COUNT; cpu++)
+        shared_store(&scopes->cpu[cpu].current, (uintptr_t)scopes->table, relaxed);
+    return true;
+}
+
+/* Acquire pairs with the releases in tally_take: whoever sees 0 blocks may reuse the scope. Reading
+ * the owner's number on both sides of the count makes the two belong to one moment. */
+INLINE size_t tally_read(struct tally *tally)
+{
+#if KHEAP_SMP
+    size_t took, count;
+    do {
+        took = shared_load(&tally->owner_took, acquire);
+        count = shared_load(&tally->count, acquire);
+    } while (took != shared_load(&tally->owner_took, relaxed));
+    return count - took;
+#else
+    return tally->count;
+#endif
+}
+
+/* Release, so that whoever sees this sees the owner's earlier takings too. */
+INLINE void tally_add(struct tally *tally, size_t amount)
+{
+    shared_add(&tally->count, amount, release);
+}
+
+INLINE void tally_take(struct tally *tally, size_t amount, bool by_owner)
+{
+    (void)by_owner;
+#if KHEAP_SMP
+    if (by_owner) {
+        shared_publish(&tally->owner_took, shared_load(&tally->owner_took, relaxed) + amount);
+        return;
+    }
+#endif
+    shared_add(&tally->count, -amount, release);
+}
+
+/* Takes back a promise, from `scope` up. */
+OUTLINE void scopes_withdraw(struct scope *scope, struct scope *top, size_t bytes, size_t blocks)
+{
+    for (struct scope *parent; scope != top; scope = parent) {
+        parent = scope->parent;
+        if (scope->limit)
+            shared_add(&scope->promised, -bytes, relaxed);
+        tally_take(&scope->blocks, blocks, false);
+    }
+}
+
+/* Acquire pairs with the release in scopes_charge: bytes that are no longer promised are counted.
+ * For a moment they are both, so a race may refuse a little early, but never passes the limit. */
+INLINE bool scope_has_room(struct scope *scope, size_t bytes)
+{
+    size_t promised = shared_load(&scope->promised, relaxed);
+    while (bytes <= scope->limit && promised <= scope->limit - bytes) {
+        if (!shared_swap_if(&scope->promised, &promised, promised + bytes, acquire))
+            continue;
+        if (tally_read(&scope->bytes) <= scope->limit - bytes - promised || !bytes)
+            return true;
+        shared_add(&scope->promised, -bytes, relaxed);
+        break;
+    }
+    shared_add(&scope->refusals, 1, relaxed);
+    return false;
+}
+
+/* Returns the scope whose limit is in the way, or `top`. Withdraw up to there. */
+INLINE struct scope *scopes_promise(struct scope *scope, struct scope *top, size_t bytes,
+                                    size_t blocks)
+{
+    do {
+        if (unlikely(scope->limit) && !scope_has_room(scope, bytes))
+            break;
+        if (blocks)
+            tally_add(&scope->blocks, blocks);
+    } while (unlikely((scope = scope->parent) != top));
+    return scope;
+}
+
+INLINE void scopes_charge(struct scope *scope, struct scope *top, size_t bytes)
+{
+    do {
+        tally_add(&scope->bytes, bytes);
+        shared_raise(&scope->peak, tally_read(&scope->bytes));
+        if (unlikely(scope->limit))
+            shared_add(&scope->promised, -bytes, release);
+    } while (unlikely((scope = scope->parent) != top));
+}
+
+/* Only its owner changes a scope's owner, so a relaxed look tells this CPU whether it is that. The
+ * blocks go last, as the scope may be gone after that. */
+INLINE void scopes_credit(struct scope *scope, struct scope *top, size_t bytes, size_t blocks)
+{
+    uintptr_t state = irq_save();
+    size_t self = this_cpu() + 1;
+    do {
+        struct scope *parent = scope->parent;
+        bool by_owner = KHEAP_SMP && shared_load(&scope->owner, relaxed) == self;
+        tally_take(&scope->bytes, bytes, by_owner);
+        if (blocks)
+            tally_take(&scope->blocks, blocks, by_owner);
+        scope = parent;
+    } while (unlikely(scope != top));
+    irq_restore(state);
+}
+
+/* False, with nothing changed, if a limit is in the way. */
+INLINE bool scopes_try_promise(struct scope *scope, struct scope *top, size_t bytes, size_t blocks)
+{
+    struct scope *reached = scopes_promise(scope, top, bytes, blocks);
+    if (likely(reached == top))
+        return true;
+    scopes_withdraw(scope, reached, bytes, blocks);
+    return false;
+}
+
+INLINE struct scope *current_scope(kheap_t *heap)
+{
+    return (struct scope *)shared_load(&heap->observers.scopes.cpu[this_cpu()].current, relaxed);
+}
+
+/* Interrupts are off so that the scope stays current until its block is counted. */
+INLINE bool scopes_request(kheap_t *heap, size_t bytes, uint64_t *record)
+{
+    uintptr_t state = irq_save();
+    struct scope *scope = current_scope(heap);
+    bool allowed = scopes_try_promise(scope, NULL, bytes, 1);
+    irq_restore(state);
+    *record |= (uintptr_t)scope - (uintptr_t)heap;
+    return allowed;
+}
+
+/* With one CPU and no hook to run, nothing can come between the two steps, so for a plain scope
+ * one will do. False if this is no such case. */
+INLINE bool scopes_request_at_once(kheap_t *heap, uint64_t *record, struct scope **scope)
+{
+    if (KHEAP_SMP || unlikely(!(*scope = current_scope(heap))->plain))
+        return false;
+    *record |= (uintptr_t)*scope - (uintptr_t)heap;
+    return true;
+}
+
+INLINE void scopes_charge_at_once(struct scope *scope, size_t bytes)
+{
+    tally_add(&scope->blocks, 1);
+    tally_add(&scope->bytes, bytes);
+    shared_raise(&scope->peak, tally_read(&scope->bytes));
+}
+
+#else
+
+#define scopes_init(heap, room) true
+#define scopes_request(heap, bytes, record) true
+#define scopes_request_at_once(heap, record, scope) ((void)(scope), true)
+#define scopes_charge_at_once(scope, bytes) ((void)(scope))
+#define scopes_try_promise(scope, top, bytes, blocks) true
+#define scopes_withdraw(scope, top, bytes, blocks) ((void)0)
+#define scopes_charge(scope, top, bytes) ((void)0)
+#define scopes_credit(scope, top, bytes, blocks) ((void)0)
+#define scope_handle(heap, scope) KHEAP_NO_SCOPE
+
+#endif
+#endif

@@ -1,0 +1,128 @@
+/* Finding the site of a call: its return addresses, looked up in an open hash table. */
+#ifndef KHEAP_OBSERVE_SITES_H
+#define KHEAP_OBSERVE_SITES_H
+
+#include "../heap/state.h"
+
+#if KHEAP_SITES
+
+_Static_assert(KHEAP_SITE_DEPTH >= 1 && KHEAP_SITE_DEPTH <= KHEAP_SITE_DEPTH_MAX,
+               "KHEAP_SITE_DEPTH is from 1 to 16");
+
+#define SITES_DEFAULT_MAX 1024
+
+/* A stack that finds this many others in its way counts as "other". */
+#define SITE_PROBES 32
+
+/* A longer step between two frame pointers is taken for the end of the stack. */
+#define FRAME_SIZE_MAX ((size_t)64 << 10)
+
+/* A frame holds the caller's frame pointer and then the return address. RISC-V's frame pointer is
+ * just past the two; that of x86 and Arm is at them. */
+#ifdef __riscv
+#define FRAME_LINK (-2)
+#else
+#define FRAME_LINK 0
+#endif
+
+struct call_stack {
+    size_t frame[KHEAP_SITE_DEPTH];
+};
+
+static inline bool sites_init(kheap_t *heap, struct table_room *room)
+{
+    struct sites *sites = &heap->observers.sites;
+    size_t capacity = round_up_to_power(heap->config.site_capacity, SITE_LIMIT);
+    sites->table = take_table(room, &capacity, sizeof(struct site), SITES_DEFAULT_MAX);
+    sites->mask = capacity - 1;
+    if (sites->table) /* no return address, so no stack matches "other" or takes its entry */
+        shared_store(&sites->table->frame[0], SIZE_MAX, relaxed);
+    return sites->table;
+}
+
+/* Inlined into a public function, whose caller is the first frame. */
+INLINE struct call_stack call_stack_here(void)
+{
+    struct call_stack stack = {{(uintptr_t)__builtin_return_address(0)}};
+#if KHEAP_SITE_DEPTH > 1
+    const size_t *frame = __builtin_frame_address(0);
+    for (size_t depth = 1; depth < KHEAP_SITE_DEPTH; depth++) {
+        size_t step = frame[FRAME_LINK] - (uintptr_t)frame;
+        if (!step || step > FRAME_SIZE_MAX || step % sizeof *frame)
+            break;
+        frame = (const size_t *)frame[FRAME_LINK];
+        stack.frame[depth] = frame[FRAME_LINK + 1];
+    }
+#endif
+    return stack;
+}
+
+INLINE size_t site_home(const struct sites *sites, struct call_stack stack)
+{
+    size_t hash = 0;
+    for (size_t depth = 0; depth < KHEAP_SITE_DEPTH; depth++)
+        hash = scatter(hash + stack.frame[depth]);
+    return hash >> (WORD_BITS - 16) & sites->mask;
+}
+
+/* Acquire pairs with the release in site_take, for the other frames. */
+INLINE bool site_is(struct site *site, struct call_stack stack)
+{
+    if (shared_load(&site->frame[0], acquire) != stack.frame[0])
+        return false;
+    for (size_t depth = 1; depth < KHEAP_SITE_DEPTH; depth++)
+        if (shared_load(&site->frame[depth], relaxed) != stack.frame[depth])
+            return false;
+    return true;
+}
+
+/* Takes the entry, unless another hart has been quicker. */
+INLINE void site_take(kheap_t *heap, struct site *site, struct call_stack stack)
+{
+    heap_lock(heap);
+    if (!shared_load(&site->frame[0], relaxed))
+        for (size_t depth = KHEAP_SITE_DEPTH; depth--;)
+            shared_store(&site->frame[depth], stack.frame[depth], release);
+    heap_unlock(heap);
+}
+
+OUTLINE size_t site_search(kheap_t *heap, struct call_stack stack, size_t index)
+{
+    struct sites *sites = &heap->observers.sites;
+    for (size_t probes = 0; probes < SITE_PROBES; probes++, index = (index + 1) & sites->mask) {
+        struct site *site = &sites->table[index];
+        if (!shared_load(&site->frame[0], relaxed))
+            site_take(heap, site, stack);
+        if (site_is(site, stack))
+            return index;
+    }
+    return KHEAP_OTHER_SITE;
+}
+
+/* The site's part of a record. */
+INLINE uint64_t sites_here(kheap_t *heap)
+{
+    struct sites *sites = &heap->observers.sites;
+    struct call_stack stack = call_stack_here();
+    size_t index = site_home(sites, stack);
+    if (unlikely(!site_is(&sites->table[index], stack)))
+        index = site_search(heap, stack, index);
+    return (uint64_t)index << SITE_SHIFT;
+}
+
+/* Negative amounts wrap around. */
+INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t blocks)
+{
+    struct site *site = &heap->observers.sites.table[record_site(record)];
+    shared_add(&site->bytes, bytes, relaxed);
+    shared_add(&site->blocks, blocks, relaxed);
+}
+
+#else
+
+#define sites_init(heap, room) true
+#define sites_here(heap) ((void)(heap), 0u)
+#define sites_add(heap, record, bytes, blocks) ((void)0)
+
+#endif
+#endif
