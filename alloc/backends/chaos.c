@@ -16,6 +16,9 @@
 /* Fewer items than this between frees are no pattern to grow ahead for. */
 #define ROUND_MIN_ITEMS 8
 
+/* In the `bin` of a live tag. Freeing a buffer must leave the turn alone too. */
+#define IS_ITEM 1
+
 #define BACKEND_GROWS_AHEAD 1
 
 struct backend {
@@ -151,6 +154,7 @@ static inline void *backend_alloc(struct backend *chaos, size_t size, size_t ali
     }
     void *item = chaos->items % 2 ? take_from_head(store, units) : take_from_tail(store, units);
     if (item) {
+        block_of(item)->bin = IS_ITEM;
         chaos->items++;
         chaos->round_units += units;
     }
@@ -176,10 +180,11 @@ static inline void backend_free(struct backend *chaos, void *payload)
     }
     struct block *gap = chaos->store.current;
     bool widens_gap = gap && (block_after(block) == gap || block_after(gap) == block);
+    if (block->bin == IS_ITEM)
+        end_round(chaos);
     store_give(&chaos->store, block);
     if (!widens_gap)
         offer_as_gap(&chaos->store, gap);
-    end_round(chaos);
 }
 
 static inline bool backend_resize(struct backend *chaos, void *payload, size_t size)

@@ -6,10 +6,13 @@
 #include "store.h"
 
 /* A size is common once this many blocks of it have been asked for. */
-#define COMMON_AFTER 8
+#define COMMON_AFTER (KHEAP_SMP ? 2 : 8)
 
 /* Up to this class, the header saved outweighs a part-empty span even when memory is short. */
 #define TINY_CLASS 4
+
+/* How much of the heap is free when there is plenty. Spans that spare a lock are worth more. */
+#define PLENTY_SIXTEENTHS (KHEAP_SMP ? 4 : 12)
 
 #define FIRST_SPAN_PAGES_MAX 8
 #define SPAN_PAGES_MAX 16
@@ -40,7 +43,7 @@ INLINE size_t pages_for(struct backend *hybrid, const struct ring *ring, size_t 
 {
     size_t free = hybrid->store.free_units * GRAIN, sixteenth = heap_bytes(hybrid) / 16;
     size_t pages = ring->pages / 4, sixteen_slots = 16 * size_class * GRAIN / SPAN_PAGE;
-    if (heap_can_grow(hybrid) || free >= 12 * sixteenth)
+    if (heap_can_grow(hybrid) || free >= PLENTY_SIXTEENTHS * sixteenth)
         pages = max_size(ring->pages / 2, min_size(sixteen_slots + 2, FIRST_SPAN_PAGES_MAX));
     else if (free < sixteenth || (size_class > TINY_CLASS && pages <= sixteen_slots))
         return 0;

@@ -13,6 +13,7 @@ struct stillness {
 };
 
 enum refill { REFILL_DONE, REFILL_BY_NEW_SPAN, REFILL_REFUSED };
+enum opening { OPENING_DONE, OPENING_NO_ROOM, OPENING_BUSY };
 
 #if HEAP_CACHES
 #include "claims.h"
@@ -76,12 +77,12 @@ INLINE enum refill caches_refill(kheap_t *heap, struct label label, void **block
     return refill;
 }
 
-INLINE bool caches_open_span(kheap_t *heap, struct label label, void **block)
+INLINE enum opening caches_open_span(kheap_t *heap, struct label label, void **block)
 {
     struct cpu_cache *cpu = &heap->cpu[this_cpu()];
     size_t size_class = class_of(label);
     if (!claim(cpu))
-        return false;
+        return OPENING_BUSY;
     struct span *span = cache_recycle(&cpu->cache, size_class);
     if (!span) {
         /* A planned failure counts allocations under the lock, so no span opens before it. */
@@ -94,9 +95,9 @@ INLINE bool caches_open_span(kheap_t *heap, struct label label, void **block)
     }
     if (span)
         cache_adopt(&cpu->cache, span, size_class);
-    bool taken = span && take_slot(cpu, label, block);
+    bool taken = span && (KHEAP_SMP ? take_next_slot(cpu, label, block) : take_slot(cpu, label, block));
     unclaim(heap, cpu);
-    return taken;
+    return taken ? OPENING_DONE : OPENING_NO_ROOM;
 }
 
 /* The last resort: a free slot in any CPU's cache. */
@@ -271,7 +272,7 @@ struct span;
 #define fits_slot(label, align) false
 #define caches_take(heap, label, block) false
 #define caches_refill(heap, label, block) REFILL_REFUSED
-#define caches_open_span(heap, label, block) false
+#define caches_open_span(heap, label, block) OPENING_BUSY
 #define caches_steal(heap, label, block) false
 #define caches_put(heap, span, block) ((void)(span))
 #define caches_put_then(result, heap, span, block) ((void)(span), (result))

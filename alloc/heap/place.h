@@ -90,10 +90,21 @@ INLINE_IF_OBSERVED void *place_block(kheap_t *heap, struct label label, size_t a
     return place_locked(heap, label, align, RESORT_GROW);
 }
 
+/* With KHEAP_SMP a size without a span takes the lock at every call, which is worth growing for. */
 OUTLINE void *place_in_new_span(kheap_t *heap, struct label label)
 {
     void *block = NULL;
-    return caches_open_span(heap, label, &block) ? block : place_block(heap, label, GRAIN);
+    enum opening opening = caches_open_span(heap, label, &block);
+    if (KHEAP_SMP && opening == OPENING_NO_ROOM) {
+        heap_lock(heap);
+        bool may_grow = heap->can_grow && !heap->fail_allocation && !heap->fail_growth;
+        if (may_grow && !grow(heap, backend_need(&heap->backend, gross_size(label), GRAIN)))
+            return place_locked(heap, label, GRAIN, RESORT_FLUSH);
+        heap_unlock(heap);
+        if (may_grow)
+            opening = caches_open_span(heap, label, &block);
+    }
+    return opening == OPENING_DONE ? block : place_block(heap, label, GRAIN);
 }
 
 OUTLINE void *place_small(kheap_t *heap, struct label label)
