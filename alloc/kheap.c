@@ -11,6 +11,12 @@
 #if KHEAP_EVENTS
 #include "observe/events.c"
 #endif
+#if KHEAP_GC
+#include "gc/gc.c"
+#endif
+#if KHEAP_MALLOC
+#include "malloc/malloc.c"
+#endif
 #if KHEAP_PAGES
 #include "pages/pages.c"
 #endif

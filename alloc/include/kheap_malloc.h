@@ -1,0 +1,31 @@
+/* KHEAP_MALLOC: the standard names, on one heap. It defines malloc, free, calloc, realloc,
+ * reallocarray, aligned_alloc, posix_memalign, memalign, valloc, pvalloc, malloc_usable_size and
+ * malloc_trim. Their declarations are your libc's.
+ *
+ * As in glibc and picolibc: malloc(0) gives a block, realloc(p, 0) frees and gives NULL, and a
+ * failure sets errno to ENOMEM, or to EINVAL for an alignment that is no power of two.
+ * posix_memalign returns the number instead. Without a libc there is no errno to set. */
+#ifndef KHEAP_MALLOC_H
+#define KHEAP_MALLOC_H
+
+#include "kheap.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Chooses the heap. KHEAP_INVALID if one is in use already: blocks could not find their way back. */
+kheap_status_t kheap_malloc_use(kheap_t *heap);
+
+/* The heap in use, made now if need be, for statistics and the like. NULL if there is none. */
+kheap_t *kheap_malloc_heap(void);
+
+/* Makes the heap at the first call, unless one was chosen. The library's version is weak. It takes
+ * the memory from __heap_start to __heap_end if the linker script has those, as picolibc's does,
+ * and otherwise grows by sbrk if the program has that. It must not call malloc. */
+kheap_t *kheap_malloc_make_heap(void);
+
+#ifdef __cplusplus
+}
+#endif
+#endif
