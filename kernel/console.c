@@ -17,9 +17,10 @@ struct field {
 static bool take_console(void)
 {
     unsigned self = kheap_port_cpu() + 1, seen = 0;
-    while (!atomic_compare_exchange_strong(&speaker, &seen, self)) {
+    for (size_t turn = 1; !atomic_compare_exchange_strong(&speaker, &seen, self); turn++) {
         if (seen == self)
             return false;
+        spin_politely(turn);
         seen = 0;
     }
     return true;

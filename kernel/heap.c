@@ -5,6 +5,7 @@
 #include "console.h"
 #include "memory.h"
 #include "options.h"
+#include "recorder.h"
 
 static enum { GROW_EXACT, GROW_DOUBLE, GROW_ALL } policy;
 
@@ -63,11 +64,13 @@ kheap_t *heap_start(size_t size, kheap_config_t config)
     config.grow = policy == GROW_ALL ? NULL : grow;
     config.release = release;
     config.on_fault = report_fault;
+    size += recorder_configure(&config);
 
     kheap_t *heap = kheap_create(memory_demand(size, "the heap"), size, &config);
     if (!heap)
         panic("the heap's own state does not fit in its first %zu bytes", size);
     count_grant(size);
+    recorder_start(heap);
     while (policy == GROW_ALL && (size = memory_largest())) {
         void *pages = memory_take(size);
         if (kheap_add_region(heap, pages, size) != KHEAP_OK)

@@ -5,6 +5,7 @@
 #include "console.h"
 #include "memory.h"
 #include "options.h"
+#include "recorder.h"
 #include "workload.h"
 
 /* The firmware does not say how long the tree is. QEMU's limit is 1 MiB. */
@@ -21,7 +22,9 @@ _Noreturn void kernel_main(size_t hart, const void *device_tree)
     memory_init(&machine);
     print("\nkheap %s on hart %zu of %zu: kernel %zu bytes, free memory %zu bytes\n", KHEAP_VERSION,
           hart, machine.hart_count, (size_t)(kernel_end - kernel_start), memory_total());
+    recorder_init(machine.timebase);
     workload_run(&machine, hart);
+    recorder_finish();
     power_off(0);
 }
 

@@ -19,8 +19,8 @@ static kheap_pages_t pages;
 static uintptr_t lock_pages(void)
 {
     uintptr_t state = kheap_port_irq_save();
-    while (atomic_exchange_explicit(&lock, 1, memory_order_acquire))
-        continue;
+    for (size_t turn = 1; atomic_exchange_explicit(&lock, 1, memory_order_acquire); turn++)
+        spin_politely(turn);
     return state;
 }
 

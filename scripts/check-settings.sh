@@ -42,12 +42,7 @@ for feature in $features; do
     one_of FEATURES "$feature" "SMP GUARD SCOPES SITES EVENTS GC MALLOC PAGES" ", with spaces between"
 done
 
-[[ $mem =~ ^([0-9]{1,9}(\.[0-9]+)?)([kKmMgG]?)$ ]] || reject MEM "$mem" "a size such as 32M or 1G"
-case ${BASH_REMATCH[3]} in
-[kK]) per_mib=1024 ;;
-[gG]) per_mib=1/1024 ;;
-*) per_mib=1 ;;
-esac
-awk "BEGIN { exit ${BASH_REMATCH[1]} / ($per_mib) < $least_mem }" ||
+mebibytes=$("$root/scripts/mebibytes.sh" "$mem") || reject MEM "$mem" "a size such as 32M or 1G"
+((mebibytes >= least_mem)) ||
     echo "MEM=$mem is too small for the firmware, the kernel and the device tree:" \
         "use ${least_mem}M or more"

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Usage: qemu.sh KERNEL [QEMU OPTION...]
 # Boots KERNEL with MEM and SMP, copies its serial output, and exits with the guest's status. It
-# stops a guest that is silent for TIMEOUT seconds, or runs 60 times as long; 0 lifts both limits.
+# stops a guest that is silent for TIMEOUT seconds, or runs 20 times as long; 0 lifts both limits.
 set -euo pipefail
 
 qemu=${QEMU:-qemu-system-riscv64}
@@ -34,7 +34,7 @@ while true; do
     ((status == 0)) || break
     # QEMU would call this a success.
     [[ $line != *"terminating on signal"* ]] || die "QEMU was stopped before the guest finished"
-    ((timeout == 0 || SECONDS < 60 * timeout)) ||
+    ((timeout == 0 || SECONDS < 20 * timeout)) ||
         die "the guest is still running after $SECONDS seconds (see TIMEOUT)"
 done
 trap - EXIT

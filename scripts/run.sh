@@ -5,7 +5,33 @@ set -euo pipefail
 
 here=$(dirname "$0")
 kernel=$1
-options=(-append "grow=$GROW keep=$((KEEP))" "${@:2}")
+options=(-append "grow=$GROW keep=$((KEEP)) record=${RECORD:-0}" "${@:2}")
 [[ $ICOUNT == 0 ]] || options+=(-icount "shift=0,sleep=off")
 
-"$here/qemu.sh" "$kernel" "${options[@]}"
+die() {
+    echo "kheap: $*" >&2
+    exit 1
+}
+
+# Unless MEM was given, the machine gets as much RAM as the trace calls for.
+load_trace() {
+    [[ $TRACE ]] || die "WORKLOAD=replay needs TRACE=file: an mtrace log or a .rep file"
+    packed=$(mktemp)
+    trap 'rm -f "$packed"' EXIT
+    local sizes suitable least
+    sizes=$("$here/python.sh" lzma "$here/traces.py" "${TRACE/#\~\//$HOME/}" "$packed")
+    read -r suitable least <<<"$sizes"
+    if ((MEM_GIVEN == 0)); then
+        export MEM=${suitable}M
+    elif (($("$here/mebibytes.sh" "$MEM") < least)); then
+        die "MEM=$MEM cannot hold this trace: use ${least}M or more, or leave MEM out"
+    fi
+    options+=(-initrd "$packed")
+}
+
+[[ $WORKLOAD != replay ]] || load_trace
+if [[ $WORKLOAD == leaks && ${RECORD:-0} == 0 ]]; then
+    "$here/qemu.sh" "$kernel" "${options[@]}" | "$here/python.sh" re "$here/leaks.py" "$kernel"
+else
+    "$here/qemu.sh" "$kernel" "${options[@]}"
+fi

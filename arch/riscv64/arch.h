@@ -47,6 +47,14 @@ void timer_stop(void);
 /* Halts this hart for up to `ticks`, with interrupts on or off. */
 void timer_nap(uint64_t ticks);
 
+/* One turn, from 1, of a loop that waits for another hart. An emulated hart that only spins keeps
+ * the one that it waits for from running. */
+static inline void spin_politely(size_t turn)
+{
+    if (turn % 256 == 0)
+        timer_nap(500);
+}
+
 /* ---- Harts ---- */
 
 /* Lies at the top of the new hart's stack, aligned to 16. */

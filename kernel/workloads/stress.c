@@ -6,6 +6,7 @@
 #include "heap.h"
 #include "memory.h"
 #include "options.h"
+#include "recorder.h"
 #include "referee.h"
 #include "vector.h"
 #include "workload.h"
@@ -222,6 +223,7 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     print("Running bumb tests...\n");
     for (;; stress.round++) {
         print("Indicator: %zu\n", stress.round);
+        recorder_poll();
         if (!run_round(&stress))
             break;
     }

@@ -15,7 +15,8 @@ FEATURES_scopes := SCOPES
 FEATURES_leaks := SITES
 FEATURES_events := SMP EVENTS
 FEATURES_gc := GC
-KERNEL_FEATURES := $(sort PAGES $(FEATURES) $(FEATURES_$(WORKLOAD)))
+KERNEL_FEATURES := $(sort PAGES $(FEATURES) $(FEATURES_$(WORKLOAD)) \
+                       $(if $(filter 1,$(RECORD)),SCOPES SITES EVENTS))
 
 OPTIMIZE ?= -O2
 KERNEL_INCLUDES := -Ialloc/include -Iarch/riscv64 -Ikernel
@@ -52,13 +53,13 @@ $(KERNEL): $(KERNEL_OBJECTS) linker.ld
 
 -include $(KERNEL_OBJECTS:.o=.d)
 
-RUN_SETTINGS = $(foreach name,WORKLOAD GROW MEM SMP KEEP MODULES TIMEOUT ICOUNT QEMU,\
+RUN_SETTINGS = $(foreach name,WORKLOAD GROW MEM SMP KEEP MODULES TIMEOUT ICOUNT QEMU RECORD,\
                    $(name)=$(call quote,$($(name)))) \
                TRACE=$(call quote,$(value TRACE)) CROSS=$(call quote,$(KERNEL_CROSS)) \
                MEM_GIVEN=$(if $(call was_given,MEM),1,0)
 unexport TRACE
 
-.PHONY: kernel run debug rounds
+.PHONY: kernel run debug rounds report
 
 kernel: $(KERNEL) ## build the kernel as build/kernel.elf (the default)
 	@cp $< $(BUILD)/kernel.elf
@@ -73,3 +74,20 @@ debug: kernel ## boot, and wait for GDB
 
 rounds: need-run ## print the stress rounds of every back end and growth policy
 	@MAKE=$(MAKE) scripts/rounds.sh $(BACKENDS)
+
+# A few rounds in a small heap that is all there from the start make the clearest picture.
+REPORT_DEFAULTS := $(if $(filter stress,$(WORKLOAD)),\
+    $(if $(call was_given,MEM),,MEM=10M) $(if $(call was_given,GROW),,GROW=all))
+REPORT := $(BUILD)/report
+
+# A run that fails still gets its report, and then make fails.
+report: need-report ## record the workload, or read LOG= with ELF=, into build/report/report.html
+	@mkdir -p $(REPORT)
+	@log=$(call quote,$(LOG)) elf=$(call quote,$(ELF)) status=0; \
+	if [ -z "$$log" ]; then \
+	    log=$(REPORT)/serial.log elf=$(REPORT)/kernel.elf; \
+	    $(MAKE) kernel RECORD=1 && cp $(BUILD)/kernel.elf $$elf || exit; \
+	    $(MAKE) run RECORD=1 $(REPORT_DEFAULTS) >$$log || status=$$?; \
+	fi; \
+	$(RUN_SETTINGS) scripts/python.sh matplotlib scripts/report.py "$$log" $(REPORT) --elf "$$elf" \
+	    && exit $$status

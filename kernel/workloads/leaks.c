@@ -1,0 +1,92 @@
+/* A server with a planted leak. Everything is allocated through the vector code, so only a deeper
+ * frame tells the sites apart. scripts/leaks.py puts names to the addresses that this prints. */
+#include <kheap_sites.h>
+
+#include "console.h"
+#include "heap.h"
+#include "random.h"
+#include "recorder.h"
+#include "vector.h"
+#include "workload.h"
+
+#define SITES 64
+#define REQUESTS 2000
+#define CACHE_ENTRIES 64
+#define BAD_REQUEST_PERIOD 16
+#define REPLY_SIZE 200
+
+static const struct element_type BYTE = {1, 1};
+
+static kheap_t *heap;
+static uint64_t random;
+static struct vector cache[CACHE_ENTRIES];
+
+static struct vector make_buffer(size_t size)
+{
+    struct vector buffer = {0};
+    if (!vector_reserve(heap, &buffer, BYTE, size))
+        panic("out of memory, for %zu bytes; raise MEM", size);
+    return buffer;
+}
+
+/* Healthy: holds more than the leak does, but does not grow. */
+static void update_cache(void)
+{
+    struct vector *entry = &cache[random_below(&random, CACHE_ENTRIES)];
+    vector_drop(heap, entry);
+    *entry = make_buffer(1000 + random_below(&random, 200));
+}
+
+/* The leak: the early return forgets the reply. */
+static void send_reply(bool request_is_bad)
+{
+    struct vector reply = make_buffer(REPLY_SIZE);
+    if (request_is_bad)
+        return;
+    vector_drop(heap, &reply);
+}
+
+static void serve_requests(void)
+{
+    for (size_t i = 0; i < REQUESTS; i++) {
+        struct vector request = make_buffer(16 + random_below(&random, 500));
+        update_cache();
+        send_reply(i % BAD_REQUEST_PERIOD == 0);
+        vector_drop(heap, &request);
+        recorder_poll();
+    }
+}
+
+static void print_growth(kheap_site_count_t grown)
+{
+    kheap_site_t site;
+    kheap_site_read(heap, grown.site, &site);
+    print("Grew: %zu bytes in %zu blocks at", grown.bytes, grown.blocks);
+    for (size_t depth = 0; depth < site.depth; depth++)
+        print(" %p", site.frame[depth]);
+    print("\n");
+}
+
+void workload_run(const struct machine *machine, size_t boot_hart)
+{
+    (void)machine, (void)boot_hart;
+    heap = heap_start(HEAP_START_SIZE, (kheap_config_t){.site_capacity = SITES});
+
+    /* One call site for both passes, so that their stacks are the same. */
+    kheap_site_count_t snapshot[2][SITES];
+    size_t count[2];
+    for (volatile size_t pass = 0; pass < 2; pass++) {
+        serve_requests();
+        count[pass] = kheap_sites_snapshot(heap, snapshot[pass], SITES);
+    }
+    size_t grown = kheap_sites_growth(snapshot[0], count[0], snapshot[1], count[1]);
+
+    print("Growth over %d requests, after as many to warm up:\n", REQUESTS);
+    for (size_t i = 0; i < grown; i++)
+        print_growth(snapshot[1][i]);
+    size_t leaked = REQUESTS / BAD_REQUEST_PERIOD;
+    if (!grown || snapshot[1][0].blocks != leaked || snapshot[1][0].bytes != leaked * REPLY_SIZE)
+        panic("the planted leak of %zu blocks is not on top", leaked);
+    heap_verify(heap);
+    print("Verified: the planted leak is on top\n");
+}

@@ -1,0 +1,182 @@
+/* Replays a trace under the referee, and counts the instructions of each call. The trace comes as
+ * the initrd, packed by scripts/traces.py, which has checked that its ops make sense. */
+#include "console.h"
+#include "costs.h"
+#include "heap.h"
+#include "memory.h"
+#include "recorder.h"
+#include "referee.h"
+#include "workload.h"
+
+#define TRACE_MAGIC 0x315254504145484bu /* "KHEAPTR1" */
+
+/* An op is its kind in 2 bits, then a slot in 24, then a size in 38. Slot 0 is always NULL. */
+enum kind { OP_ALLOC, OP_REALLOC, OP_FREE };
+
+struct trace {
+    uint64_t magic, slots, count;
+    uint64_t op[];
+};
+
+struct slot {
+    uint8_t *block;
+    size_t size;
+};
+
+/* So that the runner does not take a long replay for a hang. */
+#define HEARTBEAT_INSTRUCTIONS ((uint64_t)1 << 29)
+
+static struct {
+    kheap_t *heap;
+    struct slot *slots;
+    uint64_t *shadow; /* a bit for each 16 bytes of RAM, set where a block is live */
+    uintptr_t ram_start;
+    size_t step, live, peak;
+    struct costs costs;
+} replay;
+
+static struct subject subject_of(size_t slot)
+{
+    return (struct subject){"op", replay.step + 1,          "block",
+                            slot, replay.slots[slot].block, replay.slots[slot].size};
+}
+
+static uint8_t fill_of(size_t slot)
+{
+    return (uint8_t)(slot * 151 + 7);
+}
+
+/* The bits that a block of `size` bytes takes. Even an empty one must be distinct. */
+static size_t grains(size_t size)
+{
+    return size ? (size + KHEAP_ALIGNMENT - 1) / KHEAP_ALIGNMENT : 1;
+}
+
+/* Flips the block's bits from `from` up to `to`. Returns whether any of them was set. */
+static bool flip_shadow(const void *block, size_t from, size_t to)
+{
+    size_t first = ((uintptr_t)block - replay.ram_start) / KHEAP_ALIGNMENT;
+    uint64_t were_set = 0;
+    for (size_t bit = first + from, count; bit < first + to; bit += count) {
+        count = 64 - bit % 64 < first + to - bit ? 64 - bit % 64 : first + to - bit;
+        uint64_t mask = UINT64_MAX >> (64 - count) << bit % 64;
+        were_set |= replay.shadow[bit / 64] & mask;
+        replay.shadow[bit / 64] ^= mask;
+    }
+    return were_set;
+}
+
+/* Checks and fills a slot's new block. Its first `kept` bytes must have come along, and if it has
+ * not moved they are left for later, which keeps a long row of reallocs linear. */
+static void admit(size_t slot, void *block, size_t size, struct slot old)
+{
+    if (!block)
+        panic("out of memory at op %zu, for %zu bytes with %zu live; raise MEM", replay.step + 1,
+              size, replay.live);
+    replay.slots[slot] = (struct slot){block, size};
+    struct subject subject = subject_of(slot);
+    referee_check_place(&subject, KHEAP_ALIGNMENT);
+
+    size_t kept = old.size < size ? old.size : size, shared = block == old.block ? grains(kept) : 0;
+    if (old.block)
+        flip_shadow(old.block, shared, grains(old.size));
+    if (flip_shadow(block, shared, grains(size)))
+        referee_reject(&subject, "overlaps a live block", 0);
+    if (block != old.block)
+        referee_check_bytes(&subject, 0, kept, fill_of(slot));
+    __builtin_memset((uint8_t *)block + kept, fill_of(slot), size - kept);
+
+    replay.live += size - old.size;
+    if (replay.live > replay.peak)
+        replay.peak = replay.live;
+}
+
+static void check_slot(size_t slot, size_t from)
+{
+    struct subject subject = subject_of(slot);
+    if (from < subject.size)
+        referee_check_bytes(&subject, from, subject.size, fill_of(slot));
+}
+
+/* Apart and with their arguments in place, so that little but the call is counted. */
+__attribute__((noinline)) static void *timed_alloc(kheap_t *heap, size_t size)
+{
+    void *block;
+    COSTS_MEASURE(&replay.costs, block = kheap_alloc(heap, size));
+    return block;
+}
+
+__attribute__((noinline)) static void *timed_realloc(kheap_t *heap, void *block, size_t size)
+{
+    COSTS_MEASURE(&replay.costs, block = kheap_realloc(heap, block, size));
+    return block;
+}
+
+__attribute__((noinline)) static void timed_free(kheap_t *heap, void *block)
+{
+    COSTS_MEASURE(&replay.costs, kheap_free(heap, block));
+}
+
+static void run_op(enum kind kind, size_t slot, size_t size)
+{
+    struct slot old = replay.slots[slot];
+    check_slot(slot, size); /* the bytes that this op gives up */
+    if (kind == OP_ALLOC) {
+        admit(slot, timed_alloc(replay.heap, size), size, old);
+    } else if (kind == OP_REALLOC) {
+        admit(slot, timed_realloc(replay.heap, old.block, size), size, old);
+    } else {
+        timed_free(replay.heap, old.block);
+        if (old.block)
+            flip_shadow(old.block, 0, grains(old.size));
+        replay.live -= old.size;
+        replay.slots[slot] = (struct slot){0};
+    }
+}
+
+static const struct trace *find_trace(struct range initrd)
+{
+    const struct trace *trace = (const void *)initrd.start;
+    size_t size = initrd.end - initrd.start;
+    if (size < sizeof *trace || trace->magic != TRACE_MAGIC ||
+        trace->count != (size - sizeof *trace) / sizeof *trace->op)
+        panic("the initrd is no packed trace of version 1: use make run WORKLOAD=replay TRACE=file");
+    return trace;
+}
+
+static void print_results(size_t count)
+{
+    const struct costs *costs = &replay.costs;
+    if (costs_are_counted())
+        print("Instructions per call: mean %lu.%lu, 99th percentile %lu, worst %lu\n",
+              costs_mean(costs) / 10, costs_mean(costs) % 10, costs_percentile(costs, 99),
+              costs->worst);
+    print("Replayed: %zu ops, peak %zu bytes live, in a heap of %zu\n", count, replay.peak,
+          heap_peak());
+}
+
+void workload_run(const struct machine *machine, size_t boot_hart)
+{
+    (void)boot_hart;
+    const struct trace *trace = find_trace(machine->initrd);
+    struct range ram = memory_span();
+    replay.ram_start = ram.start;
+    replay.shadow = memory_demand((ram.end - ram.start) / KHEAP_ALIGNMENT / 8 + 8, "the referee");
+    replay.slots = memory_demand(trace->slots * sizeof *replay.slots, "the trace's blocks");
+    replay.heap = heap_start(HEAP_START_SIZE, (kheap_config_t){0});
+
+    uint64_t heard = instructions_retired();
+    for (; replay.step < trace->count; replay.step++) {
+        uint64_t op = trace->op[replay.step];
+        run_op(op % 4, (op >> 2) % (1 << 24), op >> 26);
+        recorder_poll();
+        if (replay.step % 16 == 0 && instructions_retired() - heard > HEARTBEAT_INSTRUCTIONS) {
+            print("At op %zu of %lu\n", replay.step, trace->count);
+            heard = instructions_retired();
+        }
+    }
+    for (size_t slot = 0; slot < trace->slots; slot++)
+        check_slot(slot, 0);
+    heap_verify(replay.heap);
+    print_results(trace->count);
+}

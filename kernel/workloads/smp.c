@@ -1,0 +1,205 @@
+/* Every hart on one heap: private churn, then parcels passed from each hart to the next, then churn
+ * while the timer's handler allocates too. */
+#include "console.h"
+#include "costs.h"
+#include "crew.h"
+#include "heap.h"
+#include "memory.h"
+#include "parcel.h"
+#include "random.h"
+#include "recorder.h"
+#include "workload.h"
+
+#define CHURN_STEPS (RECORDER ? 500 : 20000) /* each event is a line of output */
+#define CHURN_SLOTS 256
+#define PARCELS_PASSED 500
+#define TICKS_WANTED 100
+#define TICKS_A_SECOND 50000
+
+/* Under -icount harts take turns, and a call that seems this dear has sat out another's. */
+#define TURN_LOST 20000
+
+/* One for a CPU's ordinary code, and one for its timer handler. */
+struct actor {
+    uint64_t random;
+    struct parcel *held[CHURN_SLOTS];
+    volatile size_t calls;
+    size_t timed_calls, instructions;
+};
+
+struct worker {
+    struct actor task, handler;
+    struct chute inbox;
+    volatile bool in_heap;
+    size_t interrupted_calls;
+};
+
+static kheap_t *heap;
+static struct worker *workers;
+static size_t cpu_count;
+static uint64_t tick_period, churn_time;
+static bool counting;
+
+/* Frees `block`, or allocates if there is none. */
+static void *call_heap(struct actor *actor, void *block, size_t size)
+{
+    struct worker *worker = &workers[kheap_port_cpu()];
+    bool was_in_heap = worker->in_heap;
+    worker->in_heap = true;
+    uint64_t before = counting ? instructions_retired() : 0;
+    if (block)
+        kheap_free(heap, block);
+    else
+        block = kheap_alloc(heap, size);
+    uint64_t spent = counting ? instructions_retired() - before - 1 : TURN_LOST;
+    worker->in_heap = was_in_heap;
+    recorder_poll();
+    actor->calls++;
+    if (spent < TURN_LOST) {
+        actor->timed_calls++;
+        actor->instructions += spent;
+    }
+    return block;
+}
+
+static struct parcel *make_parcel(struct actor *actor, size_t most)
+{
+    size_t size = parcel_size(&actor->random, most);
+    uint8_t fill = (uint8_t)random_below(&actor->random, 256);
+    return parcel_wrap(call_heap(actor, NULL, size), size, fill);
+}
+
+static void free_parcel(struct actor *actor, struct parcel *parcel)
+{
+    if (parcel)
+        call_heap(actor, parcel_unwrap(parcel), 0);
+}
+
+static void churn_once(struct actor *actor, size_t most)
+{
+    struct parcel **slot = &actor->held[random_below(&actor->random, CHURN_SLOTS)];
+    free_parcel(actor, *slot);
+    *slot = make_parcel(actor, most);
+}
+
+static void free_held(struct actor *actor)
+{
+    for (size_t slot = 0; slot < CHURN_SLOTS; slot++) {
+        free_parcel(actor, actor->held[slot]);
+        actor->held[slot] = NULL;
+    }
+}
+
+/* With a deadline: a back end that locks at each call crawls when emulated harts outnumber the
+ * host's cores, as the fair lock keeps waiting for one that is not running. */
+static void churn_privately(struct worker *worker)
+{
+    uint64_t deadline = time_now() + churn_time;
+    for (size_t step = 0; step < CHURN_STEPS && (step % 64 || time_now() < deadline); step++)
+        churn_once(&worker->task, 512);
+    free_held(&worker->task);
+}
+
+static void pass_parcels(struct worker *worker)
+{
+    struct chute *outbox = &workers[(size_t)(worker - workers + 1) % cpu_count].inbox;
+    for (size_t sent = 0, received = 0; sent < PARCELS_PASSED || received < PARCELS_PASSED;) {
+        bool can_send = sent < PARCELS_PASSED && chute_has_room(outbox);
+        if (can_send)
+            chute_send(outbox, make_parcel(&worker->task, 2048));
+        struct parcel *parcel = chute_receive(&worker->inbox);
+        free_parcel(&worker->task, parcel);
+        sent += can_send;
+        received += parcel != NULL;
+        if (!can_send && !parcel)
+            crew_relax(NULL);
+    }
+}
+
+/* It also frees one of the task's parcels, which may be from the very cache that the
+ * task has claimed. */
+static void on_tick(void)
+{
+    struct worker *worker = &workers[kheap_port_cpu()];
+    worker->interrupted_calls += worker->in_heap;
+    free_parcel(&worker->handler, chute_receive(&worker->inbox));
+    churn_once(&worker->handler, 2048);
+}
+
+static void churn_under_timer(struct worker *worker)
+{
+    size_t enough = worker->handler.calls + 3 * (size_t)TICKS_WANTED;
+    timer_start(tick_period, on_tick);
+    while (worker->handler.calls < enough) {
+        churn_once(&worker->task, 1200);
+        if (chute_has_room(&worker->inbox))
+            chute_send(&worker->inbox, make_parcel(&worker->task, 256));
+    }
+    timer_stop();
+    for (struct parcel *parcel; (parcel = chute_receive(&worker->inbox));)
+        free_parcel(&worker->task, parcel);
+    free_held(&worker->task);
+    free_held(&worker->handler);
+}
+
+/* Prints what has been counted since the last time. The other harts are waiting. */
+static void finish_phase(const char *name)
+{
+    static size_t earlier_locks;
+    size_t calls = 0, timed_calls = 0, instructions = 0;
+    for (size_t i = 0; i < 2 * cpu_count; i++) {
+        struct actor *actor = i % 2 ? &workers[i / 2].handler : &workers[i / 2].task;
+        calls += actor->calls;
+        timed_calls += actor->timed_calls;
+        instructions += actor->instructions;
+        actor->calls = actor->timed_calls = actor->instructions = 0;
+    }
+    kheap_stats_t stats;
+    kheap_stats(heap, &stats);
+    size_t locks = stats.locks - earlier_locks, share = locks * 10000 / calls;
+    print("%s: %zu calls, %zu lock acquisitions (%zu.%02zu%%)", name, calls, locks, share / 100,
+          share % 100);
+    if (timed_calls)
+        print(", %zu instructions per call", (instructions + timed_calls / 2) / timed_calls);
+    print("\n");
+
+    if (stats.blocks)
+        panic("%zu blocks are live after all were freed", stats.blocks);
+    heap_verify(heap);
+    kheap_stats(heap, &stats);
+    earlier_locks = stats.locks + 1;
+}
+
+static void run_phase(size_t cpu, const char *name, void (*phase)(struct worker *worker))
+{
+    crew_meet();
+    phase(&workers[cpu]);
+    crew_meet();
+    if (cpu == 0)
+        finish_phase(name);
+}
+
+static void work(size_t cpu)
+{
+    workers[cpu].task.random = 2 * cpu;
+    workers[cpu].handler.random = 2 * cpu + 1;
+    run_phase(cpu, "Private churn", churn_privately);
+    run_phase(cpu, "Producer and consumer", pass_parcels);
+    run_phase(cpu, "Timer handlers", churn_under_timer);
+}
+
+void workload_run(const struct machine *machine, size_t boot_hart)
+{
+    counting = costs_are_counted();
+    cpu_count = crew_prepare(machine, boot_hart);
+    tick_period = machine->timebase / TICKS_A_SECOND;
+    churn_time = machine->timebase / 2;
+    workers = memory_demand(cpu_count * sizeof *workers, "the harts' records");
+    heap = heap_start(HEAP_START_SIZE, (kheap_config_t){.relax = crew_relax});
+    crew_run(work);
+
+    size_t interrupted = 0;
+    for (size_t cpu = 0; cpu < cpu_count; cpu++)
+        interrupted += workers[cpu].interrupted_calls;
+    print("Verified: %zu harts, %zu heap calls interrupted by a handler's\n", cpu_count, interrupted);
+}
