@@ -13,6 +13,8 @@ ELF ?=#             report: the kernel that wrote LOG, for its symbols
 FEATURES ?=#        turn on any of SMP GUARD SCOPES SITES EVENTS GC MALLOC PAGES
 TIMEOUT ?= 30#      seconds of silence after which the guest counts as hung; 0 for no limit
 ICOUNT ?= $(if $(filter replay smp gc,$(WORKLOAD)),1,0)# 1: count instructions; 0: harts in parallel
+BOOTARGS ?=#        more boot arguments, which win over those made from the above
+PREFIX ?= /usr/local# install: where to; DESTDIR, CC, CROSS and CFLAGS are honoured too
 CROSS ?=#           toolchain prefix; found by itself for the kernel
 QEMU ?= qemu-system-riscv64# the emulator
 BUILD ?= build#     where everything is written
@@ -24,6 +26,7 @@ MAKEFLAGS += --no-builtin-rules --no-print-directory
 include scripts/make/common.mk
 include scripts/make/kernel.mk
 include scripts/make/library.mk
+include scripts/make/checks.mk
 
 .PHONY: help clean
 

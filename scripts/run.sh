@@ -5,7 +5,7 @@ set -euo pipefail
 
 here=$(dirname "$0")
 kernel=$1
-options=(-append "grow=$GROW keep=$((KEEP)) record=${RECORD:-0}" "${@:2}")
+options=(-append "${BOOTARGS:+$BOOTARGS }grow=$GROW keep=$((KEEP)) record=${RECORD:-0}" "${@:2}")
 [[ $ICOUNT == 0 ]] || options+=(-icount "shift=0,sleep=off")
 
 die() {

@@ -99,12 +99,16 @@ need_test() {
     need_bench
     need_fuzz
     need python3-pytest has_module pytest
+    need python3-pytest-xdist has_module xdist
     need g++ command -v g++
     need xz-utils command -v xz
     for tool in cmake git lua5.4 pkg-config sqlite3; do
         need "$tool" command -v "$tool"
     done
-    [[ $(uname -m) != x86_64 ]] || need gcc-multilib links cc errno.h -m32
+    if [[ $(uname -m) == x86_64 ]]; then
+        need gcc-multilib links cc errno.h -m32
+        need qemu-user command -v qemu-i386
+    fi
 }
 
 need_lint() {

@@ -24,7 +24,7 @@
 
 /* Spans that have been empty lately stay in the cache. An allocation that would fail closes them
  * all first, so their number sets the worst case. With a lock to avoid, more of them pay. */
-#define PARKED_SPANS (KHEAP_SMP ? 32 : 2)
+#define PARKED_SPANS (KHEAP_SMP ? 64 : 2)
 
 #define RECYCLED_PAGES_MAX 8
 

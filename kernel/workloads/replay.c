@@ -1,9 +1,13 @@
 /* Replays a trace under the referee, and counts the instructions of each call. The trace comes as
  * the initrd, packed by scripts/traces.py, which has checked that its ops make sense. */
+#include <kheap_events.h>
+#include <kheap_scopes.h>
+
 #include "console.h"
 #include "costs.h"
 #include "heap.h"
 #include "memory.h"
+#include "options.h"
 #include "recorder.h"
 #include "referee.h"
 #include "workload.h"
@@ -134,6 +138,29 @@ static void run_op(enum kind kind, size_t slot, size_t size)
     }
 }
 
+/* For measuring the observers at work: `scopes` nested scopes are entered, one block in `sample` is
+ * recorded, and the ring never fills. */
+static void start_observers(void)
+{
+#if KHEAP_SCOPES
+    kheap_scope_t scope = KHEAP_NO_SCOPE;
+    for (size_t depth = option_number("scopes", 0, 0, 3); depth; depth--)
+        kheap_scope_open(replay.heap, "replay", scope, 0, &scope);
+    kheap_scope_enter(replay.heap, scope);
+#endif
+#if KHEAP_EVENTS
+    kheap_events_sample(replay.heap, option_number("sample", 1, 0, SIZE_MAX));
+#endif
+}
+
+static void drain_events(void)
+{
+#if KHEAP_EVENTS
+    for (kheap_event_t event; kheap_events_drain(replay.heap, 0, &event, 1);)
+        recorder_write(&event);
+#endif
+}
+
 static const struct trace *find_trace(struct range initrd)
 {
     const struct trace *trace = (const void *)initrd.start;
@@ -164,12 +191,13 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     replay.shadow = memory_demand((ram.end - ram.start) / KHEAP_ALIGNMENT / 8 + 8, "the referee");
     replay.slots = memory_demand(trace->slots * sizeof *replay.slots, "the trace's blocks");
     replay.heap = heap_start(HEAP_START_SIZE, (kheap_config_t){0});
+    start_observers();
 
     uint64_t heard = instructions_retired();
     for (; replay.step < trace->count; replay.step++) {
         uint64_t op = trace->op[replay.step];
         run_op(op % 4, (op >> 2) % (1 << 24), op >> 26);
-        recorder_poll();
+        drain_events();
         if (replay.step % 16 == 0 && instructions_retired() - heard > HEARTBEAT_INSTRUCTIONS) {
             print("At op %zu of %lu\n", replay.step, trace->count);
             heard = instructions_retired();

@@ -19,15 +19,17 @@ KERNEL_FEATURES := $(sort PAGES $(FEATURES) $(FEATURES_$(WORKLOAD)) \
                        $(if $(filter 1,$(RECORD)),SCOPES SITES EVENTS))
 
 OPTIMIZE ?= -O2
+SITE_DEPTH ?= 8
 KERNEL_INCLUDES := -Ialloc/include -Iarch/riscv64 -Ikernel
 KERNEL_FLAGS := -std=c11 $(OPTIMIZE) -g $(WARNINGS) $(KERNEL_INCLUDES) -mabi=lp64 -mcmodel=medany \
     -ffreestanding -fno-pie -fno-stack-protector -fno-tree-loop-distribute-patterns \
     -ffunction-sections -fdata-sections $(call feature_flags,$(KERNEL_FEATURES)) \
-    $(if $(filter SITES,$(KERNEL_FEATURES)),-DKHEAP_SITE_DEPTH=8 -fno-omit-frame-pointer \
-        -fno-optimize-sibling-calls) $(KERNEL_EXTRA_FLAGS)
+    $(if $(and $(filter SITES,$(KERNEL_FEATURES)),$(filter-out 1,$(SITE_DEPTH))),\
+        -DKHEAP_SITE_DEPTH=$(SITE_DEPTH) -fno-omit-frame-pointer -fno-optimize-sibling-calls)
 
 # The linker drops what the workload does not use, which keeps the default kernel small.
 KERNEL_SOURCES := $(wildcard arch/riscv64/*.[cS] kernel/*.c)
+# Tests and benchmarks put a stand-in here, and what it needs in KERNEL_EXTRA_LIBS.
 KERNEL_LIBRARY ?= alloc/kheap.c
 hash = $(firstword $(shell echo $(call quote,$1) | cksum))
 OBJECT_DIR := $(BUILD)/kernel/$(call hash,$(KERNEL_CROSS) $(KERNEL_FLAGS))
@@ -53,7 +55,7 @@ $(KERNEL): $(KERNEL_OBJECTS) linker.ld
 
 -include $(KERNEL_OBJECTS:.o=.d)
 
-RUN_SETTINGS = $(foreach name,WORKLOAD GROW MEM SMP KEEP MODULES TIMEOUT ICOUNT QEMU RECORD,\
+RUN_SETTINGS = $(foreach name,WORKLOAD GROW MEM SMP KEEP MODULES TIMEOUT ICOUNT QEMU RECORD BOOTARGS,\
                    $(name)=$(call quote,$($(name)))) \
                TRACE=$(call quote,$(value TRACE)) CROSS=$(call quote,$(KERNEL_CROSS)) \
                MEM_GIVEN=$(if $(call was_given,MEM),1,0)

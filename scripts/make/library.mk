@@ -2,11 +2,43 @@
 
 LIBRARY_ALLOC := $(if $(call was_given,ALLOC),$(ALLOC),hybrid)
 HEADERS := $(wildcard alloc/include/*.h)
+VERSION := $(shell sed -n 's/^.define KHEAP_VERSION "\(.*\)"/\1/p' alloc/include/kheap.h)
 DIST := $(BUILD)/dist
+STAGE := $(BUILD)/lib
 
-.PHONY: dist
+# CFLAGS come last, so they can replace the default RISC-V flags, which are the kernel's.
+LIBRARY_CC = $(if $(CROSS),$(CROSS)gcc,$(CC))
+LIBRARY_TARGET = $(shell $(LIBRARY_CC) -dumpmachine)
+IS_LINUX = $(findstring linux,$(LIBRARY_TARGET))
+LIBRARY_FLAGS = -std=c11 -O2 $(WARNINGS) -ffunction-sections $(if $(IS_LINUX),-fPIC,-ffreestanding \
+    $(if $(filter riscv64-%,$(LIBRARY_TARGET)),-march=rv64imac -mabi=lp64 -mcmodel=medany)) $(CFLAGS)
+INSTALL_ROOT = $(call quote,$(DESTDIR)$(PREFIX))
+
+.PHONY: dist library preload install
 
 dist: ## write the library as build/dist/kheap.c plus its headers
 	@rm -rf $(DIST) && mkdir -p $(DIST)
 	@scripts/amalgamate.sh $(call quote,$(call backend_file,$(LIBRARY_ALLOC))) >$(DIST)/kheap.c
 	@cp $(HEADERS) $(DIST)
+
+# Always built anew: it takes a second, and depends on every setting.
+library:
+	@rm -rf $(STAGE) && mkdir -p $(STAGE)
+	@$(LIBRARY_CC) $(LIBRARY_FLAGS) $(call feature_flags,$(FEATURES)) -Ialloc/backends \
+	    $(call backend_flag,$(LIBRARY_ALLOC)) -c alloc/kheap.c -o $(STAGE)/kheap.o
+	@$$($(LIBRARY_CC) -print-prog-name=ar) rcs $(STAGE)/libkheap.a $(STAGE)/kheap.o
+	@printf '%s\n' prefix=$(call quote,$(call absolute,$(PREFIX))) '' 'Name: kheap' \
+	    'Description: A heap allocator for kernels and firmware' 'Version: $(VERSION)' \
+	    'Cflags: "-I$${prefix}/include" $(call feature_flags,$(FEATURES))' \
+	    'Libs: "-L$${prefix}/lib" -lkheap' >$(STAGE)/kheap.pc
+
+preload: library
+	@$(if $(IS_LINUX),$(LIBRARY_CC) $(LIBRARY_FLAGS) $(call feature_flags,SMP MALLOC) -fno-builtin-malloc \
+	    -fno-semantic-interposition -Ialloc/include -shared -pthread -Xlinker -Bsymbolic-functions \
+	    alloc/kheap.c arch/linux/preload.c $(LDFLAGS) -o $(STAGE)/libkheap-preload.so)
+
+install: library preload ## install the headers, libkheap.a and kheap.pc; on Linux, libkheap-preload.so too
+	@install -d $(INSTALL_ROOT)/include $(INSTALL_ROOT)/lib/pkgconfig
+	@install -m 644 $(HEADERS) $(INSTALL_ROOT)/include
+	@install -m 644 $(STAGE)/libkheap* $(INSTALL_ROOT)/lib
+	@install -m 644 $(STAGE)/kheap.pc $(INSTALL_ROOT)/lib/pkgconfig

@@ -1,0 +1,114 @@
+# Tests, fuzzing, coverage, lint and benchmarks.
+
+HOST := $(BUILD)/host
+HOST_FLAGS := -std=c11 -g -Werror $(WARNINGS) -Ialloc/include -Ikernel -pthread
+SANITIZE := -O1 -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all
+OBSERVERS := SCOPES SITES EVENTS
+
+# A variant is a way to build the library, and the suites that it is put to on each back end.
+COMMON_SUITES := calls growth misuse
+VARIANTS := plain guard smp threads bare 32bit
+
+FLAGS_plain := $(SANITIZE) $(call feature_flags,GC PAGES) -DKHEAP_TABLE_SCANS
+SUITES_plain := $(COMMON_SUITES) gc
+FLAGS_guard := $(SANITIZE) $(call feature_flags,GUARD $(OBSERVERS)) -DKHEAP_SITE_DEPTH=3
+SUITES_guard := $(COMMON_SUITES) scopes tracing
+FLAGS_smp := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS))
+SUITES_smp := $(COMMON_SUITES) scopes tracing threads
+FLAGS_threads := -O1 -fsanitize=thread $(call feature_flags,SMP $(OBSERVERS))
+SUITES_threads := threads
+FLAGS_bare := -O1 -fsanitize=thread $(call feature_flags,SMP)
+SUITES_bare := threads
+FLAGS_32bit := -O2 -m32 -Itests/host/minimal $(call feature_flags,GC) -DKHEAP_TABLE_SCANS
+SUITES_32bit := $(COMMON_SUITES) gc
+ifneq ($(shell uname -m),x86_64)
+VARIANTS := $(filter-out 32bit,$(VARIANTS))
+endif
+
+# What only one back end is put to. "observed" has the spans that the guard does without.
+FLAGS_observed := $(SANITIZE) $(call feature_flags,$(OBSERVERS))
+EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
+               $(addprefix observed/hybrid/,calls misuse scopes tracing)
+
+HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(foreach variant,$(VARIANTS),\
+    $(foreach backend,$(BACKENDS),$(addprefix $(variant)/$(backend)/,$(SUITES_$(variant))))))
+
+# In these rules the stem starts with the variant.
+variant_cc = $(CC) $(HOST_FLAGS) $(FLAGS_$(firstword $(subst /, ,$*)))
+parent = $(patsubst %/,%,$(dir $1))
+
+.SECONDEXPANSION:
+.PRECIOUS: $(HOST)/%.o $(HOST)/%/library.o
+
+$(HOST)/%/library.o: alloc/kheap.c
+	@mkdir -p $(@D)
+	@$(variant_cc) $(call backend_flag,$(notdir $*)) -MMD -MP -c $< -o $@
+
+$(HOST)/%.o: tests/host/$$(notdir $$*).c
+	@mkdir -p $(@D)
+	@$(variant_cc) -MMD -MP -c $< -o $@
+
+$(HOST_TESTS): $(HOST)/%: $$(@D)/library.o \
+        $$(addprefix $$(call parent,$$(@D))/,test_$$(@F).o rig.o model.o)
+	@$(variant_cc) $^ $(if $(filter 32bit/%,$*),,-lcmocka) -o $@
+
+$(HOST)/show_machine: tests/host/show_machine.c kernel/machine.c kernel/fdt.c $(wildcard kernel/*.h)
+	@mkdir -p $(@D)
+	@$(CC) $(HOST_FLAGS) $(SANITIZE) $(filter %.c,$^) -o $@
+
+-include $(wildcard $(HOST)/*/*.d $(HOST)/*/*/*.d)
+
+FUZZ := $(BUILD)/fuzz
+FUZZ_SECONDS ?= 60
+FUZZ_TARGETS := $(addprefix $(FUZZ)/,$(BACKENDS) hybrid-full device_tree)
+FUZZ_CC := clang $(HOST_FLAGS) $(SANITIZE) -fsanitize=fuzzer
+LIBRARY_FILES := $(wildcard alloc/*.[ch] alloc/*/*.[ch])
+
+$(FUZZ)/device_tree: tests/fuzz/device_tree.c kernel/machine.c kernel/fdt.c tests/data/board.dts
+	@mkdir -p $@.corpus
+	@dtc -q -O dtb -o $@.corpus/board tests/data/board.dts
+	@$(FUZZ_CC) $(filter %.c,$^) -o $@
+
+$(FUZZ)/%: tests/fuzz/calls.c tests/host/model.c tests/host/rig.c $(LIBRARY_FILES)
+	@mkdir -p $@.corpus
+	@$(FUZZ_CC) $(call backend_flag,$(*:-full=)) alloc/kheap.c $(filter tests/%,$^) -lcmocka -o $@ \
+	    $(if $(filter %-full,$*),$(call feature_flags,SMP $(OBSERVERS)))
+
+JOBS = -j$(shell nproc)
+PYTEST = BUILD=$(abspath $(BUILD)) HOST_TESTS='$(abspath $(HOST_TESTS))' \
+         scripts/python.sh pytest -m pytest -q -p no:cacheprovider -n auto
+
+.PHONY: test test-programs fuzz coverage lint bench
+
+test-programs: $(HOST_TESTS) $(HOST)/show_machine $(FUZZ_TARGETS)
+
+test: need-test ## run every test
+	@$(MAKE) $(JOBS) test-programs
+	@$(PYTEST) tests/system
+
+fuzz: need-fuzz ## run each fuzz target for FUZZ_SECONDS (60); with -j, side by side
+	@$(MAKE) $(FUZZ_TARGETS:=.run)
+
+$(FUZZ)/%.run: $(FUZZ)/%
+	@CMOCKA_TEST_ABORT=1 $< -max_total_time=$(FUZZ_SECONDS) -len_control=10 -artifact_prefix=$<- \
+	    $<.corpus 2>$<.log || { tail -n 60 $<.log; exit 1; }
+	@echo "$*: $$(tail -n 1 $<.log)"
+.PRECIOUS: $(FUZZ)/%
+
+# Without sanitizers or inlining, which blur the lines. The standard names have a client of their own.
+COVERED := $(filter-out $(addprefix $(HOST)/,threads/% bare/% 32bit/%),$(HOST_TESTS))
+coverage: need-coverage ## measure the line coverage of alloc/
+	@rm -rf $(BUILD)/coverage
+	@$(MAKE) $(JOBS) HOST=$(BUILD)/coverage SANITIZE='-O0 --coverage' \
+	    $(COVERED:$(HOST)/%=$(BUILD)/coverage/%)
+	@$(CC) -O0 --coverage -fno-builtin -DKHEAP_MALLOC=1 alloc/kheap.c tests/clients/standard_names.c \
+	    -o $(BUILD)/coverage/standard_names && $(BUILD)/coverage/standard_names
+	@printf '%s\n' $(COVERED:$(HOST)/%=$(BUILD)/coverage/%) | xargs -P $(shell nproc) -I{} \
+	    sh -c 'BACKEND=$$(basename $$(dirname {})) {} >/dev/null 2>&1'
+	@gcovr --root . --filter alloc/ $(BUILD)/coverage
+
+lint: need-lint ## run the formatters, linters and type checkers
+	@scripts/lint.sh
+
+bench: need-bench ## measure every back end beside picolibc, glibc and mimalloc
+	@MAKE=$(MAKE) BUILD=$(BUILD) scripts/python.sh lzma scripts/bench.py $(BENCH)

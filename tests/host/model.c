@@ -1,0 +1,157 @@
+#include "model.h"
+
+#include "rig.h"
+
+#define SLOTS 256
+
+static struct {
+    const uint8_t *script, *end;
+    struct live {
+        char *start;
+        size_t size;
+        uint8_t fill;
+    } live[SLOTS];
+    size_t common_size;
+} model;
+
+static size_t next_byte(void)
+{
+    return model.script < model.end ? *model.script++ : 0;
+}
+
+/* Often the same size again, so that spans and slabs fill up. */
+static size_t next_size(void)
+{
+    size_t shape = next_byte();
+    if (shape < 128)
+        return model.common_size;
+    size_t size = next_byte();
+    size = (size << 8 | next_byte()) >> (shape < 248 ? 4 + shape % 8 : 0);
+    if (shape % 32 == 0)
+        model.common_size = size % 1100;
+    return size;
+}
+
+static void admit(struct live *live, char *block, size_t size, size_t align)
+{
+    size_t usable = kheap_usable_size(rig.heap, block), extent = usable ? usable : 1;
+    assert_int_equal((uintptr_t)block % align, 0);
+    assert_true(usable >= size);
+    assert_true(rig_owns(block, extent));
+    for (const struct live *other = model.live; other < model.live + SLOTS; other++)
+        if (other != live && other->start)
+            assert_true((uintptr_t)block + extent <= (uintptr_t)other->start ||
+                        (uintptr_t)block >= (uintptr_t)other->start + other->size + !other->size);
+    *live = (struct live){block, usable, (uint8_t)next_byte()};
+    memset(block, live->fill, usable);
+}
+
+static void release(struct live *live)
+{
+    assert_filled(live->start, live->size, live->fill);
+    kheap_free(rig.heap, live->start);
+    *live = (struct live){0};
+}
+
+static void allocate(struct live *live, size_t how)
+{
+    release(live);
+    size_t size = next_size(), align = how == 0 ? (size_t)1 << next_byte() % 15 : KHEAP_ALIGNMENT;
+    char *block = how == 0   ? kheap_alloc_aligned(rig.heap, size, align)
+                  : how == 1 ? kheap_calloc(rig.heap, size, 1)
+                             : kheap_alloc(rig.heap, size);
+    if (block && how == 1)
+        assert_filled(block, size, 0);
+    if (block)
+        admit(live, block, size, align);
+}
+
+static void reallocate(struct live *live, bool aligned)
+{
+    size_t size = next_size(), align = aligned ? (size_t)1 << next_byte() % 10 : KHEAP_ALIGNMENT;
+    char *block = aligned ? kheap_realloc_aligned(rig.heap, live->start, size, align)
+                          : kheap_realloc(rig.heap, live->start, size);
+    if (!block)
+        return;
+    assert_filled(block, size < live->size ? size : live->size, live->fill);
+    admit(live, block, size, align);
+}
+
+static void free_twice(struct live *live)
+{
+    void *block = live->start;
+    release(live);
+    if (!block)
+        return;
+    kheap_free(rig.heap, block);
+    expect_fault(KHEAP_FAULT_DOUBLE_FREE, block);
+}
+
+static void audit(void)
+{
+    size_t blocks = 0, used = 0;
+    for (const struct live *live = model.live; live < model.live + SLOTS; live++) {
+        blocks += live->start != NULL;
+        used += live->size;
+    }
+    assert_true(kheap_check(rig.heap));
+    kheap_stats_t stats = rig_stats();
+    assert_int_equal(stats.blocks, blocks);
+    assert_int_equal(stats.used, used);
+    assert_int_equal(stats.total, rig.size + rig.granted);
+    assert_true(stats.used + stats.free <= stats.total && stats.largest <= stats.free);
+    assert_int_equal(rig.faults, 0);
+}
+
+static void take_largest(void)
+{
+    size_t largest = rig_stats().largest, budget = rig.budget;
+    rig.budget = 0;
+    void *block = kheap_alloc(rig.heap, largest);
+    rig.budget = budget;
+    assert_true(block || !largest);
+    kheap_free(rig.heap, block);
+}
+
+static void step(void)
+{
+    size_t op = next_byte();
+    struct live *live = &model.live[next_byte()];
+    test_cpu = (unsigned)(op % 3);
+    if (op < 120)
+        allocate(live, op % 8);
+    else if (op < 170)
+        reallocate(live, op % 4 == 0);
+    else if (op < 245)
+        release(live);
+    else if (op < 249)
+        for (size_t count = next_byte(); count && live < model.live + SLOTS; count--)
+            release(live++);
+    else if (op < 252)
+        free_twice(live);
+    else if (op == 252)
+        kheap_trim(rig.heap);
+    else if (op == 253)
+        take_largest();
+    else
+        audit();
+}
+
+void model_run(const uint8_t *script, size_t size)
+{
+    memset(&model, 0, sizeof model);
+    model.script = script;
+    model.end = script + size;
+    size_t shape = next_byte();
+    rig_open((shape % 8 < 4 ? 32 : 256) * KIB, (enum growth)(shape % 3));
+    rig.budget = (next_byte() + 1) * 8 * KIB;
+
+    while (model.script < model.end)
+        step();
+    audit();
+    for (struct live *live = model.live; live < model.live + SLOTS; live++)
+        release(live);
+    kheap_trim(rig.heap);
+    audit();
+    assert_int_equal(rig.granted, 0);
+}

@@ -1,0 +1,182 @@
+#include "rig.h"
+
+#include <pthread.h>
+
+#define BUDGET (64 * MIB)
+
+struct rig rig;
+_Thread_local unsigned test_cpu;
+_Thread_local bool interrupts_off;
+
+/* Threads may grow the heap together. */
+static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
+
+unsigned kheap_port_cpu(void)
+{
+    return test_cpu;
+}
+
+uintptr_t kheap_port_irq_save(void)
+{
+    bool were_on = !interrupts_off;
+    interrupts_off = true;
+    return were_on;
+}
+
+void kheap_port_irq_restore(uintptr_t state)
+{
+    interrupts_off = !state;
+}
+
+static char *next_adjoining(void)
+{
+    char *top = rig.memory + rig.size;
+    for (struct grant *grant = rig.grant; grant < rig.grant + rig.grant_count; grant++)
+        if (grant->start + grant->size > top)
+            top = grant->start + grant->size;
+    return top;
+}
+
+static void *grow(void *context, size_t needed, size_t *granted)
+{
+    assert_ptr_equal(context, &rig);
+    assert_false(interrupts_off);
+    assert_int_equal(needed % KHEAP_PAGE_SIZE, 0);
+    pthread_mutex_lock(&mutex);
+    rig.grow_calls++;
+    char *memory = NULL;
+    if (needed <= rig.budget && rig.grant_count < MAX_GRANTS)
+        memory = rig.growth == SCATTERED ? malloc(needed + 64) : next_adjoining();
+    if (rig.growth == ADJOINING && memory &&
+        needed > (size_t)(rig.memory + rig.size + BUDGET - memory))
+        memory = NULL;
+    if (memory) {
+        memset(memory, 0xee, needed < MIB ? needed : MIB);
+        rig.grant[rig.grant_count++] = (struct grant){memory, *granted = needed};
+        rig.budget -= needed;
+        rig.granted += needed;
+    }
+    pthread_mutex_unlock(&mutex);
+    return memory;
+}
+
+static void release(void *context, void *memory, size_t size)
+{
+    (void)context;
+    assert_false(interrupts_off);
+    pthread_mutex_lock(&mutex);
+    struct grant *grant = rig.grant;
+    while (grant < rig.grant + rig.grant_count && grant->start != memory)
+        grant++;
+    assert_true(grant < rig.grant + rig.grant_count && grant->size == size);
+    *grant = rig.grant[--rig.grant_count];
+    rig.budget += size;
+    rig.granted -= size;
+    memset(memory, 0xdd, size < MIB ? size : MIB);
+    if (rig.growth == SCATTERED)
+        free(memory);
+    pthread_mutex_unlock(&mutex);
+}
+
+static void on_fault(void *context, const kheap_fault_t *fault)
+{
+    (void)context;
+    assert_false(interrupts_off);
+    pthread_mutex_lock(&mutex);
+    rig.faults++;
+    rig.fault = *fault;
+    pthread_mutex_unlock(&mutex);
+}
+
+int rig_teardown(void **state)
+{
+    (void)state;
+    size_t unexpected_faults = rig.faults;
+    while (rig.growth == SCATTERED && rig.grant_count)
+        free(rig.grant[--rig.grant_count].start);
+    free(rig.memory);
+    memset(&rig, 0, sizeof rig);
+    test_cpu = 0;
+    return unexpected_faults != 0;
+}
+
+kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config)
+{
+    assert_int_equal(rig_teardown(NULL), 0);
+    rig.memory = aligned_alloc(KHEAP_PAGE_SIZE, size + (growth == ADJOINING ? BUDGET : 0));
+    memset(rig.memory, 0xee, size < MIB ? size : MIB);
+    rig.size = size;
+    rig.growth = growth;
+    rig.budget = BUDGET;
+    config.context = &rig;
+    config.grow = growth == FIXED ? NULL : grow;
+    config.release = release;
+    config.on_fault = on_fault;
+    rig.heap = kheap_create(rig.memory, size, &config);
+    assert_non_null(rig.heap);
+    return rig.heap;
+}
+
+kheap_t *rig_open(size_t size, enum growth growth)
+{
+    return rig_open_with(size, growth, (kheap_config_t){0});
+}
+
+bool rig_owns(const void *block, size_t size)
+{
+    uintptr_t at = (uintptr_t)block, end = at + size;
+    for (bool moved = true; moved && at < end;) {
+        moved = false;
+        for (size_t i = 0; i <= rig.grant_count; i++) {
+            struct grant part = i ? rig.grant[i - 1] : (struct grant){rig.memory, rig.size};
+            if (at - (uintptr_t)part.start < part.size) {
+                at = (uintptr_t)part.start + part.size;
+                moved = true;
+            }
+        }
+    }
+    return at >= end;
+}
+
+kheap_stats_t rig_stats(void)
+{
+    kheap_stats_t stats;
+    kheap_stats(rig.heap, &stats);
+    return stats;
+}
+
+void expect_fault(kheap_fault_kind_t kind, const void *address)
+{
+    assert_int_equal(rig.faults, 1);
+    assert_string_equal(kheap_fault_name(rig.fault.kind), kheap_fault_name(kind));
+    assert_ptr_equal(rig.fault.address, address);
+    assert_non_null(rig.fault.caller);
+    rig.faults = 0;
+}
+
+void *alloc_filled(size_t size, int value)
+{
+    void *block = kheap_alloc(rig.heap, size);
+    assert_non_null(block);
+    return memset(block, value, size);
+}
+
+void assert_filled(const void *block, size_t size, int value)
+{
+    const uint8_t *bytes = block;
+    assert_true(!size || (bytes[0] == (uint8_t)value && !memcmp(bytes, bytes + 1, size - 1)));
+}
+
+void rig_exhaust(void)
+{
+    for (size_t size = rig.size; size; size /= 2)
+        while (kheap_alloc(rig.heap, size))
+            continue;
+}
+
+bool backend_is(const char *name)
+{
+    const char *backend = getenv("BACKEND");
+    assert_non_null(backend);
+    return backend && !strcmp(backend, name);
+}

@@ -1,0 +1,127 @@
+/* Growing and trimming, on every back end. */
+#include "rig.h"
+
+TEST(one_exact_grant_is_enough)
+{
+    const size_t aligns[] = {1, 16, 4096, 16384};
+    for (size_t pages = 9; pages < 140; pages += pages < 18 ? 1 : 55)
+        for (size_t under = 0; under < 400; under += 57)
+            for (size_t i = 0; i < COUNT(aligns); i++) {
+                kheap_t *heap = rig_open(32 * KIB, SCATTERED);
+                size_t size = pages * 4096 - under;
+                char *block = kheap_alloc_aligned(heap, size, aligns[i]);
+                assert_non_null(block);
+                assert_true(rig_owns(block, size));
+                assert_int_equal((uintptr_t)block % aligns[i], 0);
+                assert_int_equal(rig.grow_calls, 1);
+            }
+}
+
+TEST(a_refusal_is_not_retried)
+{
+    kheap_t *heap = rig_open(32 * KIB, SCATTERED);
+    rig.budget = 0;
+    for (size_t size = 40 * KIB; size; size /= 3)
+        for (void *block = heap; block;) {
+            rig.grow_calls = 0;
+            block = kheap_alloc(heap, size);
+            assert_true(block ? rig.grow_calls <= 1 : rig.grow_calls == 1);
+        }
+}
+
+TEST(trim_returns_every_unused_grant)
+{
+    for (enum growth growth = SCATTERED; growth <= ADJOINING; growth++) {
+        kheap_t *heap = rig_open(32 * KIB, growth);
+        void *blocks[300];
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            blocks[i] = alloc_filled(i % 3 ? 40 : 20000 + i, (int)i);
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            if (i != 150)
+                kheap_free(heap, blocks[i]);
+        size_t granted = rig.granted, released = kheap_trim(heap);
+        assert_int_equal(released, granted - rig.granted);
+        assert_true(released > granted / 3 && rig_owns(blocks[150], 20150));
+        assert_filled(blocks[150], 20150, 150);
+
+        kheap_free(heap, blocks[150]);
+        kheap_trim(heap);
+        assert_int_equal(rig.granted, 0);
+        assert_int_equal(rig_stats().total, 32 * KIB);
+        assert_true(kheap_check(heap));
+        alloc_filled(MIB, 1);
+    }
+}
+
+TEST(an_added_region_is_never_released)
+{
+    static char region[64 * KIB];
+    kheap_t *heap = rig_open(32 * KIB, SCATTERED);
+    assert_int_equal(kheap_add_region(heap, region, sizeof region), KHEAP_OK);
+    assert_int_equal(kheap_trim(heap), 0);
+    assert_int_equal(rig_stats().regions, 2);
+}
+
+TEST(hundreds_of_regions_work)
+{
+    kheap_t *heap = rig_open(32 * KIB, SCATTERED);
+    static void *blocks[1000];
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        blocks[i] = alloc_filled(7000, (int)i);
+    assert_true(rig_stats().regions > 500);
+    for (size_t i = 0; i < COUNT(blocks); i++) {
+        size_t which = i * 7 % COUNT(blocks);
+        assert_filled(blocks[which], 7000, (int)which);
+        kheap_free(heap, blocks[which]);
+    }
+    kheap_trim(heap);
+    assert_int_equal(rig_stats().regions, 1);
+}
+
+TEST(each_growth_may_fail_in_turn)
+{
+    size_t failures = 1, nth = 0;
+    while (failures) {
+        kheap_t *heap = rig_open_with(32 * KIB, SCATTERED, (kheap_config_t){.fail_growth = ++nth});
+        char *grown = alloc_filled(10, 5);
+        failures = 0;
+        for (size_t size = 10; size < 300 * KIB; size += size / 2) {
+            char *moved = kheap_realloc(heap, grown, size);
+            grown = moved ? moved : grown;
+            failures += (size_t)!moved + !kheap_alloc(heap, size * 3);
+        }
+        assert_true(failures <= 1);
+        assert_filled(grown, 10, 5);
+        assert_true(kheap_check(heap));
+        failures = rig.grow_calls >= nth;
+    }
+    assert_true(nth > 5);
+}
+
+static size_t stingy_releases;
+
+static void *grow_too_little(void *context, size_t needed, size_t *granted)
+{
+    *granted = needed / 2;
+    return context;
+}
+
+static void count_release(void *context, void *memory, size_t size)
+{
+    assert_true(memory == context && size);
+    stingy_releases++;
+}
+
+TEST(a_short_grant_goes_back)
+{
+    static char first[32 * KIB], offered[MIB];
+    kheap_config_t config = {.context = offered, .grow = grow_too_little, .release = count_release};
+    kheap_t *heap = kheap_create(first, sizeof first, &config);
+    assert_null(kheap_alloc(heap, 100 * KIB));
+    assert_int_equal(stingy_releases, 1);
+}
+
+SUITE(CASE(one_exact_grant_is_enough), CASE(a_refusal_is_not_retried),
+      CASE(trim_returns_every_unused_grant), CASE(an_added_region_is_never_released),
+      CASE(hundreds_of_regions_work), CASE(each_growth_may_fail_in_turn),
+      CASE(a_short_grant_goes_back))

@@ -1,0 +1,222 @@
+/* Planted bugs, on every back end, at sizes from 1 byte to 1 MiB. */
+#define _DEFAULT_SOURCE
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "rig.h"
+
+#define FOR_EACH_SIZE(size) for (size_t size = 1; size <= MIB; size = next_size(size))
+
+/* Every size to 40, and then each power of two with the sizes beside it. */
+static size_t next_size(size_t size)
+{
+    bool just_past_a_power = ((size - 1) & (size - 2)) == 0;
+    return size < 33 || !just_past_a_power ? size + 1 : 2 * (size - 1) - 1;
+}
+
+/* Enough that a small size has become common. */
+static void warm_up(size_t size)
+{
+    for (int i = 0; size <= KIB && i < 20; i++)
+        kheap_free(rig.heap, alloc_filled(size, 0));
+}
+
+TEST(a_double_free_is_reported_after_merging)
+{
+    FOR_EACH_SIZE(size) {
+        kheap_t *heap = rig_open(16 * MIB, FIXED);
+        if (size % 2)
+            warm_up(size);
+        void *a = alloc_filled(size, 1), *b = alloc_filled(size, 2), *c = alloc_filled(size, 3);
+        void *d = alloc_filled(size, 4);
+        kheap_free(heap, a);
+        kheap_free(heap, c);
+        kheap_free(heap, b);
+        kheap_free(heap, b);
+        expect_fault(KHEAP_FAULT_DOUBLE_FREE, b);
+        assert_true(KHEAP_GUARD ? rig.fault.size == size : rig.fault.size >= size);
+        assert_null(kheap_realloc(heap, a, 10));
+        expect_fault(KHEAP_FAULT_DOUBLE_FREE, a);
+        assert_int_equal(kheap_usable_size(heap, c), 0);
+        expect_fault(KHEAP_FAULT_DOUBLE_FREE, c);
+        assert_true(kheap_check(heap));
+        assert_int_equal(rig_stats().blocks, 1);
+        assert_filled(d, size, 4);
+    }
+}
+
+TEST(a_double_free_is_reported_after_its_span_has_gone)
+{
+    kheap_t *heap = rig_open(MIB, FIXED);
+    void *blocks[600];
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        blocks[i] = alloc_filled(48, (int)i);
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        kheap_free(heap, blocks[i]);
+    for (size_t i = 0; i < COUNT(blocks); i++) {
+        kheap_free(heap, blocks[i]);
+        expect_fault(KHEAP_FAULT_DOUBLE_FREE, blocks[i]);
+    }
+    assert_true(kheap_check(heap));
+}
+
+TEST(a_foreign_pointer_is_reported)
+{
+    kheap_t *heap = rig_open(64 * KIB, FIXED);
+    char local[32];
+    void *foreign[] = {local, &rig, heap, (void *)16, (void *)UINTPTR_MAX, rig.memory + rig.size};
+    for (size_t i = 0; i < COUNT(foreign); i++) {
+        kheap_free(heap, foreign[i]);
+        expect_fault(KHEAP_FAULT_BAD_POINTER, foreign[i]);
+        assert_null(kheap_realloc(heap, foreign[i], 1));
+        expect_fault(KHEAP_FAULT_BAD_POINTER, foreign[i]);
+    }
+    assert_true(kheap_check(heap));
+}
+
+/* The likeliest bytes to fool a check are those that the same block held while it was free. */
+TEST(no_contents_raise_a_false_alarm)
+{
+    kheap_t *heap = rig_open(MIB, FIXED);
+    for (size_t size = 16; size <= 2048; size += 48) {
+        warm_up(size);
+        void *neighbour = alloc_filled(size, 0);
+        char as_freed[2048], *block = alloc_filled(size, 0);
+        kheap_free(heap, block);
+        memcpy(as_freed, block, size);
+        block = memcpy(kheap_alloc(heap, size), as_freed, size);
+        assert_true(kheap_usable_size(heap, block) >= size);
+        kheap_free(heap, kheap_realloc(heap, block, size - 1));
+        kheap_free(heap, neighbour);
+    }
+    assert_int_equal(rig.faults, 0);
+    assert_int_equal(rig_stats().blocks, 0);
+}
+
+TEST(a_fault_without_a_handler_traps)
+{
+    pid_t child = fork();
+    if (!child) {
+        static char memory[64 * KIB];
+        (void)signal(SIGILL, SIG_DFL);
+        kheap_free(kheap_create(memory, sizeof memory, NULL), &rig);
+        _exit(0);
+    }
+    int status;
+    waitpid(child, &status, 0);
+    assert_true(WIFSIGNALED(status));
+}
+
+static void build_a_busy_heap(uint64_t *random)
+{
+    kheap_t *heap = rig_open(128 * KIB, FIXED);
+    void *blocks[300];
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        blocks[i] = alloc_filled(i % 16 ? (size_t)16 << i % 3 : 1 + random_below(random, 1500), 0);
+    for (size_t i = 0; i < COUNT(blocks); i += 2)
+        kheap_free(heap, blocks[i]);
+}
+
+/* Some damage falls on nothing that matters. The heap's own state, at the start, is left to the
+ * last case, as a lock that has been overwritten cannot be told from one that is held. */
+TEST(check_survives_any_damage)
+{
+    size_t noticed = 0, rounds = 400;
+    for (uint64_t random = 1; rounds--;) {
+        build_a_busy_heap(&random);
+        size_t spared = (KHEAP_SMP && backend_is("hybrid") ? 16 : 4) * KIB + (TRAILERS ? 16 * KIB : 0);
+        for (size_t hits = 1 + random_below(&random, 40); hits--;) {
+            size_t at = spared + random_below(&random, rig.size - spared - 64);
+            memset(rig.memory + at, (int)random_below(&random, 256), 1 + random_below(&random, 63));
+        }
+        noticed += !kheap_check(rig.heap);
+        rig.faults = 0;
+    }
+    assert_true(noticed > 0);
+
+    for (size_t spared = 0; spared <= KIB; spared += KIB) {
+        build_a_busy_heap(&(uint64_t){0});
+        size_t from = spared ? (KHEAP_SMP ? 16 * KIB : 2 * KIB) : 0;
+        memset(rig.memory + from, 0x5a, rig.size - from);
+        assert_false(kheap_check(rig.heap));
+    }
+}
+
+#if KHEAP_GUARD
+TEST(an_interior_pointer_is_reported)
+{
+    kheap_t *heap = rig_open(16 * MIB, FIXED);
+    FOR_EACH_SIZE(size) {
+        char *block = alloc_filled(size, 0), *inside[] = {block + 1, block + 32, block + size / 2};
+        if (size >= 32)
+            memcpy(block + 16, block - 16, 16); /* a copy of its own tag, if it has one */
+        for (size_t i = 0; i < COUNT(inside); i++)
+            if (inside[i] > block && inside[i] <= block + size) {
+                kheap_free(heap, inside[i]);
+                expect_fault(KHEAP_FAULT_BAD_POINTER, inside[i]);
+            }
+        kheap_free(heap, block);
+    }
+}
+
+TEST(an_overflow_by_one_byte_is_found)
+{
+    kheap_t *heap = rig_open(16 * MIB, FIXED);
+    FOR_EACH_SIZE(size) {
+        char *block = alloc_filled(size, 0), canary = block[size];
+        block[size] = 0;
+        assert_false(kheap_check(heap));
+        expect_fault(KHEAP_FAULT_OVERFLOW, block);
+        kheap_free(heap, block);
+        expect_fault(KHEAP_FAULT_OVERFLOW, block);
+        assert_true(rig.fault.size == size && rig.fault.allocated_by);
+        block[size] = canary;
+        kheap_free(heap, block);
+    }
+}
+
+TEST(an_overflow_through_the_guard_is_found)
+{
+    kheap_t *heap = rig_open(MIB, FIXED);
+    char *block = memset(alloc_filled(90, 0), 0x41, 128);
+    kheap_free(heap, block);
+    expect_fault(KHEAP_FAULT_OVERFLOW, block);
+}
+
+TEST(a_write_after_free_is_found)
+{
+    kheap_t *heap = rig_open(16 * MIB, FIXED);
+    FOR_EACH_SIZE(size) {
+        char *block = alloc_filled(size, 0);
+        kheap_free(heap, block);
+        block[size - 1] = 0;
+        assert_false(kheap_check(heap));
+        expect_fault(KHEAP_FAULT_USE_AFTER_FREE, block);
+        assert_int_equal(rig.fault.size, size);
+        for (int i = 0; i < 300; i++) /* pushes it out of the quarantine */
+            kheap_free(heap, alloc_filled(8, 0));
+        expect_fault(KHEAP_FAULT_USE_AFTER_FREE, block);
+        assert_true(kheap_check(heap));
+    }
+}
+
+TEST(the_quarantine_is_bounded)
+{
+    kheap_t *heap = rig_open_with(32 * KIB, SCATTERED, (kheap_config_t){.quarantine_bytes = 64 * KIB});
+    for (int i = 0; i < 200; i++)
+        kheap_free(heap, alloc_filled(10000, 0));
+    assert_true(rig.granted < 256 * KIB);
+}
+
+#define GUARD_CASES                                                                                \
+    CASE(an_interior_pointer_is_reported), CASE(an_overflow_by_one_byte_is_found),                 \
+        CASE(an_overflow_through_the_guard_is_found), CASE(a_write_after_free_is_found),           \
+        CASE(the_quarantine_is_bounded)
+#else
+#define GUARD_CASES
+#endif
+
+SUITE(CASE(a_double_free_is_reported_after_merging),
+      CASE(a_double_free_is_reported_after_its_span_has_gone), CASE(a_foreign_pointer_is_reported),
+      CASE(no_contents_raise_a_false_alarm), CASE(a_fault_without_a_handler_traps),
+      CASE(check_survives_any_damage), GUARD_CASES)

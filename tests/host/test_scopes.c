@@ -1,0 +1,162 @@
+/* kheap_scopes.h, on one thread. */
+#include <kheap_scopes.h>
+
+#include "rig.h"
+
+static kheap_scope_t open_scope(const char *name, kheap_scope_t parent, size_t limit)
+{
+    kheap_scope_t scope;
+    assert_int_equal(kheap_scope_open(rig.heap, name, parent, limit, &scope), KHEAP_OK);
+    return scope;
+}
+
+static void *alloc_in(kheap_scope_t scope, size_t size)
+{
+    kheap_scope_t outside = kheap_scope_enter(rig.heap, scope);
+    void *block = kheap_alloc(rig.heap, size);
+    assert_true(kheap_scope_enter(rig.heap, outside) == scope);
+    return block;
+}
+
+static kheap_scope_info_t expect_counts(kheap_scope_t scope, size_t bytes, size_t blocks)
+{
+    kheap_scope_info_t info;
+    assert_true(kheap_scope_read(rig.heap, scope, &info));
+    assert_int_equal(info.bytes, bytes);
+    assert_int_equal(info.blocks, blocks);
+    return info;
+}
+
+static size_t living_scopes(void)
+{
+    size_t count = 0, cursor = 0;
+    for (kheap_scope_info_t info; kheap_scope_next(rig.heap, &cursor, &info);)
+        count++;
+    return count - 1;
+}
+
+TEST(a_block_is_credited_to_the_scope_that_allocated_it)
+{
+    kheap_t *heap = rig_open(MIB, FIXED);
+    kheap_scope_t net = open_scope("a name that is longer than fits", 0, 0), disk = open_scope(NULL, 0, 0);
+    void *block = alloc_in(net, 100);
+    kheap_scope_enter(heap, disk);
+    block = kheap_realloc(heap, block, 70000);
+    assert_null(kheap_realloc(heap, block, 2 * MIB));
+    assert_null(kheap_alloc(heap, 2 * MIB));
+    block = kheap_realloc(heap, block, 66000);
+    assert_string_equal(expect_counts(net, 66000, 1).name, "a name that is longer t");
+    kheap_free(heap, block);
+    assert_int_equal(expect_counts(net, 0, 0).peak, 70000);
+    assert_int_equal(expect_counts(disk, 0, 0).peak, 0);
+}
+
+TEST(a_closed_scope_lives_until_its_last_block_goes)
+{
+    kheap_t *heap = rig_open_with(MIB, FIXED, (kheap_config_t){.scope_capacity = 1});
+    kheap_scope_t first = open_scope("first", 0, 0), second;
+    void *block = alloc_in(first, 0);
+    assert_int_equal(kheap_scope_close(heap, first), KHEAP_OK);
+    assert_int_equal(kheap_scope_close(heap, first), KHEAP_INVALID);
+    assert_true(expect_counts(first, 0, 1).closed);
+    assert_int_equal(kheap_scope_open(heap, "second", 0, 0, &second), KHEAP_FULL);
+
+    kheap_free(heap, block);
+    second = open_scope("second", 0, 0);
+    assert_false(kheap_scope_read(heap, first, &(kheap_scope_info_t){0}));
+    assert_int_equal(kheap_scope_open(heap, "child", first, 0, &first), KHEAP_INVALID);
+    kheap_scope_enter(heap, second - ((kheap_scope_t)1 << 32));
+    alloc_filled(10, 0);
+    expect_counts(second, 0, 0);
+    expect_counts(KHEAP_NO_SCOPE, 10, 1);
+}
+
+TEST(a_scope_that_is_current_outlives_its_closing)
+{
+    kheap_t *heap = rig_open(MIB, FIXED);
+    kheap_scope_t outer = open_scope("outer", 0, 0), inner = open_scope("inner", outer, 0);
+    kheap_scope_enter(heap, inner);
+    kheap_scope_close(heap, outer);
+    kheap_scope_close(heap, inner);
+    assert_int_equal(living_scopes(), 2);
+    kheap_scope_enter(heap, KHEAP_NO_SCOPE);
+    assert_int_equal(living_scopes(), 0);
+    assert_int_equal(kheap_scope_close(heap, KHEAP_NO_SCOPE), KHEAP_INVALID);
+}
+
+TEST(a_limit_holds_for_all_that_is_inside_and_nothing_else)
+{
+    kheap_t *heap = rig_open(MIB, FIXED);
+    kheap_scope_t outer = open_scope("outer", 0, 1000), inner = open_scope("inner", outer, 800);
+    void *block = alloc_in(inner, 600);
+    assert_null(alloc_in(inner, 201));
+    assert_null(alloc_in(inner, SIZE_MAX));
+    assert_non_null(alloc_in(outer, 400));
+    assert_null(alloc_in(inner, 1));
+    assert_null(kheap_realloc(heap, block, 601));
+    assert_non_null(kheap_alloc(heap, 5000));
+    assert_int_equal(expect_counts(outer, 1000, 2).refusals, 2);
+    assert_int_equal(expect_counts(inner, 600, 1).refusals, 2);
+    assert_non_null(kheap_realloc(heap, block, 100));
+    assert_non_null(alloc_in(inner, 500));
+}
+
+TEST(a_block_can_be_handed_over)
+{
+    kheap_t *heap = rig_open(MIB, FIXED);
+    kheap_scope_t outer = open_scope("outer", 0, 100), small = open_scope("small", 0, 99);
+    kheap_scope_t left = open_scope("left", outer, 0), right = open_scope("right", outer, 0);
+    void *block = alloc_in(left, 100);
+    assert_int_equal(kheap_scope_adopt(heap, right, block), KHEAP_OK);
+    assert_int_equal(kheap_scope_adopt(heap, right, block), KHEAP_OK);
+    assert_int_equal(kheap_scope_adopt(heap, small, block), KHEAP_LIMIT);
+    assert_int_equal(kheap_scope_adopt(heap, 12345, block), KHEAP_INVALID);
+    assert_int_equal(kheap_scope_adopt(heap, left, &rig), KHEAP_INVALID);
+    expect_counts(left, 0, 0);
+    expect_counts(right, 100, 1);
+    assert_int_equal(expect_counts(outer, 100, 1).peak, 100);
+    assert_int_equal(kheap_scope_adopt(heap, KHEAP_NO_SCOPE, block), KHEAP_OK);
+    expect_counts(outer, 0, 0);
+    kheap_free(heap, block);
+    expect_counts(KHEAP_NO_SCOPE, 0, 0);
+}
+
+/* `lag` scopes are closed but alive at a time. */
+static void cycle_scopes(size_t count, size_t lag)
+{
+    kheap_t *heap = rig_open_with((lag / 4096 + 2) * MIB, FIXED, (kheap_config_t){.scope_capacity = lag});
+    void **blocks = calloc(lag, sizeof *blocks);
+    for (size_t i = 0; i < count + lag; i++) {
+        kheap_free(heap, blocks[i % lag]);
+        if (i >= count)
+            continue;
+        kheap_scope_t scope = open_scope("task", 0, 0);
+        blocks[i % lag] = alloc_in(scope, 8);
+        kheap_scope_close(heap, scope);
+    }
+    free(blocks);
+    assert_int_equal(living_scopes(), 0);
+    assert_int_equal(rig_stats().blocks, 0);
+}
+
+TEST(a_million_scopes_leave_nothing_behind)
+{
+    size_t count = backend_is("hybrid") && !KHEAP_GUARD ? 1000000 : 10000;
+    cycle_scopes(count, 100);
+    cycle_scopes(count, count);
+}
+
+TEST(tables_that_do_not_fit_are_refused)
+{
+    static char memory[64 * KIB];
+    const kheap_config_t configs[] = {{.scope_capacity = 5000}, {.scope_capacity = SIZE_MAX},
+                                      {.site_capacity = SIZE_MAX}, {.event_capacity = SIZE_MAX}};
+    for (size_t i = 0; i < COUNT(configs); i++)
+        assert_null(kheap_create(memory, sizeof memory, &configs[i]));
+}
+
+SUITE(CASE(a_block_is_credited_to_the_scope_that_allocated_it),
+      CASE(a_closed_scope_lives_until_its_last_block_goes),
+      CASE(a_scope_that_is_current_outlives_its_closing),
+      CASE(a_limit_holds_for_all_that_is_inside_and_nothing_else), CASE(a_block_can_be_handed_over),
+      CASE(a_million_scopes_leave_nothing_behind), CASE(tables_that_do_not_fit_are_refused))

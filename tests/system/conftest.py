@@ -1,0 +1,46 @@
+"""Fixtures that run the project's commands as a user would, and the closing line."""
+import os
+import subprocess
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+BUILD = Path(os.environ.get("BUILD", ROOT / "build"))
+BACKENDS = ["chaos", "hybrid", "tlsf", "slab", "buddy"]
+
+# What `make test ALLOC=...` would otherwise pass down.
+SETTINGS = ("MAKEFLAGS MFLAGS MAKELEVEL ALLOC GROW WORKLOAD MEM SMP KEEP TRACE MODULES FEATURES "
+            "TIMEOUT ICOUNT LOG ELF PREFIX DESTDIR BUILD BOOTARGS CROSS").split()
+
+
+def environment(**more):
+    return {name: value for name, value in os.environ.items() if name not in SETTINGS} | more
+
+
+def run(*command, ok=True, cwd=ROOT, env=None, **more):
+    """Returns all that the command printed, once it has succeeded or failed as expected."""
+    more.setdefault("stdin", None if "input" in more else subprocess.DEVNULL)
+    done = subprocess.run([str(word) for word in command], cwd=cwd, env=environment(**(env or {})),
+                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, timeout=400, **more)
+    output = done.stdout.decode(errors="replace")
+    assert (done.returncode == 0) == ok, f"status {done.returncode}:\n{output[-3000:]}"
+    return output
+
+
+@pytest.fixture(scope="session")
+def build():
+    """Tests that run side by side must not build in one folder."""
+    return BUILD / "tests" / os.environ.get("PYTEST_XDIST_WORKER", "alone")
+
+
+@pytest.fixture(scope="session")
+def make(build):
+    return lambda *arguments, **more: run("make", f"BUILD={build}", *arguments, **more)
+
+
+def pytest_unconfigure(config):
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    if reporter and not hasattr(config, "workerinput"):
+        passed, failed, errors = (len(reporter.stats.get(key, [])) for key in ("passed", "failed", "error"))
+        print(f"{passed} passed, {failed + errors} failed")

@@ -1,0 +1,95 @@
+"""Settings, set-up and the runner. Set-up meets mocks only: no test here installs anything."""
+import os
+import re
+import shutil
+import signal
+import subprocess
+from pathlib import Path
+
+import pytest
+from conftest import ROOT, environment, run
+
+
+@pytest.mark.parametrize("setting, advice", [
+    ("ALLOC=tslf", "buddy, chaos, hybrid, slab, tlsf"), ("ALLOC=nowhere.c", "that exists"),
+    ("GROW=exact all", "exact, double, all"), ("WORKLOAD=x", "replay, scopes, smp, stress"),
+    ("KEEP=0", "1 to 0x7fff"), ("KEEP=0x8000", "1 to 0x7fff"), ("SMP=0", "1 to 64"),
+    ("MEM=lots", "such as 32M"), ("MEM=2M", "too small"), ("FEATURES=GAURD", "GUARD"),
+    ("CROSS=none-", "there is no none-gcc"), ("QEMU=none", "no such program"),
+    ("WORKLOAD=replay", "needs TRACE="), ("BOOTARGS=keep=x", "keep must be a number"),
+])
+def test_a_wrong_value_lists_the_right_ones(make, setting, advice):
+    assert advice in make("run", setting, ok=False)
+
+
+def test_help_is_true(make):
+    targets, variables = make("help").split("Variables:")
+    names = re.findall(r"^  (\w+)", targets, re.M)
+    assert {"run", "test", "dist", "bench", "report", "debug", "lint", "fuzz", "install"} <= set(names)
+    database = run("make", "-pn", "help")
+    assert all(f"\n{name}:" in database for name in names)
+    assert "ALLOC=chaos" in variables and "KEEP=0x2aaa" in variables
+
+
+def script(path, body):
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return path
+
+
+def test_an_old_qemu_is_named(make, tmp_path):
+    (tmp_path / "opensbi-riscv64-mock").touch()
+    qemu = script(tmp_path / "qemu", f'[ "$1" = -L ] && echo {tmp_path} || echo QEMU version 4.2.1')
+    assert "QEMU 4.2.1 is too old" in make("run", f"QEMU={qemu}", ok=False)
+
+
+@pytest.fixture
+def bare_machine(tmp_path):
+    """A PATH with neither the cross compiler nor QEMU, nor apt."""
+    for tool in "bash env dirname sort grep chmod".split():
+        (tmp_path / tool).symlink_to(shutil.which(tool))
+    return tmp_path
+
+
+def set_up(machine, uid, ok):
+    script(machine / "id", f"echo {uid}")
+    return run(ROOT / "scripts/setup.sh", "run", env={"PATH": str(machine)}, ok=ok)
+
+
+def test_set_up_lists_the_packages_without_apt(bare_machine):
+    assert "gcc-riscv64-unknown-elf qemu-system-misc" in set_up(bare_machine, 0, ok=False)
+
+
+@pytest.mark.parametrize("uid", [0, 1000])
+def test_set_up_installs_unasked_only_as_root(bare_machine, uid):
+    compiler, qemu = bare_machine / "riscv64-unknown-elf-gcc", bare_machine / "qemu-system-riscv64"
+    (bare_machine / "opensbi-riscv64-mock").touch()
+    script(bare_machine / "apt-cache", "")
+    script(bare_machine / "apt-get", f"""case "$*" in *install*gcc-riscv64*qemu-system-misc*)
+        echo 'echo {bare_machine}' >{qemu}; : >{compiler}; chmod +x {qemu} {compiler};; esac""")
+    output = set_up(bare_machine, uid, ok=uid == 0)
+    assert qemu.exists() == (uid == 0) and ("sudo apt-get install" in output) == (uid != 0)
+
+
+def group_members(group):
+    members = []
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        try:
+            state, _, process_group = stat.read_text().rpartition(")")[2].split()[:3]
+        except OSError:
+            continue
+        members += [stat] * (int(process_group) == group and state != "Z")
+    return members
+
+
+def test_ctrl_c_stops_qemu(make, build):
+    make("kernel")
+    with subprocess.Popen(["make", f"BUILD={build}", "run", "KEEP=1"], cwd=ROOT, env=environment(),
+                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, start_new_session=True,
+                          preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as child:
+        assert any(line.startswith(b"Indicator") for line in child.stdout)
+        os.killpg(child.pid, signal.SIGINT)
+        rest = child.communicate(timeout=30)[0]
+    assert child.returncode != 0 and b"Rounds" not in rest
+    run("sleep", "0.5")
+    assert not group_members(child.pid)

@@ -1,0 +1,160 @@
+"""The ways in, each from a folder outside the checkout, and the library's portability."""
+import re
+import shutil
+import sys
+
+import pytest
+from conftest import BACKENDS, ROOT, run
+
+CLIENTS = ROOT / "tests/clients"
+STRICT = "-std=c11 -Werror -Wall -Wextra -Wconversion -pedantic".split()
+RISCV = "riscv64-unknown-elf-gcc -ffreestanding -mcmodel=medany".split()
+RV64 = RISCV + ["-march=rv64imac", "-mabi=lp64"]
+MEMORY_FUNCTIONS = {"memcpy", "memmove", "memset", "memcmp"}
+PORT = {"kheap_port_cpu", "kheap_port_irq_save", "kheap_port_irq_restore"}
+
+
+def features(names):
+    return [f"-DKHEAP_{name}=1" for name in names.split()]
+
+
+def symbols(path, *options):
+    return {line.split()[-1] for line in run("riscv64-unknown-elf-nm", *options, path).splitlines()}
+
+
+@pytest.fixture
+def dist(make, build, tmp_path):
+    def copied(alloc="hybrid"):
+        make("dist", f"ALLOC={alloc}")
+        shutil.copytree(build / "dist", tmp_path, dirs_exist_ok=True)
+        return tmp_path
+    return copied
+
+
+@pytest.fixture(scope="module")
+def prefix(make, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("prefix")
+    make("install", f"PREFIX={folder}", "FEATURES=GC")
+    return folder
+
+
+@pytest.mark.parametrize("alloc", BACKENDS + ["examples/bump.c"])
+def test_dist_needs_only_the_memory_functions(dist, alloc):
+    folder = dist(alloc)
+    for flags in (RV64 + ["-O0"], RV64 + ["-O2"], RV64 + ["-Os"],
+                  RISCV + ["-march=rv32imac", "-mabi=ilp32", "-Os"],
+                  RISCV + ["-march=rv64imac_zbb", "-mabi=lp64", "-O2"]):
+        run(*flags, *STRICT, "-c", "kheap.c", cwd=folder)
+        assert symbols(folder / "kheap.o", "-u") <= MEMORY_FUNCTIONS
+    run("cc", "-I.", CLIENTS / "small.c", "kheap.c", cwd=folder)
+    run(folder / "a.out")
+
+
+@pytest.mark.parametrize("names", ["", "SMP", "GUARD", "SCOPES", "SITES", "EVENTS", "MALLOC",
+                                   "SMP GUARD SCOPES SITES EVENTS GC PAGES", "SMP SCOPES SITES EVENTS"])
+def test_each_feature_is_clean_with_gcc_and_clang(dist, names):
+    for alloc in ("buddy", "hybrid"):
+        folder = dist(alloc)
+        run("clang", *STRICT, *features(names), "-fsyntax-only", "kheap.c", cwd=folder)
+        run(*RISCV, "-march=rv32imac", "-mabi=ilp32", *STRICT, *features(names), "-c", "kheap.c", cwd=folder)
+    run(*RV64, "-O2", *STRICT, *features(names), "-c", "kheap.c", cwd=folder)
+    if names != "MALLOC":
+        assert symbols(folder / "kheap.o", "-u") <= MEMORY_FUNCTIONS | PORT
+        assert all(name.startswith("kheap_") for name in symbols(folder / "kheap.o", "-g", "--defined-only"))
+
+
+def test_hybrid_fits_in_8_kib(dist):
+    folder = dist()
+    run(*RV64, "-O2", "-nostdlib", "-Wl,--unresolved-symbols=ignore-all,-e,kheap_create", "kheap.c", cwd=folder)
+    assert int(run("riscv64-unknown-elf-size", folder / "a.out").splitlines()[1].split()[0]) <= 8192
+
+
+@pytest.mark.parametrize("compiler", [["cc"], ["g++", "-x", "c++"]])
+def test_install_and_pkg_config(prefix, tmp_path, compiler):
+    env = {"PKG_CONFIG_PATH": str(prefix / "lib/pkgconfig")}
+    flags = run("pkg-config", "--cflags", "--libs", "kheap", env=env).split()
+    run(*compiler, *STRICT[1:], CLIENTS / "small.c", *flags, cwd=tmp_path)
+    run(tmp_path / "a.out")
+    version = run("pkg-config", "--modversion", "kheap", env=env).strip()
+    assert f'KHEAP_VERSION "{version}"' in (prefix / "include/kheap.h").read_text()
+
+
+def test_install_for_a_cross_compiler(make, tmp_path):
+    make("install", f"DESTDIR={tmp_path}/a stage", "PREFIX=/opt/k", "CROSS=riscv64-unknown-elf-")
+    root = tmp_path / "a stage/opt/k"
+    assert "prefix=/opt/k\n" in (root / "lib/pkgconfig/kheap.pc").read_text()
+    assert not list(root.glob("lib/*.so"))
+    run(*RV64, "-nostdlib", "-e", "main", "-I", root / "include", CLIENTS / "small.c",
+        "-fno-tree-loop-distribute-patterns", ROOT / "kernel/string.c", root / "lib/libkheap.a", cwd=tmp_path)
+
+
+@pytest.mark.parametrize("way", ["add_subdirectory", "FetchContent"])
+def test_cmake(tmp_path, way):
+    source = tmp_path / "kheap"
+    shutil.copytree(ROOT / "alloc", source / "alloc")
+    shutil.copy(ROOT / "CMakeLists.txt", source)
+    run("sh", "-c", "git init -qb main && git add . && git -c user.name=t -c user.email=t@t commit -qm t", cwd=source)
+    fetch = (f"include(FetchContent)\nFetchContent_Declare(kheap GIT_REPOSITORY file://{source} GIT_TAG main)\n"
+             "FetchContent_MakeAvailable(kheap)")
+    (tmp_path / "CMakeLists.txt").write_text(f"""cmake_minimum_required(VERSION 3.14)
+        project(client C)
+        set(KHEAP_GC ON)
+        {fetch if way == "FetchContent" else "add_subdirectory(kheap)"}
+        add_executable(client "{CLIENTS}/small.c")
+        target_link_libraries(client kheap::kheap)""")
+    assert "use hybrid, chaos" in run("cmake", "-Bbuild", "-DKHEAP_BACKEND=x", cwd=tmp_path, ok=False)
+    run("cmake", "-Bbuild", "-DKHEAP_BACKEND=tlsf", cwd=tmp_path)
+    run("cmake", "--build", "build", cwd=tmp_path)
+    run(tmp_path / "build/client")
+    assert "kheap_gc_create" in run("nm", tmp_path / "build/client")
+
+
+def test_the_picolibc_example(dist):
+    folder = dist()
+    shutil.copytree(ROOT / "examples/picolibc", folder / "example")
+    output = run("make", "run", "KHEAP=..", "PROGRAM=example.elf", cwd=folder / "example")
+    assert "chaos hybrid slab: 4 blocks on kheap\n0 blocks left; a gigabyte: Not enough" in output
+
+
+def test_the_standard_names_when_linked(dist):
+    folder = dist()
+    run("cc", "-O2", "-fno-builtin", *features("MALLOC"), "kheap.c", CLIENTS / "standard_names.c", cwd=folder)
+    run(folder / "a.out")
+
+
+def preloaded(prefix):
+    return {"LD_PRELOAD": str(prefix / "lib/libkheap-preload.so")}
+
+
+@pytest.mark.parametrize("client", ["standard_names.c", "forks.c"])
+def test_our_clients_under_preload(prefix, tmp_path, client):
+    run("cc", "-fno-builtin", "-fPIC", "-pthread", CLIENTS / client, cwd=tmp_path)
+    run(tmp_path / "a.out", env=preloaded(prefix))
+
+
+@pytest.mark.parametrize("command", [
+    """lua5.4 -e 't={} for i=1,2e5 do t[i%5000+1]=("x"):rep(i%300)..i end table.sort(t) print(t[1],t[5000])'""",
+    """sqlite3 :memory: 'create table t as select value v, hex(zeroblob(value%99))||value s
+       from generate_series(1,50000); create index i on t(s); select count(*), max(s) from t'""",
+    f"""git init -q && cp -r "{ROOT}/alloc" . && git add . && git write-tree && git gc -q &&
+        git grep --threads=4 -c INLINE && rm -rf .git alloc""",
+    f"""PYTHONMALLOC=malloc {sys.executable} -c 'import json, concurrent.futures as f
+print(sum(f.ThreadPoolExecutor(4).map(lambda n: len(json.dumps(list(range(n)))), range(900))))'""",
+    "seq 600000 | xz -1 -T4 --block-size=200000 | tee packed | cksum && xz -dT4 <packed | cksum",
+], ids=["lua", "sqlite", "git", "python", "xz"])
+def test_real_programs_under_preload(prefix, tmp_path, command):
+    env = {"GIT_CONFIG_GLOBAL": "/dev/null"}
+    expected = run("sh", "-c", command, cwd=tmp_path, env=env)
+    assert expected and run("sh", "-c", command, cwd=tmp_path, env=env | preloaded(prefix)) == expected
+
+
+EXAMPLES = {f"{page.name}-{number}": code for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+            for number, code in enumerate(re.findall(r"```c\n(.*?)```", page.read_text(), re.S))}
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_an_example_in_the_docs_runs(tmp_path, name):
+    (tmp_path / "example.c").write_text(EXAMPLES[name])
+    run("cc", *STRICT, "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-I", ROOT / "alloc/include",
+        *features("SCOPES SITES EVENTS GC PAGES"), "example.c", ROOT / "alloc/kheap.c", cwd=tmp_path)
+    run(tmp_path / "a.out")
