@@ -5,8 +5,10 @@
 #include "include/kheap.h"
 
 /* INLINE is for the steps of a fast path. OUTLINE keeps a slower path, with the stack frame that
- * it needs, out of a fast one. COLD code is compiled for size. */
+ * it needs, out of a fast one. A HELPER is left to the compiler, and some builds do not use
+ * it. COLD code is compiled for size. */
 #define INLINE static inline __attribute__((always_inline, unused))
+#define HELPER static inline __attribute__((unused))
 #define OUTLINE static __attribute__((noinline, unused))
 #define NEVER_INLINE __attribute__((noinline))
 #define NEVER_NULL __attribute__((returns_nonnull))
@@ -91,17 +93,24 @@ INLINE size_t lowest_bit(size_t word)
 {
 #if SIZE_MAX > UINT32_MAX
     static const uint8_t shift_of[64] = {
-        0, 1, 2, 7, 3, 13, 8, 19, 4, 25, 14, 28, 9, 34, 20, 40, 5, 17, 26, 38, 15, 46, 29, 48, 10, 31, 35, 54, 21, 50, 41, 57, 63, 6, 12, 18, 24, 27, 33, 39, 16, 37, 45, 47, 30, 53, 49, 56, 62, 11, 23, 32, 36, 44, 52, 55, 61, 22, 43, 51, 60, 42, 59, 58};
+        0,  1,  2,  7,  3,  13, 8,  19, 4,  25, 14, 28, 9,  34, 20, 40, 5,  17, 26, 38, 15, 46,
+        29, 48, 10, 31, 35, 54, 21, 50, 41, 57, 63, 6,  12, 18, 24, 27, 33, 39, 16, 37, 45, 47,
+        30, 53, 49, 56, 62, 11, 23, 32, 36, 44, 52, 55, 61, 22, 43, 51, 60, 42, 59, 58};
     return shift_of[(word & -word) * 0x0218a392cd3d5dbfu >> 58];
 #else
-    static const uint8_t shift_of[32] = {0, 1, 2, 6, 3, 11, 7, 16, 4, 14, 12, 21, 8, 23, 17, 26, 31, 5, 10, 15, 13, 20, 22, 25, 30, 9, 19, 24, 29, 18, 28, 27};
+    static const uint8_t shift_of[32] = {0,  1,  2,  6,  3,  11, 7,  16, 4,  14, 12,
+                                         21, 8,  23, 17, 26, 31, 5,  10, 15, 13, 20,
+                                         22, 25, 30, 9,  19, 24, 29, 18, 28, 27};
     return shift_of[(word & -word) * 0x04653adfu >> 27];
 #endif
 }
 
 INLINE size_t highest_bit(size_t word)
 {
-    static const uint8_t log_of[64] = {0, 0, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 3, 3, 3, 3, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5};
+    static const uint8_t log_of[64] = {0, 0, 1, 1, 2, 2, 2, 2, 3, 3, 3, 3, 3, 3, 3, 3,
+                                       4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4,
+                                       5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5,
+                                       5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5, 5};
     size_t skipped = 0;
     for (; unlikely(word >= 64); word >>= 6)
         skipped += 6;

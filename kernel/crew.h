@@ -7,7 +7,8 @@
 /* Takes the other harts' stacks from the page allocator. Returns the number of CPUs. */
 size_t crew_prepare(const struct machine *machine, size_t boot_hart);
 
-/* Starts the other harts, runs `job` on each and on this one, and returns when all have finished. */
+/* Starts the other harts, runs `job` on each and on this one, and returns when all have finished.
+ */
 void crew_run(void (*job)(size_t cpu));
 
 /* Inside a job: waits until every CPU has come here. */

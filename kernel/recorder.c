@@ -107,7 +107,7 @@ void recorder_finish(void)
         drain(cpu);
     kheap_event_totals_t totals;
     kheap_events_totals(heap, &totals);
-    print("@kheap1 end %zx %zx %zx %zx %zx %zx %zx;\n", totals.allocs, totals.frees, totals.reallocs,
-          totals.suspicious, totals.bytes, totals.peak, totals.dropped);
+    print("@kheap1 end %zx %zx %zx %zx %zx %zx %zx;\n", totals.allocs, totals.frees,
+          totals.reallocs, totals.suspicious, totals.bytes, totals.peak, totals.dropped);
 }
 #endif

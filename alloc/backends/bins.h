@@ -99,7 +99,7 @@ INLINE struct block *bins_find(const struct bins *bins, size_t units)
 }
 
 /* The most units for which bins_find succeeds. */
-static inline size_t bins_largest(const struct bins *bins)
+HELPER size_t bins_largest(const struct bins *bins)
 {
     size_t bin = BIN_COUNT - 1, largest = 0;
     while (bin && !bins->first[bin])

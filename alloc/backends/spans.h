@@ -74,7 +74,8 @@ static inline struct span *backend_open_span(struct backend *backend, struct rin
                                              size_t size_class);
 static inline void backend_close_span(struct backend *backend, struct span *span);
 
-/* ---- Defined by the front: whether a walk may read the span, which another CPU may be using ---- */
+/* ---- Defined by the front: whether a walk may read the span, which another CPU may be using ----
+ */
 static inline bool span_is_still(struct backend *backend, const struct span *span);
 
 INLINE size_t class_for(size_t size)

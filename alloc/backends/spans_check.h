@@ -39,7 +39,7 @@ COLD static bool span_walk(struct backend *backend, struct block *block, struct 
 }
 
 /* A cycle that misses the front cannot pass: the span at which it closes has the wrong `prev`. */
-static inline bool cache_check(struct backend *backend, struct cache *cache)
+HELPER bool cache_check(struct backend *backend, struct cache *cache)
 {
     for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++) {
         struct span *front = cache->ring[size_class].front, *span = front;
@@ -56,13 +56,12 @@ static inline bool cache_check(struct backend *backend, struct cache *cache)
     return true;
 }
 
-static inline size_t cache_largest(const struct cache *cache)
+HELPER size_t cache_largest(const struct cache *cache)
 {
     size_t size_class = CLASS_COUNT - 1;
     for (; size_class; size_class--) {
         const struct span *front = cache->ring[size_class].front;
-        if (span_has_room(front) ||
-            (front->next && front->next != front))
+        if (span_has_room(front) || (front->next && front->next != front))
             break;
     }
     return size_class * GRAIN;

@@ -1,8 +1,8 @@
 /* The store: cutting tagged blocks out of free memory and merging them back, in constant time.
  *
  * No two free blocks are neighbours. Each is in a bin, except the `current` one: what was last
- * freed, or left over by a cut. Cutting from it, or freeing next to it, touches no list. Which block to cut, and
- * at which end, is the back end's choice. */
+ * freed, or left over by a cut. Cutting from it, or freeing next to it, touches no list. Which
+ * block to cut, and at which end, is the back end's choice. */
 #ifndef KHEAP_STORE_H
 #define KHEAP_STORE_H
 
@@ -181,7 +181,7 @@ INLINE bool store_resize(struct store *store, struct block *block, size_t units)
     return true;
 }
 
-static inline size_t store_largest(const struct store *store)
+HELPER size_t store_largest(const struct store *store)
 {
     size_t units = bins_largest(&store->bins);
     if (store_current_holds(store, units))

@@ -4,13 +4,14 @@
 
 #include "store.h"
 
-static inline size_t store_need(size_t size, size_t align)
+HELPER size_t store_need(size_t size, size_t align)
 {
     return (units_for(size) + worst_lead(align) + 1) * GRAIN;
 }
 
 /* Fences `end`, and frees all from `block` up to there. */
-OUTLINE COLD void store_annex(struct store *store, struct block *block, char *end, bool follows_free)
+OUTLINE COLD void store_annex(struct store *store, struct block *block, char *end,
+                              bool follows_free)
 {
     struct block *fence = fence_at(end);
     write_tag(fence, 0, BLOCK_FENCE, false);
@@ -18,18 +19,18 @@ OUTLINE COLD void store_annex(struct store *store, struct block *block, char *en
     store_give(store, block);
 }
 
-static inline void store_add(struct store *store, struct region *region)
+HELPER void store_add(struct store *store, struct region *region)
 {
     store_annex(store, first_block(region), region->end, false);
 }
 
-static inline void store_extend(struct store *store, struct region *region, char *old_end)
+HELPER void store_extend(struct store *store, struct region *region, char *old_end)
 {
     struct block *old_fence = fence_at(old_end);
     store_annex(store, old_fence, region->end, old_fence->follows_free);
 }
 
-static inline bool store_shrink(struct store *store, struct region *region, char *end)
+HELPER bool store_shrink(struct store *store, struct region *region, char *end)
 {
     if (!fence_at(region->end)->follows_free)
         return false;
@@ -50,8 +51,8 @@ static inline bool store_shrink(struct store *store, struct region *region, char
 typedef bool walk_reserved_fn(struct backend *backend, struct block *block, struct walk *walk);
 
 /* Tallies the free units. `walk_reserved` is NULL if the back end reserves none. */
-static inline bool store_walk(struct backend *backend, struct region *region, struct walk *walk,
-                              walk_reserved_fn *walk_reserved)
+HELPER bool store_walk(struct backend *backend, struct region *region, struct walk *walk,
+                       walk_reserved_fn *walk_reserved)
 {
     struct block *block = first_block(region), *fence = fence_at(region->end);
     bool follows_free = false;
@@ -83,7 +84,7 @@ COLD static bool is_free_block(struct backend *backend, struct block *block)
 }
 
 /* A cycle cannot pass: the block at which it closes has the wrong link. */
-static inline bool store_check(struct backend *backend, struct store *store, size_t free_units)
+HELPER bool store_check(struct backend *backend, struct store *store, size_t free_units)
 {
     if (store->current && !is_free_block(backend, store->current))
         return false;

@@ -49,7 +49,8 @@ static void pacer_adjust(struct pacer *pacer, int64_t bytes)
 static void pacer_start_cycle(struct pacer *pacer, int64_t carried_debt)
 {
     int64_t scaled = amount_of(pacer->work.kept, pacer->pacing.sleep_factor);
-    int64_t least = amount_of((int64_t)min_size(pacer->pacing.min_sleep, PTRDIFF_MAX), KHEAP_GC_ONE);
+    int64_t least =
+        amount_of((int64_t)min_size(pacer->pacing.min_sleep, PTRDIFF_MAX), KHEAP_GC_ONE);
     pacer->wake_at = scaled > least ? scaled : least;
     pacer->artificial = carried_debt;
     pacer->work = (struct work){0};

@@ -95,7 +95,8 @@ INLINE enum opening caches_open_span(kheap_t *heap, struct label label, void **b
     }
     if (span)
         cache_adopt(&cpu->cache, span, size_class);
-    bool taken = span && (KHEAP_SMP ? take_next_slot(cpu, label, block) : take_slot(cpu, label, block));
+    bool taken =
+        span && (KHEAP_SMP ? take_next_slot(cpu, label, block) : take_slot(cpu, label, block));
     unclaim(heap, cpu);
     return taken ? OPENING_DONE : OPENING_NO_ROOM;
 }
@@ -163,7 +164,7 @@ INLINE void *caches_put_then(void *result, kheap_t *heap, struct span *span, voi
 }
 
 /* Settles a doubt. If the cache cannot be claimed there is no telling, and no alarm. */
-static inline bool caches_confirm_live(kheap_t *heap, struct span *span, const void *block)
+HELPER bool caches_confirm_live(kheap_t *heap, struct span *span, const void *block)
 {
     struct cpu_cache *cpu = owner_of(heap, span);
     if (!claim_patiently(heap, cpu))
@@ -284,7 +285,7 @@ struct span;
 #define caches_largest(heap) 0
 #define find_span(notes, block, span) (*(span) = NULL, false)
 #define slot_is_doubtful(span, block) false
-#define slot_size(span) GRAIN
+#define slot_size(span) ((void)(span), (size_t)0)
 
 #if BACKEND_SPANS
 static inline bool span_is_still(struct backend *backend, const struct span *span)

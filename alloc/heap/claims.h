@@ -59,7 +59,8 @@ OUTLINE bool claim_patiently(kheap_t *heap, struct cpu_cache *cpu)
 /* Returns whether slots are waiting. Release hands the cache to the next claimant. */
 INLINE bool open_gate(struct cpu_cache *cpu)
 {
-    return unlikely(atomic_fetch_xor_explicit(&cpu->gate, CLAIMED, memory_order_release) != CLAIMED);
+    return unlikely(atomic_fetch_xor_explicit(&cpu->gate, CLAIMED, memory_order_release) !=
+                    CLAIMED);
 }
 
 /* If the claim fails, its new holder has taken the list or will find it. */

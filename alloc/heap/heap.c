@@ -65,7 +65,8 @@ void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t alig
     if (!is_valid_alignment(align))
         return NULL;
     struct label label = label_for(heap, size);
-    return block ? reallocate(heap, block, label, align, CALLER) : allocate_aligned(heap, label, align);
+    return block ? reallocate(heap, block, label, align, CALLER)
+                 : allocate_aligned(heap, label, align);
 }
 
 NEVER_INLINE void kheap_free(kheap_t *heap, void *block)

@@ -66,7 +66,8 @@ INLINE size_t plain_add(size_t *variable, size_t amount)
 #define shared_store(variable, value, order) ((void)(*(variable) = (value)))
 #define shared_add(variable, amount, order) plain_add(variable, amount)
 #define shared_swap_if(variable, expected, value, order)                                           \
-    (*(variable) == *(expected) ? (*(variable) = (value), true) : (*(expected) = *(variable), false))
+    (*(variable) == *(expected) ? (*(variable) = (value), true)                                    \
+                                : (*(expected) = *(variable), false))
 #define shared_publish(variable, value) shared_store(variable, value, release)
 #define this_cpu() ((size_t)0)
 #define irq_save() ((uintptr_t)0)

@@ -110,10 +110,12 @@ INLINE struct region *region_of(struct backend *backend, const void *address)
 {
     kheap_t *heap = heap_of(backend);
     struct window *window;
-    return windows_find(&heap->windows, address, &window) ? window->region : search_regions(heap, address);
+    return windows_find(&heap->windows, address, &window) ? window->region
+                                                          : search_regions(heap, address);
 }
 
-/* As region_of, under the lock, after a window has shown the address. With one CPU it still does. */
+/* As region_of, under the lock, after a window has shown the address. With one CPU it still does.
+ */
 INLINE struct region *region_just_seen(kheap_t *heap, const void *address)
 {
     if (KHEAP_SMP)

@@ -38,8 +38,8 @@ kheap_status_t kheap_scope_open(kheap_t *heap, const char *name, kheap_scope_t p
 /* KHEAP_INVALID if it is not open. Where it is current it stays so until the next enter. */
 kheap_status_t kheap_scope_close(kheap_t *heap, kheap_scope_t scope);
 
-/* Makes `scope` current on this CPU, or KHEAP_NO_SCOPE if it is not open, and returns the scope that
- * was. It takes no lock: call it at each task switch, and around an interrupt handler. */
+/* Makes `scope` current on this CPU, or KHEAP_NO_SCOPE if it is not open, and returns the scope
+ * that was. It takes no lock: call it at each task switch, and around an interrupt handler. */
 kheap_scope_t kheap_scope_enter(kheap_t *heap, kheap_scope_t scope);
 
 /* Moves a live block to an open scope: KHEAP_INVALID if either is not, or KHEAP_LIMIT. */

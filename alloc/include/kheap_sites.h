@@ -44,8 +44,8 @@ bool kheap_site_next(kheap_t *heap, size_t *cursor, kheap_site_t *out);
  * be more than the `capacity` that were written. */
 size_t kheap_sites_snapshot(kheap_t *heap, kheap_site_count_t *out, size_t capacity);
 
-/* Turns the snapshot `after` into what grew since `before`, most bytes first. Returns its new count.
- * A site whose bytes grew while its blocks did not has 0 blocks. */
+/* Turns the snapshot `after` into what grew since `before`, most bytes first. Returns its new
+ * count. A site whose bytes grew while its blocks did not has 0 blocks. */
 size_t kheap_sites_growth(const kheap_site_count_t *before, size_t before_count,
                           kheap_site_count_t *after, size_t after_count);
 

@@ -17,9 +17,7 @@
 /* Not a heap: one is being made. */
 #define BEING_MADE ((size_t)1)
 
-/* NOLINTBEGIN(bugprone-reserved-identifier): the names are picolibc's */
 extern char __heap_start[] __attribute__((weak)), __heap_end[] __attribute__((weak));
-/* NOLINTEND(bugprone-reserved-identifier) */
 void *sbrk(intptr_t increment) __attribute__((weak));
 
 /* Stored with release and loaded with acquire, so whoever sees the heap sees it complete. */

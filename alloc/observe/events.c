@@ -56,9 +56,9 @@ static void list_block(struct walk *walk, char *start, size_t size, bool live)
     if (!live || guard_judge(heap, start, size).freed || listing->count++ >= listing->capacity)
         return;
     struct label label = trailer_read(start, size);
-    listing->out[listing->count - 1] = (kheap_live_block_t){
-        start, label.size, scope_handle(heap, scope_in(heap, label.record)),
-        (uint16_t)record_site(label.record)};
+    listing->out[listing->count - 1] =
+        (kheap_live_block_t){start, label.size, scope_handle(heap, scope_in(heap, label.record)),
+                             (uint16_t)record_site(label.record)};
 }
 
 size_t kheap_events_snapshot(kheap_t *heap, kheap_live_block_t *out, size_t capacity)

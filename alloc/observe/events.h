@@ -10,7 +10,7 @@
 
 #define EVENTS_DEFAULT_MAX 1024
 
-static inline bool events_init(kheap_t *heap, struct table_room *room)
+HELPER bool events_init(kheap_t *heap, struct table_room *room)
 {
     struct events *events = &heap->observers.events;
     events->capacity = round_up_to_power(heap->config.event_capacity, SIZE_MAX / 2);
@@ -86,7 +86,7 @@ INLINE void events_note(kheap_t *heap, kheap_event_kind_t kind, void *previous, 
         events_write(heap, kind, previous, address, label);
 }
 
-static inline void events_suspect(kheap_t *heap, void *address)
+HELPER void events_suspect(kheap_t *heap, void *address)
 {
     struct label label = {0};
 #if KHEAP_SCOPES

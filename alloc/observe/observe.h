@@ -50,7 +50,8 @@ INLINE void observe_alloc(kheap_t *heap, void *block, struct label label)
 }
 
 /* The short cut, for a block from a cache. This request changes nothing, so it has no failure. */
-#define observe_quick_request(heap, label, scope) scopes_request_at_once(heap, &(label)->record, scope)
+#define observe_quick_request(heap, label, scope)                                                  \
+    scopes_request_at_once(heap, &(label)->record, scope)
 
 INLINE void observe_quick_alloc(kheap_t *heap, void *block, struct label label, struct scope *scope)
 {

@@ -115,8 +115,8 @@ struct table_room {
 
 /* A table of *count cleared entries, or NULL. A count of 0 becomes the default: a power of two that
  * takes about 1/32 of the memory. */
-static inline void *take_table(struct table_room *room, size_t *count, size_t entry_size,
-                               size_t default_max)
+HELPER void *take_table(struct table_room *room, size_t *count, size_t entry_size,
+                        size_t default_max)
 {
     if (!*count)
         *count = min_size((size_t)1 << highest_bit(room->size / 32 / entry_size | 4), default_max);
@@ -128,7 +128,7 @@ static inline void *take_table(struct table_room *room, size_t *count, size_t en
 }
 
 /* Keeps 0, the default. */
-static inline size_t round_up_to_power(size_t count, size_t most)
+HELPER size_t round_up_to_power(size_t count, size_t most)
 {
     return count ? (size_t)1 << order_of(min_size(max_size(count, 2), most)) : 0;
 }

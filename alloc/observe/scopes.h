@@ -28,7 +28,7 @@ INLINE kheap_scope_t scope_handle(kheap_t *heap, struct scope *scope)
     return (kheap_scope_t)(shared_load(&scope->state, relaxed) / 2) << 32 | index;
 }
 
-static inline bool scopes_init(kheap_t *heap, struct table_room *room)
+HELPER bool scopes_init(kheap_t *heap, struct table_room *room)
 {
     struct scopes *scopes = &heap->observers.scopes;
     size_t wanted = heap->config.scope_capacity;

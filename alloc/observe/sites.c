@@ -16,7 +16,8 @@ bool kheap_site_read(kheap_t *heap, unsigned site, kheap_site_t *out)
         return false;
     *out = (kheap_site_t){.live = site_count(sites, site)};
     for (; site != KHEAP_OTHER_SITE && out->depth < KHEAP_SITE_DEPTH; out->depth++) {
-        out->frame[out->depth] = (void *)shared_load(&sites->table[site].frame[out->depth], relaxed);
+        out->frame[out->depth] =
+            (void *)shared_load(&sites->table[site].frame[out->depth], relaxed);
         if (!out->frame[out->depth])
             break;
     }

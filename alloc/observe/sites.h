@@ -29,7 +29,7 @@ struct call_stack {
     size_t frame[KHEAP_SITE_DEPTH];
 };
 
-static inline bool sites_init(kheap_t *heap, struct table_room *room)
+HELPER bool sites_init(kheap_t *heap, struct table_room *room)
 {
     struct sites *sites = &heap->observers.sites;
     size_t capacity = round_up_to_power(heap->config.site_capacity, SITE_LIMIT);

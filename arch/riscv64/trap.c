@@ -50,8 +50,9 @@ void timer_nap(uint64_t ticks)
 static const char *cause_name(uintptr_t cause)
 {
     static const char *const names[] = {
-        "misaligned instruction", "instruction access fault", "illegal instruction",
-        "breakpoint",             "misaligned load",          "load access fault",
+        "misaligned instruction", "instruction access fault",
+        "illegal instruction",    "breakpoint",
+        "misaligned load",        "load access fault",
         "misaligned store",       "store access fault",
     };
     return cause < sizeof names / sizeof *names ? names[cause] : "unexpected trap";

@@ -1,6 +1,6 @@
-/* Keeps a forest of steady size in a collected arena, replacing one tree at each step. Every tree is
- * full of cycles, as each node points to its parent, and its top holds a weak reference to another
- * tree. Ends by collecting a very long list on the boot stack. */
+/* Keeps a forest of steady size in a collected arena, replacing one tree at each step. Every tree
+ * is full of cycles, as each node points to its parent, and its top holds a weak reference to
+ * another tree. Ends by collecting a very long list on the boot stack. */
 #include <kheap_gc.h>
 
 #include "console.h"
@@ -18,7 +18,8 @@
 /* The peak takes several cycles to level off. */
 #define CYCLES 6
 
-/* Most objects die young: all but one step in this many stay within as small a part of the forest. */
+/* Most objects die young: all but one step in this many stay within as small a part of the forest.
+ */
 #define YOUTH 32
 #define LIST_NODES ((size_t)1000000)
 
@@ -183,7 +184,8 @@ static void plant_forest(kheap_t *heap, size_t trees)
     }
 }
 
-static void run_forest(kheap_t *heap, const char *name, kheap_gc_pacing_t pacing, size_t objects, size_t youth)
+static void run_forest(kheap_t *heap, const char *name, kheap_gc_pacing_t pacing, size_t objects,
+                       size_t youth)
 {
     plant_forest(heap, objects / TREE_NODES);
     kheap_gc_set_pacing(forest.gc, &pacing);

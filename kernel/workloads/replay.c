@@ -1,5 +1,5 @@
 /* Replays a trace under the referee, and counts the instructions of each call. The trace comes as
- * the initrd, packed by scripts/traces.py, which has checked that its ops make sense. */
+ * the initrd. */
 #include <kheap_events.h>
 #include <kheap_scopes.h>
 
@@ -8,19 +8,10 @@
 #include "heap.h"
 #include "memory.h"
 #include "options.h"
+#include "packed_trace.h"
 #include "recorder.h"
 #include "referee.h"
 #include "workload.h"
-
-#define TRACE_MAGIC 0x315254504145484bu /* "KHEAPTR1" */
-
-/* An op is its kind in 2 bits, then a slot in 24, then a size in 38. Slot 0 is always NULL. */
-enum kind { OP_ALLOC, OP_REALLOC, OP_FREE };
-
-struct trace {
-    uint64_t magic, slots, count;
-    uint64_t op[];
-};
 
 struct slot {
     uint8_t *block;
@@ -121,7 +112,7 @@ __attribute__((noinline)) static void timed_free(kheap_t *heap, void *block)
     COSTS_MEASURE(&replay.costs, kheap_free(heap, block));
 }
 
-static void run_op(enum kind kind, size_t slot, size_t size)
+static void run_op(enum op_kind kind, size_t slot, size_t size)
 {
     struct slot old = replay.slots[slot];
     check_slot(slot, size); /* the bytes that this op gives up */
@@ -167,7 +158,8 @@ static const struct trace *find_trace(struct range initrd)
     size_t size = initrd.end - initrd.start;
     if (size < sizeof *trace || trace->magic != TRACE_MAGIC ||
         trace->count != (size - sizeof *trace) / sizeof *trace->op)
-        panic("the initrd is no packed trace of version 1: use make run WORKLOAD=replay TRACE=file");
+        panic(
+            "the initrd is no packed trace of version 1: use make run WORKLOAD=replay TRACE=file");
     return trace;
 }
 
@@ -196,7 +188,7 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     uint64_t heard = instructions_retired();
     for (; replay.step < trace->count; replay.step++) {
         uint64_t op = trace->op[replay.step];
-        run_op(op % 4, (op >> 2) % (1 << 24), op >> 26);
+        run_op(op_kind(op), op_slot(op), op_size(op));
         drain_events();
         if (replay.step % 16 == 0 && instructions_retired() - heard > HEARTBEAT_INSTRUCTIONS) {
             print("At op %zu of %lu\n", replay.step, trace->count);

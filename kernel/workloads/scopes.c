@@ -70,7 +70,8 @@ static void write_output(void)
         while (!(buffer = chute_receive(&queue)))
             yield();
         if (i % 2)
-            expect(kheap_scope_adopt(heap, running->scope, buffer) == KHEAP_OK, "it was handed over");
+            expect(kheap_scope_adopt(heap, running->scope, buffer) == KHEAP_OK,
+                   "it was handed over");
         yield();
         kheap_free(heap, parcel_unwrap(buffer));
     }
@@ -146,7 +147,8 @@ static size_t monitor(size_t turn)
         bytes += outermost ? info.bytes : 0;
         blocks += outermost ? info.blocks : 0;
         if (info.scope != KHEAP_NO_SCOPE)
-            print(outermost ? "  %-12s %8zu %7zu %8zu %8zu%s\n" : "    %-10s %8zu %7zu %8zu %8zu%s\n",
+            print(outermost ? "  %-12s %8zu %7zu %8zu %8zu%s\n"
+                            : "    %-10s %8zu %7zu %8zu %8zu%s\n",
                   info.name, info.bytes, info.blocks, info.peak, info.refusals,
                   info.closed ? "  closed" : "");
     }

@@ -201,5 +201,6 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     size_t interrupted = 0;
     for (size_t cpu = 0; cpu < cpu_count; cpu++)
         interrupted += workers[cpu].interrupted_calls;
-    print("Verified: %zu harts, %zu heap calls interrupted by a handler's\n", cpu_count, interrupted);
+    print("Verified: %zu harts, %zu heap calls interrupted by a handler's\n", cpu_count,
+          interrupted);
 }

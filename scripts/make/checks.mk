@@ -110,5 +110,5 @@ coverage: need-coverage ## measure the line coverage of alloc/
 lint: need-lint ## run the formatters, linters and type checkers
 	@scripts/lint.sh
 
-bench: need-bench ## measure every back end beside picolibc, glibc and mimalloc
+bench: need-bench ## measure every back end beside picolibc, glibc and mimalloc; BENCH= picks tables
 	@MAKE=$(MAKE) BUILD=$(BUILD) scripts/python.sh lzma scripts/bench.py $(BENCH)

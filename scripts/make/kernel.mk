@@ -64,7 +64,7 @@ unexport TRACE
 .PHONY: kernel run debug rounds report
 
 kernel: $(KERNEL) ## build the kernel as build/kernel.elf (the default)
-	@cp $< $(BUILD)/kernel.elf
+	@cmp -s $< $(BUILD)/kernel.elf || cp $< $(BUILD)/kernel.elf
 
 run: kernel ## boot the kernel under QEMU and run the workload
 	@$(RUN_SETTINGS) scripts/run.sh $(KERNEL)

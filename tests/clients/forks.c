@@ -40,7 +40,7 @@ int main(void)
         }
         wait(&status);
     }
-    done = true;
+    done = 1;
     for (int i = 0; i < THREADS; i++)
         pthread_join(threads[i], NULL);
     return status != 0;

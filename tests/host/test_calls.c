@@ -198,7 +198,8 @@ TEST(a_heap_of_many_gib_serves_a_block_over_4_gib)
 TEST(the_nth_allocation_fails_on_request)
 {
     for (size_t nth = 1; nth <= 40; nth++) {
-        kheap_t *heap = rig_open_with(64 * KIB, SCATTERED, (kheap_config_t){.fail_allocation = nth});
+        kheap_t *heap =
+            rig_open_with(64 * KIB, SCATTERED, (kheap_config_t){.fail_allocation = nth});
         for (size_t call = 1; call <= 50; call++)
             assert_int_equal(kheap_alloc(heap, 32) == NULL, call == nth);
     }

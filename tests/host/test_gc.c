@@ -209,8 +209,10 @@ TEST(new_sleep_settings_wait_for_the_next_cycle)
 TEST(a_pacing_that_cannot_keep_up_is_refused)
 {
     open_arena();
-    const kheap_gc_pacing_t bad[] = {{500, 0, 100, 850, 50, 0, 0}, {500, 0, 0, 0, 0, 700, 300},
-                                     {500, 0, 400, 0, 300, 300, 0}, {UINT32_MAX, 0, 0, 0, 0, 0, 0}};
+    const kheap_gc_pacing_t bad[] = {{500, 0, 100, 850, 50, 0, 0},
+                                     {500, 0, 0, 0, 0, 700, 300},
+                                     {500, 0, 400, 0, 300, 300, 0},
+                                     {UINT32_MAX, 0, 0, 0, 0, 0, 0}};
     const char *sums[] = {"mark + trace + keep", "drop + free", "mark + drop + keep", "sleep"};
     for (size_t i = 0; i < COUNT(bad); i++)
         assert_non_null(strstr(kheap_gc_set_pacing(gc, &bad[i]), sums[i]));

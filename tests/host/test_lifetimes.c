@@ -1,4 +1,5 @@
-/* hybrid learns lifetimes: stress rounds of many shapes come within 1% of a heap with no overhead. */
+/* hybrid learns lifetimes: stress rounds of many shapes come within 1% of a heap with no overhead.
+ */
 #include "rig.h"
 
 #define ITEMS 15

@@ -23,7 +23,7 @@ static void warm_up(size_t size)
 
 TEST(a_double_free_is_reported_after_merging)
 {
-    FOR_EACH_SIZE(size) {
+    FOR_EACH_SIZE (size) {
         kheap_t *heap = rig_open(16 * MIB, FIXED);
         if (size % 2)
             warm_up(size);
@@ -124,7 +124,8 @@ TEST(check_survives_any_damage)
     size_t noticed = 0, rounds = 400;
     for (uint64_t random = 1; rounds--;) {
         build_a_busy_heap(&random);
-        size_t spared = (KHEAP_SMP && backend_is("hybrid") ? 16 : 4) * KIB + (TRAILERS ? 16 * KIB : 0);
+        size_t spared =
+            (KHEAP_SMP && backend_is("hybrid") ? 16 : 4) * KIB + (TRAILERS ? 16 * KIB : 0);
         for (size_t hits = 1 + random_below(&random, 40); hits--;) {
             size_t at = spared + random_below(&random, rig.size - spared - 64);
             memset(rig.memory + at, (int)random_below(&random, 256), 1 + random_below(&random, 63));
@@ -146,7 +147,7 @@ TEST(check_survives_any_damage)
 TEST(an_interior_pointer_is_reported)
 {
     kheap_t *heap = rig_open(16 * MIB, FIXED);
-    FOR_EACH_SIZE(size) {
+    FOR_EACH_SIZE (size) {
         char *block = alloc_filled(size, 0), *inside[] = {block + 1, block + 32, block + size / 2};
         if (size >= 32)
             memcpy(block + 16, block - 16, 16); /* a copy of its own tag, if it has one */
@@ -162,7 +163,7 @@ TEST(an_interior_pointer_is_reported)
 TEST(an_overflow_by_one_byte_is_found)
 {
     kheap_t *heap = rig_open(16 * MIB, FIXED);
-    FOR_EACH_SIZE(size) {
+    FOR_EACH_SIZE (size) {
         char *block = alloc_filled(size, 0), canary = block[size];
         block[size] = 0;
         assert_false(kheap_check(heap));
@@ -186,7 +187,7 @@ TEST(an_overflow_through_the_guard_is_found)
 TEST(a_write_after_free_is_found)
 {
     kheap_t *heap = rig_open(16 * MIB, FIXED);
-    FOR_EACH_SIZE(size) {
+    FOR_EACH_SIZE (size) {
         char *block = alloc_filled(size, 0);
         kheap_free(heap, block);
         block[size - 1] = 0;
@@ -202,7 +203,8 @@ TEST(a_write_after_free_is_found)
 
 TEST(the_quarantine_is_bounded)
 {
-    kheap_t *heap = rig_open_with(32 * KIB, SCATTERED, (kheap_config_t){.quarantine_bytes = 64 * KIB});
+    kheap_t *heap =
+        rig_open_with(32 * KIB, SCATTERED, (kheap_config_t){.quarantine_bytes = 64 * KIB});
     for (int i = 0; i < 200; i++)
         kheap_free(heap, alloc_filled(10000, 0));
     assert_true(rig.granted < 256 * KIB);

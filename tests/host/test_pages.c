@@ -38,7 +38,8 @@ TEST(random_runs_are_the_lowest_that_fit)
         size_t count = 1 + random_below(&random, 6), step = (size_t)1 << random_below(&random, 4);
         size_t first = random_below(&random, PAGES - count + 1);
         bool any_free = memchr(is_free + first, true, count);
-        assert_int_equal(kheap_pages_any_free(&pages, memory + first * PAGE, count * PAGE), any_free);
+        assert_int_equal(kheap_pages_any_free(&pages, memory + first * PAGE, count * PAGE),
+                         any_free);
         if (steps % 4) {
             assert_int_equal(kheap_pages_add(&pages, memory + first * PAGE, count * PAGE),
                              any_free ? KHEAP_OVERLAP : KHEAP_OK);

@@ -38,7 +38,8 @@ static size_t living_scopes(void)
 TEST(a_block_is_credited_to_the_scope_that_allocated_it)
 {
     kheap_t *heap = rig_open(MIB, FIXED);
-    kheap_scope_t net = open_scope("a name that is longer than fits", 0, 0), disk = open_scope(NULL, 0, 0);
+    kheap_scope_t net = open_scope("a name that is longer than fits", 0, 0),
+                  disk = open_scope(NULL, 0, 0);
     void *block = alloc_in(net, 100);
     kheap_scope_enter(heap, disk);
     block = kheap_realloc(heap, block, 70000);
@@ -124,7 +125,8 @@ TEST(a_block_can_be_handed_over)
 /* `lag` scopes are closed but alive at a time. */
 static void cycle_scopes(size_t count, size_t lag)
 {
-    kheap_t *heap = rig_open_with((lag / 4096 + 2) * MIB, FIXED, (kheap_config_t){.scope_capacity = lag});
+    kheap_t *heap =
+        rig_open_with((lag / 4096 + 2) * MIB, FIXED, (kheap_config_t){.scope_capacity = lag});
     void **blocks = calloc(lag, sizeof *blocks);
     for (size_t i = 0; i < count + lag; i++) {
         kheap_free(heap, blocks[i % lag]);
@@ -149,8 +151,10 @@ TEST(a_million_scopes_leave_nothing_behind)
 TEST(tables_that_do_not_fit_are_refused)
 {
     static char memory[64 * KIB];
-    const kheap_config_t configs[] = {{.scope_capacity = 5000}, {.scope_capacity = SIZE_MAX},
-                                      {.site_capacity = SIZE_MAX}, {.event_capacity = SIZE_MAX}};
+    const kheap_config_t configs[] = {{.scope_capacity = 5000},
+                                      {.scope_capacity = SIZE_MAX},
+                                      {.site_capacity = SIZE_MAX},
+                                      {.event_capacity = SIZE_MAX}};
     for (size_t i = 0; i < COUNT(configs); i++)
         assert_null(kheap_create(memory, sizeof memory, &configs[i]));
 }

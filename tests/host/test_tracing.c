@@ -76,7 +76,8 @@ TEST(a_block_s_life_is_told_in_order)
     assert_true(events[3].site == events[1].site && events[1].site != events[0].site);
     kheap_event_totals_t totals;
     kheap_events_totals(heap, &totals);
-    assert_true(totals.frees == 1 && totals.suspicious == 1 && totals.peak == 5000 && !totals.bytes);
+    assert_true(totals.frees == 1 && totals.suspicious == 1 && totals.peak == 5000 &&
+                !totals.bytes);
 }
 
 TEST(a_full_ring_drops_and_counts)
@@ -107,7 +108,8 @@ TEST(a_sampled_block_s_free_is_recorded)
     size_t count = kheap_events_drain(heap, 0, events, COUNT(events)), odd = 0;
     assert_in_range(count, 190, 210);
     for (size_t i = 0; i < count / 2; i++) {
-        assert_true(events[i].kind == KHEAP_EVENT_ALLOC && events[count / 2 + i].kind == KHEAP_EVENT_FREE);
+        assert_true(events[i].kind == KHEAP_EVENT_ALLOC &&
+                    events[count / 2 + i].kind == KHEAP_EVENT_FREE);
         assert_ptr_equal(events[i].address, events[count / 2 + i].address);
         odd += events[i].size % 2;
     }

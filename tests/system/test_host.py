@@ -11,7 +11,7 @@ SUITES = [Path(path) for path in os.environ.get("HOST_TESTS", "").split()]
 BOARD = (ROOT / "tests/data/board.dts").read_text()
 
 
-@pytest.mark.parametrize("suite", SUITES, ids=lambda path: "-".join(path.parts[-3:]))
+@pytest.mark.parametrize("suite", SUITES, ids=["-".join(path.parts[-3:]) for path in SUITES])
 def test_suite(suite):
     variant, backend = suite.parts[-3:-1]
     emulator = ["qemu-i386"] if variant == "32bit" else []  # not every kernel runs such programs

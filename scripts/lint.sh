@@ -1,0 +1,41 @@
+#!/usr/bin/env bash
+# `make lint`. The compilers' own warnings are errors here and in the tests, not in a user's build.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+mapfile -t c_files < <(find alloc arch kernel tests examples -name '*.[ch]')
+clang-format --dry-run --Werror "${c_files[@]}"
+shellcheck scripts/*.sh .ci/run
+scripts/python.sh flake8 -m flake8 scripts tests
+scripts/python.sh mypy -m mypy --strict --ignore-missing-imports --cache-dir=/dev/null scripts/*.py
+
+warnings="-std=c11 -Werror -Wall -Wextra -Wconversion -Wshadow -pedantic"
+includes="-Ialloc/include -Ialloc/backends -Iarch/riscv64 -Ikernel"
+features() { printf -- '-DKHEAP_%s=1 ' "$@"; }
+all=$(features SMP SCOPES SITES EVENTS GC PAGES)
+riscv="--target=riscv64-unknown-elf -march=rv64imac -ffreestanding"
+
+for file in arch/riscv64/*.c kernel/*.c kernel/workloads/*.c; do
+    # shellcheck disable=SC2086 # lists of flags
+    riscv64-unknown-elf-gcc $warnings $includes $all -ffreestanding -fsyntax-only "$file"
+done
+
+# One line for each run of clang-tidy: a file, and how it is compiled.
+tidy_jobs() {
+    for backend in alloc/backends/*.c examples/bump.c; do
+        echo "alloc/kheap.c -- -DKHEAP_BACKEND=\\\"../../$backend\\\""
+    done
+    echo "alloc/kheap.c -- $all $(features MALLOC) -DKHEAP_SITE_DEPTH=2"
+    echo "alloc/kheap.c -- $(features GUARD SCOPES EVENTS)"
+    for file in arch/riscv64/*.c kernel/*.c kernel/workloads/*.c tests/bench/picolibc_heap.c; do
+        echo "$file -- $all $riscv"
+    done
+    for file in arch/linux/*.c tests/host/*.c tests/fuzz/*.c tests/bench/host.c tests/clients/*.c \
+        examples/picolibc/*.c; do
+        echo "$file -- $all $(features GUARD)"
+    done
+    echo "alloc/kheap.c -- -DKHEAP_BACKEND=\\\"../../tests/backends/broken.c\\\" -DDEFECT=0"
+}
+tidy_jobs | sed "s|\$| $warnings $includes|" | xargs -L 1 -P "$(nproc)" clang-tidy --quiet 2>&1 |
+    { grep -v ' generated\.$' || true; }
+echo "lint: clean"
