@@ -1,7 +1,7 @@
 #include "costs.h"
 
 /* Above the exact buckets, a cost is kept as its six leading bits and a shift. */
-#define STEPS 32
+#define STEPS ((uint64_t)32)
 
 static size_t bucket_of(uint64_t cost)
 {

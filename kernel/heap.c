@@ -7,14 +7,14 @@
 #include "options.h"
 #include "recorder.h"
 
-static enum { GROW_EXACT, GROW_DOUBLE, GROW_ALL } policy;
+static enum policy { GROW_EXACT, GROW_DOUBLE, GROW_ALL } policy;
 
 /* Harts may grow the heap at the same time. */
 static atomic_size_t granted, peak, refusals;
 
 static void count_grant(size_t size)
 {
-    size_t now = granted += size, seen = peak;
+    size_t now = atomic_fetch_add(&granted, size) + size, seen = peak;
     while (seen < now && !atomic_compare_exchange_weak(&peak, &seen, now))
         continue;
 }
@@ -60,7 +60,7 @@ static void report_fault(void *context, const kheap_fault_t *fault)
 
 kheap_t *heap_start(size_t size, kheap_config_t config)
 {
-    policy = option_choice("grow", "exact double all");
+    policy = (enum policy)option_choice("grow", "exact double all");
     config.grow = policy == GROW_ALL ? NULL : grow;
     config.release = release;
     config.on_fault = report_fault;

@@ -10,9 +10,9 @@
 #include "heap.h"
 #include "options.h"
 
-#define SCOPES 64
-#define SITES 256
-#define EVENTS 256
+#define SCOPES ((size_t)64)
+#define SITES ((size_t)256)
+#define EVENTS ((size_t)256)
 #define CPUS (KHEAP_SMP ? KHEAP_MAX_CPUS : 1)
 #define TABLE_BYTES (SCOPES * 256 + SITES * 160 + CPUS * EVENTS * sizeof(kheap_event_t))
 

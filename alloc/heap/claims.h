@@ -16,7 +16,7 @@
 #define CLAIMED ((size_t)1)
 
 /* A claimant may be the very code that the waiter interrupted, so no wait is endless. */
-#define CLAIM_PATIENCE (256 * SPINS_PER_RELAX)
+#define CLAIM_PATIENCE ((size_t)256 * SPINS_PER_RELAX)
 
 /* Frees the deferred slots, for their cache's claimant. */
 static void free_deferred(kheap_t *heap, struct slot *slots);

@@ -89,8 +89,9 @@ typedef struct {
     void *context; /* first argument of every hook */
 
     /* Gives at least `needed` bytes, a multiple of KHEAP_PAGE_SIZE, and their true number in
-     * *granted; or NULL, and the allocation fails. The memory may be anywhere. If it starts where
-     * earlier memory ends, a block may lie across the two. */
+     * *granted, under 32 GiB; or NULL, and the allocation fails. The memory may be anywhere. If it
+     * starts where earlier memory ends, a block may lie across the two. Chaos, and hybrid with
+     * KHEAP_SMP, may ask before they must. */
     void *(*grow)(void *context, size_t needed, size_t *granted);
 
     /* Takes back one whole grant, with the address and size that `grow` gave. */

@@ -156,7 +156,7 @@ static void finish_phase(const char *name)
     }
     kheap_stats_t stats;
     kheap_stats(heap, &stats);
-    size_t locks = stats.locks - earlier_locks, share = locks * 10000 / calls;
+    size_t locks = stats.locks - earlier_locks, share = calls ? locks * 10000 / calls : 0;
     print("%s: %zu calls, %zu lock acquisitions (%zu.%02zu%%)", name, calls, locks, share / 100,
           share % 100);
     if (timed_calls)

@@ -14,7 +14,7 @@ static void use_the_heap(void)
 {
     void *volatile blocks[64];
     for (size_t i = 0; i < 64; i++)
-        blocks[i] = malloc(i * i);
+        blocks[i] = malloc(i * i + 1);
     for (size_t i = 0; i < 64; i++)
         free(blocks[i]);
 }

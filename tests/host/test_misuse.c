@@ -5,7 +5,7 @@
 
 #include "rig.h"
 
-#define FOR_EACH_SIZE(size) for (size_t size = 1; size <= MIB; size = next_size(size))
+#define FOR_EACH_SIZE(size) for (size_t(size) = 1; (size) <= MIB; (size) = next_size(size))
 
 /* Every size to 40, and then each power of two with the sizes beside it. */
 static size_t next_size(size_t size)

@@ -11,7 +11,7 @@
 
 #define THREADS 4
 #define STEPS 6000
-#define SLOTS 256
+#define SLOTS ((size_t)256)
 #define SCOPE_LIMIT (40 * KIB)
 
 /* At the start of each block, which is filled with the low byte of its size. */
