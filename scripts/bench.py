@@ -58,8 +58,9 @@ def count_instructions(*settings: str, traces: Sequence[Path] = TRACES) -> list[
 def picolibc() -> list[str]:
     link = run("sh", "-c", "echo 'int main(){}' | riscv64-unknown-elf-gcc --specs=picolibc.specs "
                "-march=rv64imac -mabi=lp64 -x c - -o /dev/null -Wl,--trace")
-    library = re.findall(r"(?m)^\S+/libc\.a", link)[0]
-    return ["KERNEL_LIBRARY=tests/bench/picolibc_heap.c", f"KERNEL_EXTRA_LIBS={library}"]
+    libraries = " ".join(dict.fromkeys(re.findall(r"(?m)^\S+/lib(?:c|gcc)\.a", link)))
+    return ["BOOTARGS=align=8", "KERNEL_LIBRARY=tests/bench/picolibc_heap.c",
+            f"KERNEL_EXTRA_LIBS={libraries} {libraries}"]
 
 
 def instructions() -> None:

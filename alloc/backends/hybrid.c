@@ -13,7 +13,7 @@
 #define TINY_CLASS 4
 
 /* How much of the heap is free when there is plenty. Spans that spare a lock are worth more. */
-#define PLENTY_SIXTEENTHS (KHEAP_SMP ? 4 : 12)
+#define PLENTY_SIXTEENTHS (KHEAP_SMP ? 8 : 12)
 
 #define FIRST_SPAN_PAGES_MAX 8
 #define SPAN_PAGES_MAX 16

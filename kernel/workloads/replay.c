@@ -13,6 +13,9 @@
 #include "referee.h"
 #include "workload.h"
 
+/* The boot argument `align` can lower the alignment demanded to this, for a peer in benchmarks. */
+#define GRAIN 8
+
 struct slot {
     uint8_t *block;
     size_t size;
@@ -24,9 +27,9 @@ struct slot {
 static struct {
     kheap_t *heap;
     struct slot *slots;
-    uint64_t *shadow; /* a bit for each 16 bytes of RAM, set where a block is live */
+    uint64_t *shadow; /* a bit for each grain of RAM, set where a block is live */
     uintptr_t ram_start;
-    size_t step, live, peak;
+    size_t align, step, live, peak;
     struct costs costs;
 } replay;
 
@@ -44,13 +47,13 @@ static uint8_t fill_of(size_t slot)
 /* The bits that a block of `size` bytes takes. Even an empty one must be distinct. */
 static size_t grains(size_t size)
 {
-    return size ? (size + KHEAP_ALIGNMENT - 1) / KHEAP_ALIGNMENT : 1;
+    return size ? (size + GRAIN - 1) / GRAIN : 1;
 }
 
 /* Flips the block's bits from `from` up to `to`. Returns whether any of them was set. */
 static bool flip_shadow(const void *block, size_t from, size_t to)
 {
-    size_t first = ((uintptr_t)block - replay.ram_start) / KHEAP_ALIGNMENT;
+    size_t first = ((uintptr_t)block - replay.ram_start) / GRAIN;
     uint64_t were_set = 0;
     for (size_t bit = first + from, count; bit < first + to; bit += count) {
         count = 64 - bit % 64 < first + to - bit ? 64 - bit % 64 : first + to - bit;
@@ -70,7 +73,7 @@ static void admit(size_t slot, void *block, size_t size, struct slot old)
               size, replay.live);
     replay.slots[slot] = (struct slot){block, size};
     struct subject subject = subject_of(slot);
-    referee_check_place(&subject, KHEAP_ALIGNMENT);
+    referee_check_place(&subject, replay.align);
 
     size_t kept = old.size < size ? old.size : size, shared = block == old.block ? grains(kept) : 0;
     if (old.block)
@@ -180,7 +183,8 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     const struct trace *trace = find_trace(machine->initrd);
     struct range ram = memory_span();
     replay.ram_start = ram.start;
-    replay.shadow = memory_demand((ram.end - ram.start) / KHEAP_ALIGNMENT / 8 + 8, "the referee");
+    replay.align = option_choice("align", "16 8") ? GRAIN : KHEAP_ALIGNMENT;
+    replay.shadow = memory_demand((ram.end - ram.start) / GRAIN / 8 + 8, "the referee");
     replay.slots = memory_demand(trace->slots * sizeof *replay.slots, "the trace's blocks");
     replay.heap = heap_start(HEAP_START_SIZE, (kheap_config_t){0});
     start_observers();
