@@ -18,6 +18,7 @@ TRACES = sorted(Path("tests/traces").glob("*.rep.xz"))
 NAMES = [trace.name.split(".")[0] for trace in TRACES]
 BACKENDS = ["hybrid", "tlsf", "chaos", "slab", "buddy"]
 COSTS = re.compile(r"mean ([\d.]+), 99th percentile (\d+), worst (\d+)")
+MEAN, P99 = range(2)
 
 
 def run(*command: object) -> str:
@@ -47,12 +48,12 @@ def recorded(column: str) -> dict[str, list[float]]:
     return {f"{peer} (recorded)": [figures[peer, name] for name in NAMES] for peer, _ in figures}
 
 
-def count_instructions(*settings: str, traces: Sequence[Path] = TRACES) -> list[float]:
+def count_instructions(*settings: str, traces: Sequence[Path] = TRACES, figure: int = MEAN) -> list[float]:
     make = [os.environ.get("MAKE", "make"), "WORKLOAD=replay", "ALLOC=hybrid", "GROW=all", *settings]
     run(*make, "kernel")
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         outputs = pool.map(lambda trace: run(*make, "run", f"TRACE={trace}"), traces)
-    return [float(COSTS.findall(output)[0][0]) for output in outputs]
+    return [float(COSTS.findall(output)[0][figure]) for output in outputs]
 
 
 def picolibc() -> list[str]:
@@ -67,6 +68,7 @@ def instructions() -> None:
     rows = {backend: count_instructions(f"ALLOC={backend}") for backend in BACKENDS}
     rows["hybrid, growing"] = count_instructions("GROW=exact")
     rows["picolibc"] = count_instructions(*picolibc())
+    rows["hybrid, 99th percentile"] = count_instructions(figure=P99)
     trace_table("Instructions a call", rows | recorded("per_op"), 0)
 
 

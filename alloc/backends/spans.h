@@ -22,9 +22,10 @@
 #define CLASS_COUNT (SLOT_MAX / GRAIN + 1)
 #define SPAN_SLOTS_MAX ((size_t)128)
 
-/* Spans that have been empty lately stay in the cache. An allocation that would fail closes them
- * all first, so their number sets the worst case. With a lock to avoid, more of them pay. */
-#define PARKED_SPANS (KHEAP_SMP ? 64 : 2)
+/* The span that was last empty stays in the cache, so that one block coming and going is cheap. An
+ * allocation that would fail closes it first, and closing two could pass 500 instructions. With a
+ * lock to avoid, more of them pay. */
+#define PARKED_SPANS (KHEAP_SMP ? 64 : 1)
 
 #define RECYCLED_PAGES_MAX 8
 
@@ -238,13 +239,14 @@ INLINE struct span *cache_unpark(struct cache *cache, size_t place)
  * long stays with the class that has shown a need for it. */
 INLINE struct span *cache_recycle(struct cache *cache, size_t size_class)
 {
-    struct span *span = cache->parked[cache->parked_turn];
+    size_t place = cache->parked_turn % PARKED_SPANS;
+    struct span *span = cache->parked[place];
     if (!span || span->countdown)
         return NULL;
     size_t pages = span_pages(span);
     bool suits = pages <= RECYCLED_PAGES_MAX && pages <= most_pages(size_class) &&
                  pages * SPAN_PAGE > 4 * size_class * GRAIN;
-    return suits ? cache_unpark(cache, cache->parked_turn) : NULL;
+    return suits ? cache_unpark(cache, place) : NULL;
 }
 
 /* Under the heap's lock, as a walk reads the owner of every span. */
@@ -275,8 +277,9 @@ INLINE void cache_adopt(struct cache *cache, struct span *span, size_t size_clas
 /* Parks an empty span in the oldest place. Returns the span that must close for it, or NULL. */
 INLINE struct span *cache_park(struct cache *cache, struct span *span)
 {
-    size_t place = cache->parked_turn;
-    cache->parked_turn = (place + 1) % PARKED_SPANS;
+    size_t place = cache->parked_turn % PARKED_SPANS;
+    if (PARKED_SPANS > 1)
+        cache->parked_turn++;
     struct span *oldest = cache_unpark(cache, place);
     cache->parked[place] = span;
     span->parked = true;

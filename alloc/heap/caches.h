@@ -194,21 +194,16 @@ static void free_deferred(kheap_t *heap, struct slot *slots)
 }
 #endif
 
-/* Closes the empty spans. With one CPU it stops after one that is `enough` bytes long. The caller
- * holds neither the lock nor a claim. */
-OUTLINE void caches_flush(kheap_t *heap, size_t enough)
+/* Closes the empty spans. The caller holds neither the lock nor a claim. */
+OUTLINE void caches_flush(kheap_t *heap)
 {
     for (struct cpu_cache *cpu = heap->cpu; cpu < heap->cpu + CPU_COUNT; cpu++) {
         if (!claim_patiently(heap, cpu))
             continue;
         for (size_t place = 0; place < PARKED_SPANS; place++) {
             struct span *empty = cache_unpark(&cpu->cache, place);
-            if (!empty)
-                continue;
-            bool suffices = !KHEAP_SMP && payload_size(block_of(empty)) >= enough;
-            close_span(heap, empty);
-            if (suffices)
-                break;
+            if (empty)
+                close_span(heap, empty);
         }
         unclaim(heap, cpu);
     }
@@ -278,7 +273,7 @@ struct span;
 #define caches_put(heap, span, block) ((void)(span))
 #define caches_put_then(result, heap, span, block) ((void)(span), (result))
 #define caches_confirm_live(heap, span, block) false
-#define caches_flush(heap, enough) ((void)(enough))
+#define caches_flush(heap) ((void)0)
 #define still_heap(heap, stillness) ((void)(stillness), heap_lock(heap))
 #define stir_heap(heap, stillness) heap_unlock(heap)
 #define caches_check(heap) true

@@ -90,14 +90,14 @@ COLD size_t kheap_trim(kheap_t *heap)
 {
     if (!heap->config.release)
         return 0;
-    flush(heap, SIZE_MAX, CALLER);
+    flush(heap, CALLER);
     return release_unused_grants(heap);
 }
 
 COLD void kheap_stats(kheap_t *heap, kheap_stats_t *out)
 {
     struct survey survey;
-    caches_flush(heap, SIZE_MAX);
+    caches_flush(heap);
     survey_heap(heap, &survey);
     *out = survey.stats;
 }

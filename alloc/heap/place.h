@@ -26,7 +26,7 @@ enum resort { RESORT_NONE, RESORT_FLUSH, RESORT_GROW };
 
 static void *place_harder(kheap_t *heap, struct label label, size_t align, enum resort resort);
 
-/* These three take over the lock from their caller. Every call among them is a jump. */
+/* These take over the lock from their caller. Every call among them is a jump. */
 INLINE void *ask_backend(kheap_t *heap, struct label label, size_t align, enum resort resort)
 {
     void *block = backend_alloc(&heap->backend, gross_size(label), align);
@@ -52,26 +52,33 @@ OUTLINE void *place_locked(kheap_t *heap, struct label label, size_t align, enum
                                    : ask_backend(heap, label, align, resort);
 }
 
-INLINE void flush(kheap_t *heap, size_t enough, void *caller)
+INLINE void flush(kheap_t *heap, void *caller)
 {
-    caches_flush(heap, enough);
+    caches_flush(heap);
     heap_lock(heap);
     guard_flush(heap, caller);
     heap_unlock(heap);
 }
 
-/* Also takes over the lock, so new memory is used before another hart can have it. */
+/* New memory is used before the lock is dropped, so no other hart can have it first. */
+OUTLINE COLD void *place_by_growing(kheap_t *heap, struct label label, size_t align)
+{
+    if (grow(heap, backend_need(&heap->backend, gross_size(label), align)))
+        return place_locked(heap, label, align, RESORT_FLUSH);
+    return place_harder(heap, label, align, RESORT_FLUSH);
+}
+
+/* Also takes over the lock. */
 OUTLINE void *place_harder(kheap_t *heap, struct label label, size_t align, enum resort resort)
 {
-    if (resort == RESORT_GROW && heap->config.grow &&
-        grow(heap, backend_need(&heap->backend, gross_size(label), align)))
-        return place_locked(heap, label, align, RESORT_FLUSH);
+    if (resort == RESORT_GROW && heap->config.grow)
+        return place_by_growing(heap, label, align);
     heap_unlock(heap);
     if (resort == RESORT_NONE) {
         void *block = NULL;
         return fits_slot(label, align) && caches_steal(heap, label, &block) ? block : NULL;
     }
-    flush(heap, align > GRAIN ? SIZE_MAX : gross_size(label), guard_caller(label));
+    flush(heap, guard_caller(label));
     heap_lock(heap);
     return place_locked(heap, label, align, RESORT_NONE);
 }
