@@ -91,7 +91,7 @@ need_fuzz() {
 need_coverage() {
     need_host
     need libcmocka-dev links cc stdio.h -lcmocka
-    need gcovr command -v gcovr
+    need lcov command -v lcov
 }
 
 need_test() {

@@ -53,14 +53,26 @@ INLINE void windows_bump(struct windows *windows)
         shared_add(&windows->sequence, 1, release); /* the even count follows the new contents */
 }
 
-INLINE void windows_open(struct windows *windows, struct region *region)
+INLINE void window_set(struct window *window, struct region *region)
 {
-    struct window *window = &windows->window[KHEAP_SMP ? windows->turn++ % WINDOW_COUNT : 0];
-    windows_bump(windows);
     shared_store(&window->start, (uintptr_t)region->start, release);
     shared_store(&window->size, (size_t)(region->end - region->start), release);
     shared_store(&window->notes, region->notes, release);
     window->region = region;
+}
+
+/* The first window is the quickest, so of several the longest region gets it. */
+INLINE void windows_open(struct windows *windows, struct region *region)
+{
+    struct window *first = windows->window;
+    struct window *window = first + (KHEAP_SMP ? windows->turn++ % WINDOW_COUNT : 0);
+    windows_bump(windows);
+    if (window != first &&
+        (size_t)(region->end - region->start) > shared_load(&first->size, relaxed)) {
+        window_set(window, first->region);
+        window = first;
+    }
+    window_set(window, region);
     windows_bump(windows);
 }
 

@@ -20,8 +20,10 @@ size_t kheap_events_drain(kheap_t *heap, unsigned cpu, kheap_event_t *out, size_
     /* Acquire pairs with the writer's release: the slots are complete. */
     size_t count = min_size(shared_load(&ring->written, acquire) - read, capacity);
     for (size_t i = 0; i < count; i++) {
-        out[i] = ring->slot[(read + i) & (events->capacity - 1)];
+        out[i] = ring->slot[(read + i) & events->mask];
         out[i].cpu = (uint16_t)cpu;
+        if (out[i].kind != KHEAP_EVENT_REALLOC)
+            out[i].previous = out[i].address;
     }
     shared_store(&ring->read, read + count, release);
     shared_store(&ring->draining, 0, release);

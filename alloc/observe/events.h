@@ -13,11 +13,12 @@
 HELPER bool events_init(kheap_t *heap, struct table_room *room)
 {
     struct events *events = &heap->observers.events;
-    events->capacity = round_up_to_power(heap->config.event_capacity, SIZE_MAX / 2);
+    size_t capacity = round_up_to_power(heap->config.event_capacity, SIZE_MAX / 2);
     kheap_event_t *slots =
-        take_table(room, &events->capacity, CPU_COUNT * sizeof *slots, EVENTS_DEFAULT_MAX);
+        take_table(room, &capacity, CPU_COUNT * sizeof *slots, EVENTS_DEFAULT_MAX);
+    events->mask = capacity - 1;
     for (size_t cpu = 0; slots && cpu < CPU_COUNT; cpu++)
-        events->ring[cpu].slot = slots + cpu * events->capacity;
+        events->ring[cpu].slot = slots + cpu * capacity;
     return slots;
 }
 
@@ -55,20 +56,26 @@ INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous,
     uintptr_t state = irq_save();
     struct event_ring *ring = &events->ring[this_cpu()];
     size_t written = shared_load(&ring->written, relaxed);
-    /* Relaxed: whatever passed the block between harts has ordered their turns at this counter. */
-    size_t sequence = shared_add(&events->sequence, 1, relaxed);
+    /* Relaxed: whatever passed the block between harts has ordered their turns at this counter.
+     * One CPU needs none. */
+    size_t sequence = KHEAP_SMP ? shared_add(&events->sequence, 1, relaxed)
+                                : written + shared_load(&ring->dropped, relaxed);
 
     /* Acquire pairs with the drain's release: it has finished with the slot. */
-    if (written - shared_load(&ring->read, acquire) == events->capacity) {
+    if (written - shared_load(&ring->read, acquire) > events->mask) {
         shared_publish(&ring->dropped, shared_load(&ring->dropped, relaxed) + 1);
     } else {
-        kheap_event_t *event = &ring->slot[written & (events->capacity - 1)];
-        event->scope = scope_handle(heap, scope_in(heap, label.record));
+        /* Fields that this build never writes stay 0, and the drain fills in the obvious. */
+        kheap_event_t *event = &ring->slot[written & events->mask];
+        if (KHEAP_SCOPES)
+            event->scope = scope_handle(heap, scope_in(heap, label.record));
+        if (KHEAP_SITES)
+            event->site = (uint16_t)record_site(label.record);
+        if (kind == KHEAP_EVENT_REALLOC)
+            event->previous = previous;
         event->sequence = sequence;
         event->address = address;
-        event->previous = previous;
         event->size = label.size;
-        event->site = KHEAP_SITES ? (uint16_t)record_site(label.record) : 0;
         event->kind = (uint8_t)kind;
         if (KHEAP_SMP && heap->config.clock)
             events_stamp(heap, event);

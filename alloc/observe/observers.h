@@ -86,8 +86,8 @@ struct event_ring {
 };
 
 struct events {
-    size_t capacity; /* of each ring */
-    shared_t skip;   /* the share of blocks not to sample, out of SIZE_MAX */
+    size_t mask;   /* a ring's capacity, less 1 */
+    shared_t skip; /* the share of blocks not to sample, out of SIZE_MAX */
     _Alignas(CACHE_LINE) shared_t sequence;
     shared_t draws, allocs, frees, reallocs, suspicious, bytes, peak;
     struct event_ring ring[CPU_COUNT];

@@ -87,6 +87,7 @@ test: need-test ## run every test
 	@$(PYTEST) tests/system
 
 fuzz: need-fuzz ## run each fuzz target for FUZZ_SECONDS (60); with -j, side by side
+	@$(MAKE) $(FUZZ_TARGETS)
 	@$(MAKE) $(FUZZ_TARGETS:=.run)
 
 $(FUZZ)/%.run: $(FUZZ)/%
@@ -105,7 +106,9 @@ coverage: need-coverage ## measure the line coverage of alloc/
 	    -o $(BUILD)/coverage/standard_names && $(BUILD)/coverage/standard_names
 	@printf '%s\n' $(COVERED:$(HOST)/%=$(BUILD)/coverage/%) | xargs -P $(shell nproc) -I{} \
 	    sh -c 'BACKEND=$$(basename $$(dirname {})) {} >/dev/null 2>&1'
-	@gcovr --root . --filter alloc/ $(BUILD)/coverage
+	@lcov -q --capture --directory $(BUILD)/coverage --base-directory . --include '$(CURDIR)/alloc/*' \
+	    --rc lcov_function_coverage=0 -o $(BUILD)/coverage/lines.info
+	@lcov --list $(BUILD)/coverage/lines.info
 
 lint: need-lint ## run the formatters, linters and type checkers
 	@scripts/lint.sh
