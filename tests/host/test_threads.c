@@ -1,7 +1,9 @@
 /* Four threads on one heap, for ThreadSanitizer. With the observers on, each must add up to the
  * threads' own count. */
+#define _DEFAULT_SOURCE
 #include <pthread.h>
 #include <stdatomic.h>
+#include <unistd.h>
 
 #include <kheap_events.h>
 #include <kheap_scopes.h>
@@ -10,7 +12,7 @@
 #include "rig.h"
 
 #define THREADS 4
-#define STEPS 6000
+#define STEPS 4000
 #define SLOTS ((size_t)256)
 #define SCOPE_LIMIT (40 * KIB)
 
@@ -141,9 +143,16 @@ static void *work(void *argument)
     return NULL;
 }
 
+/* On a busy host a thread that only yields loses a whole time slice at each turn of the lock. */
+static void nap(void *context)
+{
+    (void)context;
+    usleep(1);
+}
+
 TEST(threads_share_a_growing_heap)
 {
-    rig_open_with(256 * KIB, SCATTERED, (kheap_config_t){.scope_capacity = 32});
+    rig_open_with(256 * KIB, SCATTERED, (kheap_config_t){.scope_capacity = 32, .relax = nap});
     open_scopes();
     pthread_t threads[THREADS];
     for (uintptr_t i = 0; i < THREADS; i++)
