@@ -7,7 +7,7 @@
 #include "options.h"
 #include "recorder.h"
 
-static enum policy { GROW_EXACT, GROW_DOUBLE, GROW_ALL } policy;
+static enum policy { GROW_EXACT, GROW_DOUBLE, GROW_ALL, GROW_NEVER } policy;
 
 /* Harts may grow the heap at the same time. */
 static atomic_size_t granted, peak, refusals;
@@ -60,8 +60,8 @@ static void report_fault(void *context, const kheap_fault_t *fault)
 
 kheap_t *heap_start(size_t size, kheap_config_t config)
 {
-    policy = (enum policy)option_choice("grow", "exact double all");
-    config.grow = policy == GROW_ALL ? NULL : grow;
+    policy = (enum policy)option_choice("grow", "exact double all never");
+    config.grow = policy >= GROW_ALL ? NULL : grow;
     config.release = release;
     config.on_fault = report_fault;
     size += recorder_configure(&config);

@@ -2,7 +2,8 @@
  *
  *   exact    the pages that the heap asks for
  *   double   the next power of two of max(heap total, request); a refusal is final
- *   all      every free page, at the start */
+ *   all      every free page, at the start
+ *   never    nothing beyond its first size */
 #ifndef HEAP_H
 #define HEAP_H
 

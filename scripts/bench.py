@@ -17,8 +17,11 @@ WORK = Path(os.environ.get("BUILD", "build")) / "bench"
 TRACES = sorted(Path("tests/traces").glob("*.rep.xz"))
 NAMES = [trace.name.split(".")[0] for trace in TRACES]
 BACKENDS = ["hybrid", "tlsf", "chaos", "slab", "buddy"]
-COSTS = re.compile(r"mean ([\d.]+), 99th percentile (\d+), worst (\d+)")
-MEAN, P99 = range(2)
+COSTS = re.compile(r"mean ([\d.]+), 99th percentile (\d+), worst \d+ \((\d+) without")
+MEAN, P99, WORST = range(3)
+
+# The peers were recorded in a harness that counts this many more for setting up a call.
+CALL_SET_UP = 3
 
 
 def run(*command: object) -> str:
@@ -48,11 +51,25 @@ def recorded(column: str) -> dict[str, list[float]]:
     return {f"{peer} (recorded)": [figures[peer, name] for name in NAMES] for peer, _ in figures}
 
 
-def count_instructions(*settings: str, traces: Sequence[Path] = TRACES, figure: int = MEAN) -> list[float]:
-    make = [os.environ.get("MAKE", "make"), "WORKLOAD=replay", "ALLOC=hybrid", "GROW=all", *settings]
+def roomy(trace: Path) -> int:
+    return 4 * packed(trace)[1] + (1 << 20)
+
+
+def snug(trace: Path) -> int:
+    return 3 * packed(trace)[1] // 2
+
+
+def smallest(trace: Path, backend: str = "hybrid") -> int:
+    return int(on_host(backend, "fit", trace, 2 * roomy(trace)))
+
+
+def count_instructions(*settings: str, boot: str = "grow=never", size_for: Callable[[Path], int] = roomy,
+                       traces: Sequence[Path] = TRACES, figure: int = MEAN) -> list[float]:
+    make = [os.environ.get("MAKE", "make"), "WORKLOAD=replay", "ALLOC=hybrid", "MEM=512M", *settings]
     run(*make, "kernel")
+    runs = [(f"TRACE={trace}", f"BOOTARGS={boot} heap={size_for(trace)}") for trace in traces]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        outputs = pool.map(lambda trace: run(*make, "run", f"TRACE={trace}"), traces)
+        outputs = pool.map(lambda more: run(*make, "run", *more), runs)
     return [float(COSTS.findall(output)[0][figure]) for output in outputs]
 
 
@@ -60,28 +77,56 @@ def picolibc() -> list[str]:
     link = run("sh", "-c", "echo 'int main(){}' | riscv64-unknown-elf-gcc --specs=picolibc.specs "
                "-march=rv64imac -mabi=lp64 -x c - -o /dev/null -Wl,--trace")
     libraries = " ".join(dict.fromkeys(re.findall(r"(?m)^\S+/lib(?:c|gcc)\.a", link)))
-    return ["BOOTARGS=align=8", "KERNEL_LIBRARY=tests/bench/picolibc_heap.c",
+    return ["KERNEL_LIBRARY=tests/bench/picolibc_heap.c",
             f"KERNEL_EXTRA_LIBS={libraries} {libraries}"]
 
 
+def leads(ours: list[float], peers: dict[str, list[float]], best: Callable[[Iterable[float]], float],
+          compare: Callable[[float, float], float]) -> list[float]:
+    return [compare(own, best(rivals)) for own, rivals in zip(ours, zip(*peers.values()))]
+
+
 def instructions() -> None:
-    rows = {backend: count_instructions(f"ALLOC={backend}") for backend in BACKENDS}
-    rows["hybrid, growing"] = count_instructions("GROW=exact")
-    rows["picolibc"] = count_instructions(*picolibc())
-    rows["hybrid, 99th percentile"] = count_instructions(figure=P99)
+    rows = {"hybrid": count_instructions(), "hybrid, in 1.5 × peak": count_instructions(size_for=snug),
+            "hybrid, growing": count_instructions(boot="grow=exact", size_for=lambda _: 32 << 10)}
+    rows |= {backend: count_instructions(f"ALLOC={backend}") for backend in BACKENDS[1:]}
+    rows["picolibc"] = count_instructions(*picolibc(), boot="grow=never align=8")
     trace_table("Instructions a call", rows | recorded("per_op"), 0)
+    speedups = leads(rows["hybrid"], recorded("per_op"), min, lambda own, peer: peer / (own + CALL_SET_UP))
+    print(f"\nThe best recorded peer ÷ hybrid: {geometric_mean(speedups):.2f}, at least {min(speedups):.2f}.")
+
+
+def hostile_trace() -> Path:
+    """Leaves the longest empty span in the way of a block that needs the whole heap."""
+    choose, lines, path = random.Random(1), [], WORK / "hostile.rep"
+    for size in (1024, 256, 48):
+        sizes = [size if choose.random() < 0.97 else int(2 ** choose.uniform(10, 16)) for _ in range(9000)]
+        lines += [f"a {block} {size}" for block, size in enumerate(sizes)]
+        lines += [f"f {block}" for block in choose.sample(range(len(sizes)), len(sizes))]
+        lines += ["a 0 16000000", "f 0"] * 5
+    path.write_text("\n".join(lines))
+    return path
+
+
+def worst() -> None:
+    traces = [*TRACES, hostile_trace()]
+    rows = {"hybrid": count_instructions(traces=traces, figure=WORST),
+            "hybrid, in its smallest heap": count_instructions(traces=traces, figure=WORST, size_for=smallest),
+            "hybrid, 99th percentile": count_instructions(traces=traces, figure=P99),
+            "tlsf": count_instructions("ALLOC=tlsf", traces=traces, figure=WORST)}
+    print_table("Worst call", [*NAMES, "hostile"], rows.items(), 0)
 
 
 def features() -> None:
     plain = count_instructions()
-    builds = {"SMP": ["FEATURES=SMP"], "scopes": ["FEATURES=SCOPES"],
-              "scopes, one entered": ["FEATURES=SCOPES", "BOOTARGS=scopes=1"],
-              "scopes, two nested": ["FEATURES=SCOPES", "BOOTARGS=scopes=2"],
-              "sites, depth 1": ["FEATURES=SITES", "SITE_DEPTH=1"], "sites, depth 8": ["FEATURES=SITES"],
-              "events": ["FEATURES=EVENTS"], "events, 1 in 100": ["FEATURES=EVENTS", "BOOTARGS=sample=100"]}
-    trace_table("Instructions that a feature adds to hybrid", {
-        name: [cost - base for cost, base in zip(count_instructions(*settings), plain)]
-        for name, settings in builds.items()}, 0, mean)
+    builds = {"SMP": ("SMP", 1, ""), "scopes": ("SCOPES", 1, ""), "scopes, one entered": ("SCOPES", 1, "scopes=1"),
+              "scopes, two nested": ("SCOPES", 1, "scopes=2"), "sites, depth 1": ("SITES", 1, ""),
+              "sites, depth 8": ("SITES", 8, ""), "events": ("EVENTS", 1, ""),
+              "events, 1 in 100": ("EVENTS", 1, "sample=100")}
+    rows = {name: count_instructions(f"FEATURES={feature}", f"SITE_DEPTH={depth}", boot=f"grow=never {boot}")
+            for name, (feature, depth, boot) in builds.items()}
+    trace_table("Features", {name: [cost - base for cost, base in zip(row, plain)]
+                             for name, row in rows.items()}, 0, mean)
 
 
 def churn_trace(live: int) -> Path:
@@ -97,7 +142,7 @@ def scaling() -> None:
     counts = [1000, 10000, 100000]
     traces = [churn_trace(live) for live in counts]
     print_table("Instructions a call, by live blocks", [f"{live:,}" for live in counts], (
-        (backend, count_instructions(f"ALLOC={backend}", "MEM=256M", traces=traces))
+        (backend, count_instructions(f"ALLOC={backend}", traces=traces))
         for backend in BACKENDS[:2]), 0)
 
 
@@ -114,28 +159,29 @@ def host_program(name: str) -> Path:
 @cache
 def packed(trace: Path) -> tuple[Path, int]:
     ops = read_trace(trace)
-    ops.write(WORK / trace.name)
-    return WORK / trace.name, ops.peak
+    path = WORK / f"{trace.name}.packed"
+    ops.write(path)
+    return path, ops.peak
 
 
-def on_host(name: str, mode: str, trace: Path, room: float) -> float:
-    path, peak = packed(trace)
-    return float(run(host_program(name), mode, path, int(room * peak) + (1 << 20) * (room > 2)))
+def on_host(name: str, mode: str, trace: Path, size: int) -> float:
+    return float(run(host_program(name), mode, packed(trace)[0], size))
 
 
 def use() -> None:
-    rows = {backend: [100 * packed(trace)[1] / on_host(backend, "fit", trace, 8) for trace in TRACES]
-            for backend in BACKENDS}
+    rows = {backend: [100 * packed(trace)[1] / smallest(trace, backend) for trace in TRACES] for backend in BACKENDS}
     trace_table("Use, in percent", rows | recorded("use"), 1, mean)
+    points = leads(rows["hybrid"], recorded("use"), max, lambda own, peer: own - peer)
+    print(f"\nhybrid less the best recorded peer: {mean(points):+.1f} points, at least {min(points):+.1f}.")
 
 
 def time() -> None:
-    entrants = {name: (name, 4.0) for name in ["glibc", "mimalloc", *BACKENDS]}
-    entrants["hybrid, in 1.5 × peak"] = ("hybrid", 1.5)
+    entrants = {name: (name, roomy) for name in ["glibc", "mimalloc", *BACKENDS]}
+    entrants["hybrid, in 1.5 × peak"] = ("hybrid", snug)
     rows: dict[str, list[float]] = {name: [] for name in entrants}
     for trace in TRACES:
-        turns = [{name: on_host(program, "time", trace, room) for name, (program, room) in entrants.items()}
-                 for _ in range(5)]
+        turns = [{name: on_host(program, "time", trace, size_for(trace))
+                  for name, (program, size_for) in entrants.items()} for _ in range(5)]
         best = {name: min(turn[name] for turn in turns) for name in entrants}
         for name, row in rows.items():
             row.append(best[name] / best["glibc"])
@@ -153,7 +199,7 @@ def threads() -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (instructions, use, time, scaling, threads, features)}
+    tables = {table.__name__: table for table in (instructions, worst, use, time, scaling, threads, features)}
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"BENCH={' '.join(unknown)} is not valid: use any of {', '.join(tables)}")
     WORK.mkdir(parents=True, exist_ok=True)

@@ -31,6 +31,7 @@ static struct {
     uintptr_t ram_start;
     size_t align, step, live, peak;
     struct costs costs;
+    uint64_t worst_without_copy;
 } replay;
 
 static struct subject subject_of(size_t slot)
@@ -118,6 +119,7 @@ __attribute__((noinline)) static void timed_free(kheap_t *heap, void *block)
 static void run_op(enum op_kind kind, size_t slot, size_t size)
 {
     struct slot old = replay.slots[slot];
+    uint64_t spent = replay.costs.total;
     check_slot(slot, size); /* the bytes that this op gives up */
     if (kind == OP_ALLOC) {
         admit(slot, timed_alloc(replay.heap, size), size, old);
@@ -130,6 +132,9 @@ static void run_op(enum op_kind kind, size_t slot, size_t size)
         replay.live -= old.size;
         replay.slots[slot] = (struct slot){0};
     }
+    spent = replay.costs.total - spent;
+    if (kind != OP_REALLOC && spent > replay.worst_without_copy)
+        replay.worst_without_copy = spent;
 }
 
 /* For measuring the observers at work: `scopes` nested scopes are entered, one block in `sample` is
@@ -170,9 +175,10 @@ static void print_results(size_t count)
 {
     const struct costs *costs = &replay.costs;
     if (costs_are_counted())
-        print("Instructions per call: mean %lu.%lu, 99th percentile %lu, worst %lu\n",
+        print("Instructions per call: mean %lu.%lu, 99th percentile %lu, worst %lu (%lu without "
+              "realloc)\n",
               costs_mean(costs) / 10, costs_mean(costs) % 10, costs_percentile(costs, 99),
-              costs->worst);
+              costs->worst, replay.worst_without_copy);
     print("Replayed: %zu ops, peak %zu bytes live, in a heap of %zu\n", count, replay.peak,
           heap_peak());
 }
@@ -186,7 +192,8 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     replay.align = option_choice("align", "16 8") ? GRAIN : KHEAP_ALIGNMENT;
     replay.shadow = memory_demand((ram.end - ram.start) / GRAIN / 8 + 8, "the referee");
     replay.slots = memory_demand(trace->slots * sizeof *replay.slots, "the trace's blocks");
-    replay.heap = heap_start(HEAP_START_SIZE, (kheap_config_t){0});
+    replay.heap =
+        heap_start(option_number("heap", HEAP_START_SIZE, 1, SIZE_MAX / 2), (kheap_config_t){0});
     start_observers();
 
     uint64_t heard = instructions_retired();
