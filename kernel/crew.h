@@ -7,8 +7,7 @@
 /* Takes the other harts' stacks from the page allocator. Returns the number of CPUs. */
 size_t crew_prepare(const struct machine *machine, size_t boot_hart);
 
-/* Starts the other harts, runs `job` on each and on this one, and returns when all have finished.
- */
+/* Starts the other harts, and returns when they and this one have all run `job`. */
 void crew_run(void (*job)(size_t cpu));
 
 /* Inside a job: waits until every CPU has come here. */

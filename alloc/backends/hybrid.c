@@ -1,8 +1,7 @@
 /* The general heap: spans for the small sizes that are common, the store for everything else.
  *
  * This file holds the two policies, both learnt as the heap runs: which sizes get spans and how
- * long, and at which end of a free block a large one is cut. docs/architecture.md bounds each call.
- */
+ * long, and at which end of a free block a large one is cut. */
 #include "spans_check.h"
 #include "store.h"
 

@@ -27,6 +27,7 @@
  * lock to avoid, more of them pay. */
 #define PARKED_SPANS (KHEAP_SMP ? 64 : 1)
 
+/* A parked span up to this long may be handed to another class. */
 #define RECYCLED_PAGES_MAX 8
 
 /* A free slot. `mark` is its span's address; a live slot can hold the same bytes by chance, so the
@@ -75,8 +76,9 @@ static inline struct span *backend_open_span(struct backend *backend, struct rin
                                              size_t size_class);
 static inline void backend_close_span(struct backend *backend, struct span *span);
 
-/* ---- Defined by the front: whether a walk may read the span, which another CPU may be using ----
- */
+/* ---- Defined by the front ---- */
+
+/* Whether a walk may read the span, which another CPU may be using. */
 static inline bool span_is_still(struct backend *backend, const struct span *span);
 
 INLINE size_t class_for(size_t size)

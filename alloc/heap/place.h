@@ -1,5 +1,6 @@
 /* Finding room for a block: this CPU's cache, then the back end, then more memory, then what the
- * caches and the quarantine are holding back. The caller holds neither the lock nor a claim. */
+ * caches and the quarantine are holding back. Callers from outside hold neither the lock nor a
+ * claim. */
 #ifndef KHEAP_PLACE_H
 #define KHEAP_PLACE_H
 
@@ -16,6 +17,7 @@
 #define INLINE_IF_OBSERVED OUTLINE
 #endif
 
+/* A back end is promised a size of at least 1, but hybrid's store needs no such help. */
 INLINE size_t gross_size(struct label label)
 {
     return TRAILER_SIZE ? label.size + TRAILER_SIZE : label.size + (!BACKEND_SPANS && !label.size);

@@ -114,8 +114,7 @@ INLINE struct region *region_of(struct backend *backend, const void *address)
                                                           : search_regions(heap, address);
 }
 
-/* As region_of, under the lock, after a window has shown the address. With one CPU it still does.
- */
+/* As region_of, after a window has shown the address. With one CPU it still does. */
 INLINE struct region *region_just_seen(kheap_t *heap, const void *address)
 {
     if (KHEAP_SMP)

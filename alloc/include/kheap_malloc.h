@@ -14,8 +14,7 @@
 extern "C" {
 #endif
 
-/* Chooses the heap. KHEAP_INVALID if one is in use already: blocks could not find their way back.
- */
+/* Chooses the heap. KHEAP_INVALID if one is in use already. */
 kheap_status_t kheap_malloc_use(kheap_t *heap);
 
 /* The heap in use, made now if need be, for statistics and the like. NULL if there is none. */

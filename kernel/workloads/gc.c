@@ -18,8 +18,7 @@
 /* The peak takes several cycles to level off. */
 #define CYCLES 6
 
-/* Most objects die young: all but one step in this many stay within as small a part of the forest.
- */
+/* Most objects die young: all but one step in this many stay in as small a part of the forest. */
 #define YOUTH 32
 #define LIST_NODES ((size_t)1000000)
 

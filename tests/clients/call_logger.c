@@ -1,5 +1,4 @@
-/* In place of the library in a kernel: prints the calls as tests/data/stress-sequence.txt has them.
- */
+/* In place of the library in a kernel: prints the calls as in tests/data/stress-sequence.txt. */
 #define kheap_alloc_aligned quiet_alloc_aligned
 #define kheap_realloc_aligned quiet_realloc_aligned
 #define kheap_free quiet_free

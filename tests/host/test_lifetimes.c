@@ -1,5 +1,4 @@
-/* hybrid learns lifetimes: stress rounds of many shapes come within 1% of a heap with no overhead.
- */
+/* hybrid learns lifetimes: stress rounds of many shapes come within 1% of the limit. */
 #include "rig.h"
 
 #define ITEMS 15
