@@ -60,10 +60,8 @@ void crew_run(void (*job)(size_t cpu))
     crew.job = job;
     for (size_t cpu = 1; cpu < crew.count; cpu++) {
         struct hart_launch *launch = (struct hart_launch *)(crew.stack[cpu] + STACK_SIZE) - 1;
-        *launch = (struct hart_launch){cpu, do_job};
-        while (!hart_is_stopped(crew.hart[cpu])) /* it may still be in the firmware's own boot */
-            crew_relax(NULL);
-        long error = hart_start(crew.hart[cpu], launch);
+        *launch = (struct hart_launch){cpu, do_job, crew.hart[cpu]};
+        long error = hart_start(launch);
         if (error)
             panic("the firmware refused to start hart %zu: SBI error %ld", crew.hart[cpu], error);
     }

@@ -57,15 +57,15 @@ static inline void spin_politely(size_t turn)
 
 /* ---- Harts ---- */
 
-/* Lies at the top of the new hart's stack, aligned to 16. */
+/* Lies at the top of the new hart's stack. entry.S knows the offsets. */
 struct hart_launch {
-    size_t cpu;
+    _Alignas(16) size_t cpu;
     void (*run)(void);
+    size_t hart;
 };
 
-/* Returns the SBI error, or 0. The hart stops when `run` returns. */
-long hart_start(size_t hart, struct hart_launch *launch);
-bool hart_is_stopped(size_t hart);
+/* Returns 0 once the hart is running, or the SBI error. The hart stops when `run` returns. */
+long hart_start(struct hart_launch *launch);
 
 /* ---- Cooperative tasks ---- */
 

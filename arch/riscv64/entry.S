@@ -6,11 +6,12 @@
     .section .text.entry, "ax"
     .globl _start
 _start:                         /* a0: hart id, a1: device tree */
-    /* Firmware without hart management sends every hart here. The first one boots. */
+    /* The first hart boots. Another comes here too if it wakes while the firmware is half way
+     * through starting it: some OpenSBI releases store the address after the go-ahead. */
     lla t0, booted
     li t1, 1
     amoswap.w t1, t1, (t0)
-    bnez t1, park
+    bnez t1, hart_entry
 
     lla t0, bss_start
     lla t1, bss_end
@@ -23,10 +24,6 @@ _start:                         /* a0: hart id, a1: device tree */
     call prepare_hart
     tail kernel_main
 
-park:
-    wfi
-    j park
-
 prepare_hart:
     li s0, 0
     lla t0, trap_entry
@@ -34,10 +31,16 @@ prepare_hart:
     csrw sie, zero
     ret
 
-    .section .text.hart_entry, "ax"
+    /* For the same reason a1 may be stale, so the hart finds its launch by its id. */
     .globl hart_entry
-hart_entry:                     /* a1: struct hart_launch */
-    fence r, rw                 /* pairs with the fence in hart_start */
+hart_entry:                     /* a0: hart id */
+    lla t0, pending_launch
+1:  ld a1, (t0)
+    beqz a1, 1b
+    fence r, rw                 /* pairs with the release in hart_start */
+    ld t1, 16(a1)
+    bne t1, a0, 1b
+    sd zero, (t0)
     mv sp, a1
     ld tp, 0(a1)
     call prepare_hart
@@ -46,7 +49,10 @@ hart_entry:                     /* a1: struct hart_launch */
     tail hart_stop
 
     .data
-    .balign 4
+    .balign 8
+    .globl pending_launch
+pending_launch:
+    .dword 0
 booted:
     .word 0
 

@@ -1,4 +1,6 @@
 /* The console, the power switch and the other harts. */
+#include <stdatomic.h>
+
 #include "arch.h"
 #include "sbi.h"
 
@@ -6,6 +8,9 @@
 #define FINISHER ((volatile uint32_t *)0x100000)
 #define FINISHER_PASS 0x5555u
 #define FINISHER_FAIL 0x3333u
+
+/* In entry.S. The hart that it is for takes it, and leaves NULL. */
+extern struct hart_launch *_Atomic pending_launch;
 
 void hart_entry(void);
 void hart_stop(void);
@@ -22,20 +27,16 @@ _Noreturn void power_off(unsigned status)
         __asm__ volatile("wfi");
 }
 
-long hart_start(size_t hart, struct hart_launch *launch)
+long hart_start(struct hart_launch *launch)
 {
-    __asm__ volatile("fence rw, w" ::: "memory"); /* the new hart sees all that was set up */
-    return sbi_call(SBI_HARTS, SBI_HART_START, hart, (uintptr_t)hart_entry, (uintptr_t)launch)
-        .error;
+    atomic_store_explicit(&pending_launch, launch, memory_order_release);
+    long error = sbi_call(SBI_HARTS, SBI_HART_START, launch->hart, (uintptr_t)hart_entry, 0).error;
+    for (size_t turn = 1; !error && pending_launch; turn++)
+        spin_politely(turn);
+    return error;
 }
 
 void hart_stop(void)
 {
     sbi_call(SBI_HARTS, SBI_HART_STOP, 0, 0, 0);
-}
-
-bool hart_is_stopped(size_t hart)
-{
-    struct sbi_result status = sbi_call(SBI_HARTS, SBI_HART_STATUS, hart, 0, 0);
-    return !status.error && status.value == SBI_HART_STOPPED;
 }

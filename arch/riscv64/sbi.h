@@ -10,8 +10,7 @@ enum sbi_extension {
     SBI_HARTS = 0x48534d,   /* "HSM" */
 };
 
-enum { SBI_HART_START, SBI_HART_STOP, SBI_HART_STATUS };
-enum { SBI_HART_STOPPED = 1 };
+enum { SBI_HART_START, SBI_HART_STOP };
 
 struct sbi_result {
     long error, value;
