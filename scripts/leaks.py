@@ -1,5 +1,6 @@
 """Usage: leaks.py KERNEL. Copies serial output, naming the frames in each `Grew:` line."""
 import re
+import signal
 import sys
 from pathlib import Path
 
@@ -21,6 +22,8 @@ def explain(kernel: Path, line: str) -> str:
 
 
 def main() -> None:
+    for ending in (signal.SIGPIPE, signal.SIGINT):  # end quietly, as any filter does
+        signal.signal(ending, signal.SIG_DFL)
     for line in sys.stdin:
         print(explain(Path(sys.argv[1]), line), end="", flush=True)
 
