@@ -209,7 +209,8 @@ INLINE bool cache_has_span(const struct cache *cache, size_t size_class)
     return cache->ring[size_class].front != &cache->none;
 }
 
-/* Drops the front span from its ring if it is full. The class has a span. */
+/* Drops the front span from its ring if it is full, as with one CPU it always is. The class has a
+ * span. This is cache_unlink without the lookup of a ring that the caller has at hand. */
 INLINE void cache_advance(struct cache *cache, size_t size_class)
 {
     struct span *span = cache->ring[size_class].front, *next = span->next, *prev = span->prev;

@@ -9,7 +9,7 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
         return NULL;
     kheap_t *heap = (void *)((char *)memory + taken - sizeof(kheap_t));
     __builtin_memset(heap, 0, sizeof *heap);
-    if (config)
+    if (config) /* an assignment would be unrolled, which is larger */
         __builtin_memmove(&heap->config, config, sizeof *config);
     heap->fail_allocation = heap->config.fail_allocation;
     heap->fail_growth = heap->config.fail_growth;
