@@ -27,7 +27,10 @@ endif
 
 # What only one back end is put to. "observed" has the spans that the guard does without.
 FLAGS_observed := $(SANITIZE) $(call feature_flags,$(OBSERVERS))
+# Back ends as users wrote them against release 7d9bac4. Those files never change.
+FLAGS_released := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS)) -Ialloc/backends
 EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
+               $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth)) \
                $(addprefix observed/hybrid/,calls misuse scopes tracing)
 
 HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(foreach variant,$(VARIANTS),\
@@ -35,6 +38,7 @@ HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(foreach variant,$(VARIANTS),
 
 # In these rules the stem starts with the variant.
 variant_cc = $(CC) $(HOST_FLAGS) $(FLAGS_$(firstword $(subst /, ,$*)))
+tested_backend = $(if $(filter released/%,$*),tests/backends/$*.c,$(notdir $*))
 parent = $(patsubst %/,%,$(dir $1))
 
 .SECONDEXPANSION:
@@ -42,7 +46,7 @@ parent = $(patsubst %/,%,$(dir $1))
 
 $(HOST)/%/library.o: alloc/kheap.c
 	@mkdir -p $(@D)
-	@$(variant_cc) $(call backend_flag,$(notdir $*)) -MMD -MP -c $< -o $@
+	@$(variant_cc) $(call backend_flag,$(tested_backend)) -MMD -MP -c $< -o $@
 
 $(HOST)/%.o: tests/host/$$(notdir $$*).c
 	@mkdir -p $(@D)

@@ -38,6 +38,18 @@ def prefix(make, tmp_path_factory):
     return folder
 
 
+RELEASED = [str(path.relative_to(ROOT)) for path in sorted(ROOT.glob("tests/backends/released/*.c"))]
+
+
+@pytest.mark.parametrize("alloc", RELEASED)
+def test_a_back_end_of_the_last_release_builds_with_every_feature(dist, alloc):
+    folder = dist(alloc)
+    for names in ("", "SMP GUARD SCOPES SITES EVENTS GC PAGES"):
+        run("cc", *STRICT, *features(names), "-c", "kheap.c", cwd=folder)
+    run("cc", "-I.", CLIENTS / "small.c", "kheap.c", cwd=folder)
+    run(folder / "a.out")
+
+
 @pytest.mark.parametrize("alloc", BACKENDS + ["examples/bump.c"])
 def test_dist_needs_only_the_memory_functions(dist, alloc):
     folder = dist(alloc)

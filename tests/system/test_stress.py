@@ -31,7 +31,7 @@ def test_all_of_3_gib_can_be_overwritten(make):
 @pytest.mark.parametrize("alloc, grow, least", [
     ("chaos", "double", 189), ("tlsf", "double", 160), ("buddy", "double", 85),
     ("slab", "double", 85), ("hybrid", "all", 377), ("hybrid", "exact", 370),
-    ("examples/bump.c", "all", 120)])
+    ("examples/bump.c", "all", 120), ("tests/backends/released/chaos.c", "exact", 378)])
 def test_the_other_back_ends(make, alloc, grow, least):
     assert rounds(make("run", f"ALLOC={alloc}", f"GROW={grow}"))[0] >= least
 
