@@ -15,7 +15,7 @@ features() { printf -- '-DKHEAP_%s=1 ' "$@"; }
 all=$(features SMP SCOPES SITES EVENTS GC PAGES)
 riscv="--target=riscv64-unknown-elf -march=rv64imac -ffreestanding"
 
-for file in arch/riscv64/*.c kernel/*.c kernel/workloads/*.c; do
+for file in arch/riscv64/*.c kernel/*.c kernel/workloads/{,common/}*.c; do
     # shellcheck disable=SC2086 # lists of flags
     riscv64-unknown-elf-gcc $warnings $includes $all -ffreestanding -fsyntax-only "$file"
 done
@@ -27,7 +27,7 @@ tidy_jobs() {
     done
     echo "alloc/kheap.c -- $all $(features MALLOC) -DKHEAP_SITE_DEPTH=2"
     echo "alloc/kheap.c -- $(features GUARD SCOPES EVENTS)"
-    for file in arch/riscv64/*.c kernel/*.c kernel/workloads/*.c tests/bench/picolibc_heap.c; do
+    for file in arch/riscv64/*.c kernel/*.c kernel/workloads/{,common/}*.c tests/bench/picolibc_heap.c; do
         echo "$file -- $all $riscv"
     done
     for file in arch/linux/*.c tests/host/*.c tests/fuzz/*.c tests/bench/host.c tests/clients/*.c \

@@ -1,7 +1,7 @@
 """Reads allocation traces, and packs them for the replay workload.
 
 Usage: traces.py TRACE PACKED. Prints the MiB of RAM that suit the replay, and the least that can
-load it. docs/replay.md describes the input; kernel/packed_trace.h the output.
+load it. docs/replay.md describes the input; kernel/workloads/common/packed_trace.h the output.
 """
 import codecs
 import gzip

@@ -4,11 +4,11 @@
 #include <kheap_events.h>
 
 #include "console.h"
-#include "crew.h"
+#include "common/harts.h"
 #include "heap.h"
 #include "memory.h"
-#include "parcel.h"
-#include "random.h"
+#include "common/message.h"
+#include "common/random.h"
 #include "recorder.h"
 #include "workload.h"
 
@@ -26,7 +26,7 @@ struct count {
 
 struct worker {
     uint64_t random;
-    struct parcel *held[SLOTS];
+    struct message *held[SLOTS];
     struct count made, drained;
 };
 
@@ -51,24 +51,24 @@ static void drain(struct worker *worker, size_t cpu)
         }
 }
 
-static void release(struct worker *worker, struct parcel **slot)
+static void release(struct worker *worker, struct message **slot)
 {
     if (!*slot)
         return;
-    kheap_free(heap, parcel_unwrap(*slot));
+    kheap_free(heap, message_check(*slot));
     count_event(&worker->made, KHEAP_EVENT_FREE, *slot, *slot);
     *slot = NULL;
 }
 
 static void act(struct worker *worker)
 {
-    struct parcel **slot = &worker->held[random_below(&worker->random, SLOTS)], *old = *slot;
+    struct message **slot = &worker->held[random_below(&worker->random, SLOTS)], *old = *slot;
     if (old && random_below(&worker->random, 4)) {
         release(worker, slot);
         return;
     }
-    size_t size = parcel_size(&worker->random, 4000);
-    *slot = parcel_wrap(kheap_realloc(heap, old ? parcel_unwrap(old) : NULL, size), size, 0x3c);
+    size_t size = message_size(&worker->random, 4000);
+    *slot = message_fill(kheap_realloc(heap, old ? message_check(old) : NULL, size), size, 0x3c);
     count_event(&worker->made, old ? KHEAP_EVENT_REALLOC : KHEAP_EVENT_ALLOC, old, *slot);
 }
 
@@ -81,13 +81,13 @@ static void churn(size_t cpu)
         act(worker);
         drain(worker, (cpu + 1) % cpu_count);
         if (step % (RING_SIZE / 4) == 0)
-            crew_meet();
+            harts_meet();
     }
     for (size_t slot = 0; slot < SLOTS; slot++)
         release(worker, &worker->held[slot]);
-    crew_meet();
+    harts_meet();
     drain(worker, (cpu + 1) % cpu_count);
-    crew_meet();
+    harts_meet();
 }
 
 static void expect_equal(size_t got, size_t wanted, const char *what)
@@ -134,7 +134,7 @@ static void work(size_t cpu)
         return;
     if (cpu == 0)
         kheap_events_sample(heap, SAMPLE_PERIOD);
-    crew_meet();
+    harts_meet();
     churn(cpu);
     if (cpu == 0)
         compare(SAMPLE_PERIOD);
@@ -142,12 +142,12 @@ static void work(size_t cpu)
 
 void workload_run(const struct machine *machine, size_t boot_hart)
 {
-    cpu_count = crew_prepare(machine, boot_hart);
+    cpu_count = harts_prepare(machine, boot_hart);
     workers = memory_demand(cpu_count * sizeof *workers, "the harts' records");
     size_t ring_bytes = (size_t)KHEAP_MAX_CPUS * RING_SIZE * sizeof(kheap_event_t);
     heap = heap_start(HEAP_START_SIZE + ring_bytes,
-                      (kheap_config_t){.relax = crew_relax, .event_capacity = RING_SIZE});
-    crew_run(work);
+                      (kheap_config_t){.relax = harts_relax, .event_capacity = RING_SIZE});
+    harts_run(work);
     heap_verify(heap);
     print("Verified: the events of %zu harts match the counters\n", cpu_count);
 }

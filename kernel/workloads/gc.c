@@ -4,10 +4,10 @@
 #include <kheap_gc.h>
 
 #include "console.h"
-#include "costs.h"
+#include "common/costs.h"
 #include "heap.h"
 #include "memory.h"
-#include "random.h"
+#include "common/random.h"
 #include "recorder.h"
 #include "workload.h"
 

@@ -4,7 +4,7 @@
 
 #include "console.h"
 #include "heap.h"
-#include "random.h"
+#include "common/random.h"
 #include "recorder.h"
 #include "vector.h"
 #include "workload.h"

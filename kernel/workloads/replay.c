@@ -4,13 +4,13 @@
 #include <kheap_scopes.h>
 
 #include "console.h"
-#include "costs.h"
+#include "common/costs.h"
 #include "heap.h"
 #include "memory.h"
 #include "options.h"
-#include "packed_trace.h"
+#include "common/packed_trace.h"
 #include "recorder.h"
-#include "referee.h"
+#include "common/referee.h"
 #include "workload.h"
 
 /* The boot argument `align` can lower the alignment demanded to this, for a peer in benchmarks. */

@@ -7,7 +7,7 @@
 #include "console.h"
 #include "heap.h"
 #include "memory.h"
-#include "parcel.h"
+#include "common/message.h"
 #include "recorder.h"
 #include "workload.h"
 
@@ -31,7 +31,7 @@ static struct task {
 
 static kheap_t *heap;
 static struct context scheduler;
-static struct chute queue;
+static struct queue inbox;
 
 static void expect(bool holds, const char *what)
 {
@@ -53,7 +53,7 @@ static void yield(void)
 
 static void send_buffer(void)
 {
-    chute_send(&queue, parcel_wrap(kheap_alloc(heap, BUFFER_SIZE), BUFFER_SIZE, 0x5a));
+    queue_send(&inbox, message_fill(kheap_alloc(heap, BUFFER_SIZE), BUFFER_SIZE, 0x5a));
 }
 
 static void read_input(void)
@@ -66,14 +66,14 @@ static void read_input(void)
 static void write_output(void)
 {
     for (int i = 0; i < BUFFERS + GUEST_BUFFERS; i++) {
-        struct parcel *buffer;
-        while (!(buffer = chute_receive(&queue)))
+        struct message *buffer;
+        while (!(buffer = queue_receive(&inbox)))
             yield();
         if (i % 2)
             expect(kheap_scope_adopt(heap, running->scope, buffer) == KHEAP_OK,
                    "it was handed over");
         yield();
-        kheap_free(heap, parcel_unwrap(buffer));
+        kheap_free(heap, message_check(buffer));
     }
 }
 

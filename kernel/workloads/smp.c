@@ -1,18 +1,18 @@
-/* Every hart on one heap: private churn, then parcels passed from each hart to the next, then churn
- * while the timer's handler allocates too. */
+/* Every hart on one heap: private churn, then messages passed from each hart to the next, then
+ * churn while the timer's handler allocates too. */
 #include "console.h"
-#include "costs.h"
-#include "crew.h"
+#include "common/costs.h"
+#include "common/harts.h"
 #include "heap.h"
 #include "memory.h"
-#include "parcel.h"
-#include "random.h"
+#include "common/message.h"
+#include "common/random.h"
 #include "recorder.h"
 #include "workload.h"
 
 #define CHURN_STEPS (RECORDER ? 500 : 20000) /* each event is a line of output */
 #define CHURN_SLOTS 256
-#define PARCELS_PASSED 500
+#define MESSAGES_PASSED 500
 #define TICKS_WANTED 100
 #define TICKS_A_SECOND 50000
 
@@ -22,14 +22,14 @@
 /* One for a CPU's ordinary code, and one for its timer handler. */
 struct actor {
     uint64_t random;
-    struct parcel *held[CHURN_SLOTS];
+    struct message *held[CHURN_SLOTS];
     volatile size_t calls;
     size_t timed_calls, instructions;
 };
 
 struct worker {
     struct actor task, handler;
-    struct chute inbox;
+    struct queue inbox;
     volatile bool in_heap;
     size_t interrupted_calls;
 };
@@ -62,30 +62,30 @@ static void *call_heap(struct actor *actor, void *block, size_t size)
     return block;
 }
 
-static struct parcel *make_parcel(struct actor *actor, size_t most)
+static struct message *make_message(struct actor *actor, size_t most)
 {
-    size_t size = parcel_size(&actor->random, most);
+    size_t size = message_size(&actor->random, most);
     uint8_t fill = (uint8_t)random_below(&actor->random, 256);
-    return parcel_wrap(call_heap(actor, NULL, size), size, fill);
+    return message_fill(call_heap(actor, NULL, size), size, fill);
 }
 
-static void free_parcel(struct actor *actor, struct parcel *parcel)
+static void free_message(struct actor *actor, struct message *message)
 {
-    if (parcel)
-        call_heap(actor, parcel_unwrap(parcel), 0);
+    if (message)
+        call_heap(actor, message_check(message), 0);
 }
 
 static void churn_once(struct actor *actor, size_t most)
 {
-    struct parcel **slot = &actor->held[random_below(&actor->random, CHURN_SLOTS)];
-    free_parcel(actor, *slot);
-    *slot = make_parcel(actor, most);
+    struct message **slot = &actor->held[random_below(&actor->random, CHURN_SLOTS)];
+    free_message(actor, *slot);
+    *slot = make_message(actor, most);
 }
 
 static void free_held(struct actor *actor)
 {
     for (size_t slot = 0; slot < CHURN_SLOTS; slot++) {
-        free_parcel(actor, actor->held[slot]);
+        free_message(actor, actor->held[slot]);
         actor->held[slot] = NULL;
     }
 }
@@ -100,29 +100,29 @@ static void churn_privately(struct worker *worker)
     free_held(&worker->task);
 }
 
-static void pass_parcels(struct worker *worker)
+static void pass_messages(struct worker *worker)
 {
-    struct chute *outbox = &workers[(size_t)(worker - workers + 1) % cpu_count].inbox;
-    for (size_t sent = 0, received = 0; sent < PARCELS_PASSED || received < PARCELS_PASSED;) {
-        bool can_send = sent < PARCELS_PASSED && chute_has_room(outbox);
+    struct queue *outbox = &workers[(size_t)(worker - workers + 1) % cpu_count].inbox;
+    for (size_t sent = 0, received = 0; sent < MESSAGES_PASSED || received < MESSAGES_PASSED;) {
+        bool can_send = sent < MESSAGES_PASSED && queue_has_room(outbox);
         if (can_send)
-            chute_send(outbox, make_parcel(&worker->task, 2048));
-        struct parcel *parcel = chute_receive(&worker->inbox);
-        free_parcel(&worker->task, parcel);
+            queue_send(outbox, make_message(&worker->task, 2048));
+        struct message *message = queue_receive(&worker->inbox);
+        free_message(&worker->task, message);
         sent += can_send;
-        received += parcel != NULL;
-        if (!can_send && !parcel)
-            crew_relax(NULL);
+        received += message != NULL;
+        if (!can_send && !message)
+            harts_relax(NULL);
     }
 }
 
-/* It also frees one of the task's parcels, which may be from the very cache that the
+/* It also frees one of the task's messages, which may be from the very cache that the
  * task has claimed. */
 static void on_tick(void)
 {
     struct worker *worker = &workers[kheap_port_cpu()];
     worker->interrupted_calls += worker->in_heap;
-    free_parcel(&worker->handler, chute_receive(&worker->inbox));
+    free_message(&worker->handler, queue_receive(&worker->inbox));
     churn_once(&worker->handler, 2048);
 }
 
@@ -132,12 +132,12 @@ static void churn_under_timer(struct worker *worker)
     timer_start(tick_period, on_tick);
     while (worker->handler.calls < enough) {
         churn_once(&worker->task, 1200);
-        if (chute_has_room(&worker->inbox))
-            chute_send(&worker->inbox, make_parcel(&worker->task, 256));
+        if (queue_has_room(&worker->inbox))
+            queue_send(&worker->inbox, make_message(&worker->task, 256));
     }
     timer_stop();
-    for (struct parcel *parcel; (parcel = chute_receive(&worker->inbox));)
-        free_parcel(&worker->task, parcel);
+    for (struct message *message; (message = queue_receive(&worker->inbox));)
+        free_message(&worker->task, message);
     free_held(&worker->task);
     free_held(&worker->handler);
 }
@@ -172,9 +172,9 @@ static void finish_phase(const char *name)
 
 static void run_phase(size_t cpu, const char *name, void (*phase)(struct worker *worker))
 {
-    crew_meet();
+    harts_meet();
     phase(&workers[cpu]);
-    crew_meet();
+    harts_meet();
     if (cpu == 0)
         finish_phase(name);
 }
@@ -184,19 +184,19 @@ static void work(size_t cpu)
     workers[cpu].task.random = 2 * cpu;
     workers[cpu].handler.random = 2 * cpu + 1;
     run_phase(cpu, "Private churn", churn_privately);
-    run_phase(cpu, "Producer and consumer", pass_parcels);
+    run_phase(cpu, "Producer and consumer", pass_messages);
     run_phase(cpu, "Timer handlers", churn_under_timer);
 }
 
 void workload_run(const struct machine *machine, size_t boot_hart)
 {
     counting = costs_are_counted();
-    cpu_count = crew_prepare(machine, boot_hart);
+    cpu_count = harts_prepare(machine, boot_hart);
     tick_period = machine->timebase / TICKS_A_SECOND;
     churn_time = machine->timebase / 2;
     workers = memory_demand(cpu_count * sizeof *workers, "the harts' records");
-    heap = heap_start(HEAP_START_SIZE, (kheap_config_t){.relax = crew_relax});
-    crew_run(work);
+    heap = heap_start(HEAP_START_SIZE, (kheap_config_t){.relax = harts_relax});
+    harts_run(work);
 
     size_t interrupted = 0;
     for (size_t cpu = 0; cpu < cpu_count; cpu++)

@@ -7,7 +7,7 @@
 #include "memory.h"
 #include "options.h"
 #include "recorder.h"
-#include "referee.h"
+#include "common/referee.h"
 #include "vector.h"
 #include "workload.h"
 

@@ -28,7 +28,7 @@ KERNEL_FLAGS := -std=c11 $(OPTIMIZE) -g $(WARNINGS) $(KERNEL_INCLUDES) -mabi=lp6
         -DKHEAP_SITE_DEPTH=$(SITE_DEPTH) -fno-omit-frame-pointer -fno-optimize-sibling-calls)
 
 # The linker drops what the workload does not use, which keeps the default kernel small.
-KERNEL_SOURCES := $(wildcard arch/riscv64/*.[cS] kernel/*.c)
+KERNEL_SOURCES := $(wildcard arch/riscv64/*.[cS] kernel/*.c kernel/workloads/common/*.c)
 # Tests and benchmarks put a stand-in here, and what it needs in KERNEL_EXTRA_LIBS.
 KERNEL_LIBRARY ?= alloc/kheap.c
 hash = $(firstword $(shell echo $(call quote,$1) | cksum))

@@ -12,8 +12,8 @@
 
 #include <kheap.h>
 
-#include "packed_trace.h"
-#include "random.h"
+#include "workloads/common/packed_trace.h"
+#include "workloads/common/random.h"
 
 #define CHURN_STEPS 10000000
 #define CHURN_SLOTS 1024

@@ -13,7 +13,7 @@
 #include <cmocka.h>
 #include <kheap.h>
 
-#include "../../kernel/random.h"
+#include "../../kernel/workloads/common/random.h"
 
 #define KIB ((size_t)1 << 10)
 #define MIB ((size_t)1 << 20)
