@@ -1,12 +1,12 @@
 #include "console.h"
 
 #include <kheap.h>
-#include <stdatomic.h>
 
+#include "../alloc/sync/atomics.h"
 #include "arch.h"
 
 /* The printing CPU plus 1, or 0. A CPU that traps while printing must still be able to say so. */
-static atomic_uint speaker;
+static atomic_size_t speaker;
 
 struct field {
     size_t width;
@@ -16,8 +16,8 @@ struct field {
 /* Interrupts are off. Returns false if this CPU had the console already. */
 static bool take_console(void)
 {
-    unsigned self = kheap_port_cpu() + 1, seen = 0;
-    for (size_t turn = 1; !atomic_compare_exchange_strong(&speaker, &seen, self); turn++) {
+    size_t self = kheap_port_cpu() + 1, seen = 0;
+    for (size_t turn = 1; !atomics_swap_if(&speaker, &seen, self, acquire); turn++) {
         if (seen == self)
             return false;
         spin_politely(turn);

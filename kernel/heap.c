@@ -1,7 +1,6 @@
 #include "heap.h"
 
-#include <stdatomic.h>
-
+#include "../alloc/sync/atomics.h"
 #include "console.h"
 #include "memory.h"
 #include "options.h"
@@ -15,7 +14,7 @@ static atomic_size_t granted, peak, refusals;
 static void count_grant(size_t size)
 {
     size_t now = atomic_fetch_add(&granted, size) + size, seen = peak;
-    while (seen < now && !atomic_compare_exchange_weak(&peak, &seen, now))
+    while (seen < now && !atomics_swap_if(&peak, &seen, now, relaxed))
         continue;
 }
 

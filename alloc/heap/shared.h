@@ -6,36 +6,18 @@
 #include "../base.h"
 
 #if KHEAP_SMP
-#include <stdatomic.h>
+#include "../sync/atomics.h"
 
 #define CPU_COUNT KHEAP_MAX_CPUS
 #define CACHE_LINE 64
 
-typedef _Atomic size_t shared_t;
+typedef atomic_size_t shared_t;
 
-#define shared_load(variable, order) atomic_load_explicit(variable, memory_order_##order)
-#define shared_store(variable, value, order)                                                       \
-    atomic_store_explicit(variable, value, memory_order_##order)
-
-/* Returns the value before. */
-#define shared_add(variable, amount, order)                                                        \
-    atomic_fetch_add_explicit(variable, amount, memory_order_##order)
-
-/* Stores `value` if the variable is *expected; otherwise loads it into *expected, relaxed. */
-#define shared_swap_if(variable, expected, value, order)                                           \
-    atomic_compare_exchange_strong_explicit(variable, expected, value, memory_order_##order,       \
-                                            memory_order_relaxed)
-
-/* A release store by the variable's only writer. GCC before 13 would make it an amoswap. */
-INLINE void shared_publish(shared_t *variable, size_t value)
-{
-#if defined(__riscv) && !defined(__clang__) && __GNUC__ < 13
-    atomic_thread_fence(memory_order_release);
-    *(volatile size_t *)(volatile void *)variable = value;
-#else
-    shared_store(variable, value, release);
-#endif
-}
+#define shared_load atomics_load
+#define shared_store atomics_store
+#define shared_add atomics_add
+#define shared_swap_if atomics_swap_if
+#define shared_publish(variable, value) shared_store(variable, value, release)
 
 INLINE size_t this_cpu(void)
 {

@@ -8,11 +8,12 @@
 
 #include <errno.h>
 #include <pthread.h>
-#include <stdatomic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
+
+#include "../../alloc/sync/atomics.h"
 
 #define LEAST_GRANT ((size_t)1 << 20)
 
@@ -25,7 +26,7 @@ static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
 static THREAD_LOCAL bool holds_mutex;
 static THREAD_LOCAL unsigned cpu_plus_1;
 static atomic_uint threads;
-static _Atomic uintptr_t next_grant; /* only a hint */
+static atomic_size_t next_grant; /* only a hint */
 
 unsigned kheap_port_cpu(void)
 {
@@ -70,7 +71,7 @@ static void unmap_pages(void *context, void *pages, size_t size)
     (void)context;
     uintptr_t end = (uintptr_t)pages + size;
     munmap(pages, size);
-    atomic_compare_exchange_strong(&next_grant, &end, (uintptr_t)pages);
+    (void)atomics_swap_if(&next_grant, &end, (uintptr_t)pages, relaxed);
 }
 
 static void report_fault(void *context, const kheap_fault_t *fault)
