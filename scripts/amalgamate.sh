@@ -22,10 +22,11 @@ function exists(path,    line, status) {
     return status >= 0
 }
 
-# As the compiler would: beside the includer, then in backends/.
+# As the compiler would: beside the includer, then in backends/, then among its parts.
 function resolve(name, includer,    path) {
     path = normal(folder(includer) "/" name)
-    return exists(path) ? path : normal(ENVIRON["ROOT"] "/backends/" name)
+    if (!exists(path)) path = normal(ENVIRON["ROOT"] "/backends/" name)
+    return exists(path) ? path : normal(ENVIRON["ROOT"] "/backends/parts/" name)
 }
 
 function paste(path,    line, quoted) {

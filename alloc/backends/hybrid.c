@@ -2,8 +2,8 @@
  *
  * This file holds the two policies, both learnt as the heap runs: which sizes get spans and how
  * long, and at which end of a free block a large one is cut. */
-#include "spans_check.h"
-#include "store.h"
+#include "parts/spans_check.h"
+#include "parts/store.h"
 
 /* A size is common once this many blocks of it have been asked for. */
 #define COMMON_AFTER (KHEAP_SMP ? 2 : 8)
@@ -33,7 +33,7 @@ struct backend {
     uint8_t streak[STREAK_COUNT]; /* twice the run so far, plus 1 while its latest block is live */
 };
 
-#include "tagged.h"
+#include "parts/tagged.h"
 
 /* The length of a class's next span, or 0 for none. It is a fraction of what the class holds
  * already, which bounds the waste. Memory is spent on speed only while there is plenty: then even a

@@ -1,12 +1,12 @@
 /* Two-level segregated fit: find a bin by bit scan, cut the block, bin the rest. Every step takes
  * constant time. The store's current block is binned before each search. */
-#include "store.h"
+#include "parts/store.h"
 
 struct backend {
     struct store store;
 };
 
-#include "tagged.h"
+#include "parts/tagged.h"
 
 static size_t backend_need(struct backend *backend, size_t size, size_t align)
 {

@@ -66,7 +66,7 @@ FUZZ := $(BUILD)/fuzz
 FUZZ_SECONDS ?= 60
 FUZZ_TARGETS := $(addprefix $(FUZZ)/,$(BACKENDS) hybrid-full device_tree)
 FUZZ_CC := clang $(HOST_FLAGS) $(SANITIZE) -fsanitize=fuzzer
-LIBRARY_FILES := $(wildcard alloc/*.[ch] alloc/*/*.[ch])
+LIBRARY_FILES := $(wildcard alloc/*.[ch] alloc/*/*.[ch] alloc/*/*/*.h)
 
 $(FUZZ)/device_tree: tests/fuzz/device_tree.c kernel/machine.c kernel/fdt.c tests/data/board.dts
 	@mkdir -p $@.corpus

@@ -1,6 +1,7 @@
 # What every part of the build shares.
 
 BACKENDS := chaos hybrid tlsf slab buddy
+BACKEND_INCLUDES := -Ialloc/backends -Ialloc/backends/parts
 WARNINGS := -Wall -Wextra -Wconversion -Wshadow -pedantic
 
 quote = '$(subst ','\'',$1)'

@@ -24,7 +24,7 @@ dist: ## write the library as build/dist/kheap.c plus its headers
 # Always built anew: it takes a second, and depends on every setting.
 library:
 	@rm -rf $(STAGE) && mkdir -p $(STAGE)
-	@$(LIBRARY_CC) $(LIBRARY_FLAGS) $(call feature_flags,$(FEATURES)) -Ialloc/backends \
+	@$(LIBRARY_CC) $(LIBRARY_FLAGS) $(call feature_flags,$(FEATURES)) $(BACKEND_INCLUDES) \
 	    $(call backend_flag,$(LIBRARY_ALLOC)) -c alloc/kheap.c -o $(STAGE)/kheap.o
 	@$$($(LIBRARY_CC) -print-prog-name=ar) rcs $(STAGE)/libkheap.a $(STAGE)/kheap.o
 	@printf '%s\n' prefix=$(call quote,$(call absolute,$(PREFIX))) '' 'Name: kheap' \

@@ -10,7 +10,7 @@
 #ifndef KHEAP_TAGS_H
 #define KHEAP_TAGS_H
 
-#include "backend.h"
+#include "../backend.h"
 
 struct block {
     int32_t units; /* signed, which RISC-V loads and stores most cheaply */

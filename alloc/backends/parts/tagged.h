@@ -1,0 +1,40 @@
+/* The parts of backend.h that are the same for every back end built on the store. Include it after
+ * defining `struct backend` with a member `store`. */
+#ifndef KHEAP_TAGGED_H
+#define KHEAP_TAGGED_H
+
+#include "store_regions.h"
+
+#define BACKEND_RESIZES 1
+#define BACKEND_EXTENDS 1
+#define BACKEND_SHRINKS 1
+#define BACKEND_CHECKS 1
+
+static inline bool backend_is_live(struct backend *backend, struct region *region, void *block)
+{
+    (void)backend;
+    return is_live_block(region, block);
+}
+
+static inline size_t backend_size(struct backend *backend, void *block)
+{
+    (void)backend;
+    return payload_size(block_of(block));
+}
+
+static size_t backend_largest(struct backend *backend)
+{
+    return store_largest(&backend->store);
+}
+
+static bool backend_shrink(struct backend *backend, struct region *region, char *end)
+{
+    return store_shrink(&backend->store, region, end);
+}
+
+static bool backend_check(struct backend *backend, const struct walk *walk)
+{
+    return store_check(backend, &backend->store, walk->tally);
+}
+
+#endif
