@@ -4,9 +4,9 @@
 
 #include "include/kheap.h"
 
-/* INLINE is for the steps of a fast path. OUTLINE keeps a slower path, with the stack frame that
- * it needs, out of a fast one. A HELPER is left to the compiler, and some builds do not use
- * it. COLD code is compiled for size. */
+/* Most functions are plain `static`, or HELPER where some builds do not use them. The other hints
+ * are there because the benchmarks show them: INLINE for the steps of a fast path, OUTLINE to keep
+ * a slower path's stack frame out of a fast one, and COLD for code to be compiled for size. */
 #define INLINE static inline __attribute__((always_inline, unused))
 #define HELPER static inline __attribute__((unused))
 #define OUTLINE static __attribute__((noinline, unused))
@@ -59,13 +59,20 @@ INLINE size_t padding(const void *address, size_t power)
 
 INLINE bool is_valid_range(const void *memory, size_t size)
 {
-    return memory && size <= UINTPTR_MAX - (uintptr_t)memory;
+    return memory && size <= -(uintptr_t)memory;
 }
 
 /* Scatters the bits of `n` into the high end of a word: Fibonacci hashing. */
 INLINE size_t scatter(size_t n)
 {
     return n * (size_t)(0x9e3779b97f4a7c15u >> (64 - WORD_BITS));
+}
+
+/* Twice scattered, as one multiplication leaves evenly spaced addresses in long runs. */
+INLINE size_t treap_priority(const void *node)
+{
+    size_t hash = scatter((uintptr_t)node);
+    return scatter(hash ^ hash >> WORD_BITS / 2);
 }
 
 /* The two scans take a word that is not 0. Without an instruction for them, the builtins would

@@ -1,4 +1,4 @@
-/* The whole library as one translation unit. KHEAP_BACKEND names the back end's file, from heap/ or
+/* The whole library as one translation unit. KHEAP_BACKEND names the back end's file, from core/ or
  * by an absolute path; kheap.h lists the macros that turn features on. */
 #include "heap/heap.c"
 
@@ -11,6 +11,8 @@
 #if KHEAP_EVENTS
 #include "observe/events.c"
 #endif
+#include "heap/observed.c"
+
 #if KHEAP_GC
 #include "gc/gc.c"
 #endif

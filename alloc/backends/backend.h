@@ -6,7 +6,7 @@
 #ifndef KHEAP_BACKEND_H
 #define KHEAP_BACKEND_H
 
-#include "../base.h"
+#include "../regions/regions.h"
 
 /* Sizes and alignments are below REQUEST_MAX, and a region is at most REGION_MAX long. */
 #if SIZE_MAX > UINT32_MAX
@@ -22,12 +22,6 @@
 /* The back end's state, all zero at first. */
 struct backend;
 
-/* Memory for the back end to use. Both ends are multiples of 16. */
-struct region {
-    char *start, *end;
-    uintptr_t notes; /* see BACKEND_NOTE_SHIFT */
-};
-
 /* A visit to every block, for statistics, checks and fault reports. */
 struct walk;
 typedef void visit_fn(struct walk *walk, char *start, size_t size, bool live);
@@ -37,14 +31,30 @@ struct walk {
     size_t tally; /* the back end's own, from 0: to compare its lists with what the walk met */
 };
 
-/* ---- Defined by the front ---- */
+/* ---- What it may use ---- */
+
+/* The heap's regions lie just before the back end's state. */
+INLINE struct regions *regions_of(struct backend *backend)
+{
+    return (struct regions *)(void *)backend - 1;
+}
 
 /* The region that holds `address`, or NULL. */
-INLINE struct region *region_of(struct backend *backend, const void *address);
+INLINE struct region *region_of(struct backend *backend, const void *address)
+{
+    return regions_find(regions_of(backend), address);
+}
 
 /* The bytes that the heap has, and whether it expects to get more by asking. */
-INLINE size_t heap_bytes(struct backend *backend);
-INLINE bool heap_can_grow(struct backend *backend);
+INLINE size_t heap_bytes(struct backend *backend)
+{
+    return regions_of(backend)->total;
+}
+
+INLINE bool heap_can_grow(struct backend *backend)
+{
+    return regions_of(backend)->can_grow;
+}
 
 /* ---- Required ---- */
 
@@ -71,7 +81,8 @@ static size_t backend_largest(struct backend *backend);
 /* Visits the region's live blocks and free stretches. False, not a crash, if it meets damage. */
 static bool backend_walk(struct backend *backend, struct region *region, struct walk *walk);
 
-/* ---- Optional: define the macro as 1, and the function; defaults.h stands in otherwise ---- */
+/* ---- Optional: define the macro as 1, and the function; core/defaults.h stands in otherwise ----
+ */
 
 /* BACKEND_RESIZES: makes a live block hold `size` bytes where it is, or returns false. */
 static inline bool backend_resize(struct backend *backend, void *block, size_t size);
@@ -96,6 +107,33 @@ INLINE int8_t *note_at(uintptr_t notes, const void *address, unsigned shift)
     return (int8_t *)(notes + ((uintptr_t)address >> shift));
 }
 
-/* BACKEND_SPANS: small blocks come from per-CPU caches, without the lock. See spans.h. */
+/* BACKEND_COUNTS: bytes in free blocks, in constant time, and never too many. Without it
+ * kheap_usage gives backend_largest, and keeps no low-water mark. */
+static inline size_t backend_free_bytes(struct backend *backend);
+
+/* BACKEND_SLIDES: enlarges a live block to hold `size` bytes by taking in the free memory below it,
+ * and returns its new start, or NULL. The front then copies the bytes down and resizes it. */
+static void *backend_slide(struct backend *backend, void *block, size_t size, size_t align);
+
+/* BACKEND_RESHAPES, with EXTENDS and SHRINKS and without notes: a region's ends may move anywhere
+ * in free memory, by 32 bytes or more, and regions may be joined and split. It takes all four. */
+
+/* How far the region's end must rise for backend_resize of `block` to succeed, if that is its last
+ * block; otherwise, or for NULL, for backend_alloc to. */
+static size_t backend_lack(struct backend *backend, struct region *region, void *block, size_t size,
+                           size_t align);
+
+/* Two regions have become one. What lay between them, from `from` to `to`, is free. */
+static void backend_join(struct backend *backend, char *from, char *to);
+
+/* Visits the free stretches of `least` bytes or more, and perhaps shorter ones, in any order. The
+ * visitor may write to any of a stretch but its first and last 32 bytes. */
+static void backend_visit_free(struct backend *backend, size_t least, struct walk *walk);
+
+/* A region now ends at `from` and another starts at `to`. Both are in the free `stretch`, at least
+ * 32 bytes from its start and 40 from its end. */
+static void backend_split(struct backend *backend, char *stretch, char *from, char *to);
+
+/* BACKEND_SHORTCUTS: blocks without the slow path, and per-CPU caches. See shortcuts.h. */
 
 #endif

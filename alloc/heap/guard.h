@@ -1,5 +1,4 @@
-/* KHEAP_GUARD: a canary after each block, and poison and a spell in quarantine after each free.
- * The caller holds the heap's lock. */
+/* KHEAP_GUARD: a canary after each block, and poison and a spell in quarantine after each free. */
 #ifndef KHEAP_GUARD_H
 #define KHEAP_GUARD_H
 
@@ -34,6 +33,7 @@ static bool is_quarantined(const struct quarantine *queue, const void *block)
     return false;
 }
 
+/* The caller holds the lock. */
 static struct verdict guard_judge(kheap_t *heap, char *block, size_t usable)
 {
     if (usable < TRAILER_SIZE)
@@ -53,48 +53,55 @@ static struct verdict guard_judge(kheap_t *heap, char *block, size_t usable)
     return verdict;
 }
 
-/* Frees the oldest block. The lock is dropped to report a write to it; such a block is freed only
- * if its tag has survived. */
-static void guard_evict(kheap_t *heap, void *caller)
+/* Frees the oldest block, and returns the fault if it has been written to. Such a block is freed
+ * only if its tag has survived. The caller holds the lock. */
+static kheap_fault_t guard_evict(kheap_t *heap, void *caller)
 {
-    struct backend *backend = &heap->backend;
     void *block = quarantine_oldest(&heap->quarantine);
-    kheap_fault_t fault = {KHEAP_FAULT_CORRUPTION, block, 0, caller, NULL};
-    if (backend_is_live(backend, region_of(backend, block), block)) {
-        size_t usable = backend_size(backend, block);
-        struct verdict verdict = guard_judge(heap, block, usable);
-        fault = (kheap_fault_t){verdict.damage, block, verdict.size, caller, verdict.allocated_by};
-        quarantine_pop(&heap->quarantine, usable);
-        backend_free(backend, block);
-    } else {
-        quarantine_pop(&heap->quarantine, 0);
-    }
-    if (fault.kind) {
-        heap_unlock(heap);
-        raise_fault(heap, &fault);
+    struct found_block found = {0};
+    bool live = core_find_slowly(&heap->core, block, &found);
+    struct verdict verdict = guard_judge(heap, block, found.usable);
+    quarantine_pop(&heap->quarantine, found.usable);
+    if (live)
+        backend_free(&heap->core.backend, block);
+    return (kheap_fault_t){verdict.damage, block, verdict.size, caller, verdict.allocated_by};
+}
+
+/* Evicts until the quarantine is within its limit, or else empty. The newest block stays within the
+ * limit however large it is. */
+static void guard_drain(kheap_t *heap, bool wholly, void *caller)
+{
+    const struct quarantine *queue = &heap->quarantine;
+    size_t limit = heap->config.quarantine_bytes ? heap->config.quarantine_bytes : QUARANTINE_BYTES;
+    for (bool evicts = true; evicts;) {
         heap_lock(heap);
+        evicts = wholly ? queue->count : queue->count > 1 && queue->bytes > limit;
+        kheap_fault_t fault = evicts ? guard_evict(heap, caller) : (kheap_fault_t){0};
+        heap_unlock(heap);
+        if (fault.kind)
+            raise_fault(heap, &fault);
     }
 }
 
-/* Frees a sound block. The newest one stays in quarantine however large it is. */
-static void guard_free(kheap_t *heap, void *block, void *caller)
+/* Puts a sound block in quarantine. The caller holds the lock, and calls guard_settle after it. */
+static kheap_fault_t guard_hold(kheap_t *heap, void *block, size_t usable, void *caller)
 {
     struct quarantine *queue = &heap->quarantine;
-    size_t usable = backend_size(&heap->backend, block);
-    size_t limit = heap->config.quarantine_bytes ? heap->config.quarantine_bytes : QUARANTINE_BYTES;
-    while (queue->count == QUARANTINE_BLOCKS || (queue->count && queue->bytes + usable > limit))
-        guard_evict(heap, caller);
-
+    kheap_fault_t fault = {0};
+    if (queue->count == QUARANTINE_BLOCKS)
+        fault = guard_evict(heap, caller);
     struct guard *guard = guard_of(block, usable);
     __builtin_memset(block, POISON, (size_t)((char *)guard - (char *)block));
     guard->seal = ~guard->seal;
     quarantine_push(queue, block, usable);
+    return fault;
 }
 
-static void guard_flush(kheap_t *heap, void *caller)
+static void guard_settle(kheap_t *heap, kheap_fault_t fault, void *caller)
 {
-    while (heap->quarantine.count)
-        guard_evict(heap, caller);
+    if (fault.kind)
+        raise_fault(heap, &fault);
+    guard_drain(heap, false, caller);
 }
 
 #define guard_caller(label) ((label).allocated_by)
@@ -103,8 +110,9 @@ static void guard_flush(kheap_t *heap, void *caller)
 #else
 
 #define guard_judge(heap, block, usable) ((void)(heap), (struct verdict){.size = (usable)})
-#define guard_free(heap, block, caller) ((void)(caller), backend_free(&(heap)->backend, block))
-#define guard_flush(heap, caller) ((void)(caller))
+#define guard_drain(heap, wholly, caller) ((void)(caller))
+#define guard_hold(heap, block, usable, caller) ((kheap_fault_t){0})
+#define guard_settle(heap, fault, caller) ((void)(fault), (void)(caller))
 #define guard_caller(label) NULL
 #define guard_note_caller(label, caller) ((void)(caller))
 

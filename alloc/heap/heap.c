@@ -11,14 +11,21 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     __builtin_memset(heap, 0, sizeof *heap);
     if (config) /* an assignment would be unrolled, which is larger */
         __builtin_memmove(&heap->config, config, sizeof *config);
-    heap->fail_allocation = heap->config.fail_allocation;
-    heap->fail_growth = heap->config.fail_growth;
-    heap->can_grow = heap->config.grow;
     heap->self_seal = scatter((uintptr_t)heap);
-    caches_init(heap);
-    if (!observe_init(heap, memory, size, &taken))
+    caches_init(&heap->caches);
+    if (!observe_init(heap, &heap->config, memory, size, &taken))
         return NULL;
-    return add_memory(heap, memory, size, taken) == KHEAP_OK ? heap : NULL;
+
+    struct core *core = &heap->core;
+    shared_store(&core->fail_allocation, heap->config.fail_allocation, relaxed);
+    core->fail_growth = heap->config.fail_growth;
+    core->gives_back = heap->config.release;
+    core->frontier = (char *)((uintptr_t)memory + size);
+    core_regions(core)->can_grow = heap->config.grow;
+    if (core_add_memory(core, memory, size, taken) != KHEAP_OK)
+        return NULL;
+    core->least_free = BACKEND_COUNTS ? backend_free_bytes(&core->backend) : 0;
+    return heap;
 }
 
 COLD kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size)
@@ -26,7 +33,7 @@ COLD kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size)
     if (!is_valid_range(memory, size))
         return KHEAP_INVALID;
     heap_lock(heap);
-    kheap_status_t status = add_memory(heap, memory, size, 0);
+    kheap_status_t status = core_add_memory(&heap->core, memory, size, 0);
     heap_unlock(heap);
     return status;
 }
@@ -57,7 +64,8 @@ void *kheap_calloc(kheap_t *heap, size_t count, size_t size)
 
 NEVER_INLINE void *kheap_realloc(kheap_t *heap, void *block, size_t size)
 {
-    return resize(heap, block, label_for(heap, size));
+    void *caller = caller_on_entry();
+    return resize(heap, block, label_for(heap, size), caller);
 }
 
 void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t align)
@@ -65,7 +73,7 @@ void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t alig
     if (!is_valid_alignment(align))
         return NULL;
     struct label label = label_for(heap, size);
-    return block ? reallocate(heap, block, label, align, CALLER)
+    return block ? reallocate(heap, block, label, align, 0, CALLER)
                  : allocate_aligned(heap, label, align);
 }
 
@@ -79,7 +87,7 @@ size_t kheap_usable_size(kheap_t *heap, const void *block)
     void *address = (void *)(uintptr_t)block;
     if (!block)
         return 0;
-    size_t usable = hold(heap, address).usable;
+    size_t usable = measure_block(heap, address);
     if (usable)
         return trailer_read(address, usable).size;
     report_misuse(heap, block, CALLER);
@@ -90,22 +98,32 @@ COLD size_t kheap_trim(kheap_t *heap)
 {
     if (!heap->config.release)
         return 0;
-    flush(heap, CALLER);
-    return release_unused_grants(heap);
+    guard_drain(heap, true, CALLER);
+    heap_lock(heap);
+    tidy_heap(heap);
+    struct core_range *grant = core_detach_grants(&heap->core);
+    heap_unlock(heap);
+
+    size_t released = 0;
+    for (struct core_range *next; grant; grant = next) {
+        next = grant->next;
+        released += grant->size;
+        heap->config.release(heap->config.context, grant->start, grant->size);
+    }
+    return released;
 }
 
 COLD void kheap_stats(kheap_t *heap, kheap_stats_t *out)
 {
     struct survey survey;
-    caches_flush(heap);
-    survey_heap(heap, &survey);
+    survey_heap(heap, &survey, true);
     *out = survey.stats;
 }
 
 COLD bool kheap_check(kheap_t *heap)
 {
     struct survey survey;
-    bool sound = survey_heap(heap, &survey);
+    bool sound = survey_heap(heap, &survey, false);
     if (!KHEAP_GUARD || !survey.fault.kind)
         return sound;
     survey.fault.caller = CALLER;

@@ -1,146 +1,195 @@
-/* Finding room for a block: this CPU's cache, then the back end, then more memory, then what the
- * caches and the quarantine are holding back. Callers from outside hold neither the lock nor a
- * claim. */
+/* The slow path of an allocation. Start at `place`, at the end. Each step takes the lock and drops
+ * it again, so hooks run and interrupts come between the steps. */
 #ifndef KHEAP_PLACE_H
 #define KHEAP_PLACE_H
 
-#include "caches.h"
-#include "growth.h"
 #include "guard.h"
 
-/* An observer has work to do after the slow path, so the stack frame is one level further out. */
-#if OBSERVED
-#define OUTLINE_IF_OBSERVED OUTLINE
-#define INLINE_IF_OBSERVED INLINE
-#else
-#define OUTLINE_IF_OBSERVED INLINE
-#define INLINE_IF_OBSERVED OUTLINE
-#endif
+/* Leaves room under the 30,000 of kheap.h for the steps that are not counted. The linked port
+ * promises to empty every cache, so there only the splitting of spans is limited. */
+#define TAKE_BACK_EFFORT ((effort_t)20000)
+#define CACHES_EFFORT (HEAP_CACHES && !PORT_IS_INLINE ? EFFORT_UNLIMITED : TAKE_BACK_EFFORT)
 
-/* A back end is promised a size of at least 1, but hybrid's store needs no such help. */
+/* An allocation, or a realloc that may yet find room around its `old` block. */
+struct placing {
+    struct label label;
+    size_t align;
+    void *old;
+    bool slid; /* the answer contains the old block, whose bytes are still where they were */
+};
+
+/* A back end is promised a size of at least 1. */
 INLINE size_t gross_size(struct label label)
 {
-    return TRAILER_SIZE ? label.size + TRAILER_SIZE : label.size + (!BACKEND_SPANS && !label.size);
+    return TRAILER_SIZE ? label.size + TRAILER_SIZE
+                        : label.size + (!BACKEND_SHORTCUTS && !label.size);
 }
 
-/* What is left to try when the back end has no room. */
-enum resort { RESORT_NONE, RESORT_FLUSH, RESORT_GROW };
-
-static void *place_harder(kheap_t *heap, struct label label, size_t align, enum resort resort);
-
-/* These take over the lock from their caller. Every call among them is a jump. */
-INLINE void *ask_backend(kheap_t *heap, struct label label, size_t align, enum resort resort)
+/* The caller holds the lock. */
+INLINE void *label_block(kheap_t *heap, void *block, struct label label)
 {
-    void *block = backend_alloc(&heap->backend, gross_size(label), align);
-    if (unlikely(!block))
-        return place_harder(heap, label, align, resort);
-    if (TRAILER_SIZE)
-        trailer_write(block, backend_size(&heap->backend, block), label);
+    if (TRAILER_SIZE && block)
+        trailer_write(block, backend_size(&heap->core.backend, block), label);
+    return block;
+}
+
+/* The usual try. It also sees to this CPU's cache. */
+INLINE void *ask_first(kheap_t *heap, struct label label, size_t align)
+{
+    heap_lock(heap);
+    void *block = caches_alloc(&heap->caches, &heap->core, gross_size(label), align);
+    label_block(heap, block, label);
     heap_unlock(heap);
     return block;
 }
 
-/* Apart, so that the usual alignments do not pay for its stack frame. */
-OUTLINE void *place_overaligned(kheap_t *heap, struct label label, size_t align, enum resort resort)
+/* Every way that there is without more memory. The caller holds the lock. */
+COLD static void *ask_again(kheap_t *heap, struct placing *placing)
 {
-    if (align <= GRAIN)
-        __builtin_unreachable();
-    return ask_backend(heap, label, align, resort);
-}
-
-OUTLINE void *place_locked(kheap_t *heap, struct label label, size_t align, enum resort resort)
-{
-    return unlikely(align > GRAIN) ? place_overaligned(heap, label, align, resort)
-                                   : ask_backend(heap, label, align, resort);
-}
-
-INLINE void flush(kheap_t *heap, void *caller)
-{
-    caches_flush(heap);
-    heap_lock(heap);
-    guard_flush(heap, caller);
-    heap_unlock(heap);
-}
-
-/* New memory is used before the lock is dropped, so no other hart can have it first. */
-OUTLINE COLD void *place_by_growing(kheap_t *heap, struct label label, size_t align)
-{
-    if (grow(heap, backend_need(&heap->backend, gross_size(label), align)))
-        return place_locked(heap, label, align, RESORT_FLUSH);
-    return place_harder(heap, label, align, RESORT_FLUSH);
-}
-
-/* Also takes over the lock. */
-OUTLINE void *place_harder(kheap_t *heap, struct label label, size_t align, enum resort resort)
-{
-    if (resort == RESORT_GROW && heap->config.grow)
-        return place_by_growing(heap, label, align);
-    heap_unlock(heap);
-    if (resort == RESORT_NONE) {
-        void *block = NULL;
-        return fits_slot(label, align) && caches_steal(heap, label, &block) ? block : NULL;
-    }
-    flush(heap, guard_caller(label));
-    heap_lock(heap);
-    return place_locked(heap, label, align, RESORT_NONE);
-}
-
-INLINE_IF_OBSERVED void *place_block(kheap_t *heap, struct label label, size_t align)
-{
-    if (unlikely(label.size >= REQUEST_MAX))
+    struct core *core = &heap->core;
+    size_t size = gross_size(placing->label);
+    if (placing->old && core_resize(core, placing->old, size))
+        return label_block(heap, placing->old, placing->label);
+    void *block = core_alloc(core, size, placing->align);
+    if (block)
+        return label_block(heap, caches_unmark(core, block), placing->label);
+    if (!placing->old ||
+        !(block = backend_slide(&core->backend, placing->old, size, placing->align)))
         return NULL;
-    heap_lock(heap);
-    if (is_due(&heap->fail_allocation)) {
-        heap_unlock(heap);
-        return NULL;
-    }
-    while (backend_wants_page(&heap->backend, gross_size(label), align) && grow(heap, REGION_MIN))
-        continue;
-    return place_locked(heap, label, align, RESORT_GROW);
+    core_note_low_water(core);
+    placing->slid = true;
+    struct label whole = placing->label; /* no slack, whose record would overwrite old bytes */
+    whole.size = backend_size(&core->backend, block) - TRAILER_SIZE;
+    return label_block(heap, block, whole);
 }
 
-/* With KHEAP_SMP a size without a span takes the lock at every call, which is worth growing for. */
-OUTLINE void *place_in_new_span(kheap_t *heap, struct label label)
+COLD static void *take_back_idle(kheap_t *heap, struct placing *placing, effort_t *effort)
+{
+    heap_lock(heap);
+    bool worth_asking = backend_take_back_idle(&heap->core.backend, effort) || placing->old;
+    void *block = worth_asking || HEAP_CACHES ? ask_again(heap, placing) : NULL;
+    heap_unlock(heap);
+    return block;
+}
+
+/* Calls the grow hook, and returns whether the heap has grown. With a `placing`, it asks for that
+ * before the lock is dropped, so that no other hart can have the memory first. */
+COLD static bool call_grow_hook(kheap_t *heap, size_t needed, struct placing *placing, void **block)
+{
+    const kheap_config_t *config = &heap->config;
+    size_t granted = 0;
+    char *memory = config->grow(config->context, needed, &granted);
+
+    heap_lock(heap);
+    core_regions(&heap->core)->can_grow = memory;
+    bool is_new = memory && !core_overlaps(&heap->core, memory, granted);
+    bool grown = is_new && granted >= needed && core_add_grant(&heap->core, memory, granted);
+    if (grown && placing)
+        *block = ask_again(heap, placing);
+    heap_unlock(heap);
+
+    if (is_new && !grown && config->release)
+        config->release(config->context, memory, granted);
+    return grown;
+}
+
+/* What the hook is asked for. */
+enum growth_ask {
+    ASK_AMPLE, /* what the block lacks, and for a small one room for more like it */
+    ASK_LEAST, /* after a refusal: only what it lacks */
+    ASK_SURE,  /* after a grant that did not adjoin, or that another hart used: the whole block */
+};
+
+/* The bytes to ask for, or 0 if it is no use: as many were `refused`, or a failure is planned. */
+COLD static size_t plan_growth(kheap_t *heap, const struct placing *placing, enum growth_ask ask,
+                               size_t refused)
+{
+    struct core *core = &heap->core;
+    size_t size = gross_size(placing->label), align = placing->align;
+    heap_lock(heap);
+    if (ask == ASK_AMPLE && !placing->old && heap_can_grow(&core->backend))
+        size = backend_ample(&core->backend, size, align);
+    size_t needed = core_grant_for(core, placing->old, size, align, ask == ASK_SURE);
+    if (needed >= refused || (core->fail_growth && --core->fail_growth == 0))
+        needed = 0;
+    heap_unlock(heap);
+    return needed;
+}
+
+COLD static void *grow_for(kheap_t *heap, struct placing *placing)
 {
     void *block = NULL;
-    enum opening opening = caches_open_span(heap, label, &block);
-    if (KHEAP_SMP && opening == OPENING_NO_ROOM) {
+    size_t needed, refused = SIZE_MAX;
+    for (enum growth_ask ask = ASK_AMPLE; (needed = plan_growth(heap, placing, ask, refused));) {
+        bool grown = call_grow_hook(heap, needed, placing, &block);
+        if (block || ask == ASK_SURE || (!grown && ask == ASK_LEAST))
+            break;
+        refused = grown ? refused : needed;
+        ask = grown ? ASK_SURE : ASK_LEAST;
+    }
+    return block;
+}
+
+/* For a back end that wants pages before it must have them. */
+HELPER void grow_ahead(kheap_t *heap, size_t size, size_t align)
+{
+    struct core *core = &heap->core;
+    for (size_t needed = 1; needed;) {
         heap_lock(heap);
-        bool may_grow = heap->can_grow && !heap->fail_allocation && !heap->fail_growth;
-        if (may_grow && !grow(heap, backend_need(&heap->backend, gross_size(label), GRAIN)))
-            return place_locked(heap, label, GRAIN, RESORT_FLUSH);
+        bool wanted = backend_wants_page(&core->backend, size, align) &&
+                      !(core->fail_growth && --core->fail_growth == 0);
+        needed = wanted ? core_grant_for(core, NULL, 1, 1, false) : 0;
         heap_unlock(heap);
-        if (may_grow)
-            opening = caches_open_span(heap, label, &block);
+        if (needed && !call_grow_hook(heap, needed, NULL, NULL))
+            break;
     }
-    return opening == OPENING_DONE ? block : place_block(heap, label, GRAIN);
 }
 
-OUTLINE void *place_small(kheap_t *heap, struct label label)
+/* The last resort: the quarantine, the caches, and then sparse spans one at a time. */
+COLD static void *take_back_everything(kheap_t *heap, struct placing *placing, effort_t spent)
 {
-    void *block = NULL;
-    enum refill refill = caches_refill(heap, label, &block);
-    if (refill == REFILL_DONE)
+    effort_t effort = CACHES_EFFORT - spent;
+    guard_drain(heap, true, guard_caller(placing->label));
+
+    heap_lock(heap);
+    caches_take_back(&heap->caches, &heap->core, &effort);
+    (void)backend_take_back_idle(&heap->core.backend, &effort);
+    effort -= CACHES_EFFORT - TAKE_BACK_EFFORT;
+    void *block = ask_again(heap, placing);
+    while (!block && backend_take_back_sparse(&heap->core.backend, &effort))
+        block = ask_again(heap, placing);
+    heap_unlock(heap);
+    return block;
+}
+
+COLD static bool fails_as_planned(kheap_t *heap)
+{
+    heap_lock(heap);
+    bool fails = core_allocation_is_due(&heap->core);
+    heap_unlock(heap);
+    return fails;
+}
+
+/* A labelled block, or NULL. */
+OUTLINE void *place(kheap_t *heap, struct placing *placing)
+{
+    if (unlikely(placing->label.size >= REQUEST_MAX))
+        return NULL;
+    if (unlikely(shared_load(&heap->core.fail_allocation, relaxed)) && fails_as_planned(heap))
+        return NULL;
+    if (BACKEND_GROWS_AHEAD && heap->config.grow)
+        grow_ahead(heap, gross_size(placing->label), placing->align);
+
+    void *block = ask_first(heap, placing->label, placing->align);
+    if (likely(block))
         return block;
-    return refill == REFILL_BY_NEW_SPAN ? place_in_new_span(heap, label)
-                                        : place_block(heap, label, GRAIN);
-}
-
-INLINE bool place_quickly(kheap_t *heap, struct label label, size_t align, void **block)
-{
-    (void)heap, (void)label, (void)align, (void)block;
-    return likely(fits_slot(label, align)) && caches_take(heap, label, block);
-}
-
-INLINE void *place_slowly(kheap_t *heap, struct label label, size_t align)
-{
-    return fits_slot(label, align) ? place_small(heap, label) : place_block(heap, label, align);
-}
-
-INLINE void *place(kheap_t *heap, struct label label, size_t align)
-{
-    void *block;
-    return place_quickly(heap, label, align, &block) ? block : place_slowly(heap, label, align);
+    effort_t effort = TAKE_BACK_EFFORT;
+    block = take_back_idle(heap, placing, &effort);
+    if (!block && heap->config.grow)
+        block = grow_for(heap, placing);
+    if (!block)
+        block = take_back_everything(heap, placing, TAKE_BACK_EFFORT - effort);
+    return block;
 }
 
 #endif

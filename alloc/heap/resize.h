@@ -2,18 +2,18 @@
 #ifndef KHEAP_RESIZE_H
 #define KHEAP_RESIZE_H
 
-#include "blocks.h"
+#include "allocate.h"
+#include "free.h"
 
-struct MAY_ALIAS grain {
-    size_t word[GRAIN / sizeof(size_t)];
-};
+#define SHORT_BLOCK_MAX 256
 
-/* Blocks are word-aligned and seldom long, and a kernel's memcpy may go byte by byte. */
+/* Blocks are word-aligned and seldom long, and a kernel's memcpy may go byte by byte. The two may
+ * overlap if `to` is the lower. */
 INLINE void copy_block(void *to, const void *from, size_t size)
 {
     typedef size_t MAY_ALIAS word_t;
     if (unlikely(((uintptr_t)to | (uintptr_t)from) % sizeof(word_t))) {
-        __builtin_memcpy(to, from, size);
+        __builtin_memmove(to, from, size);
         return;
     }
     word_t *out = to;
@@ -26,70 +26,75 @@ INLINE void copy_block(void *to, const void *from, size_t size)
     while (in != end)
         *out++ = *in++;
     if (size % sizeof(word_t))
-        __builtin_memcpy(out, in, size % sizeof(word_t));
+        __builtin_memmove(out, in, size % sizeof(word_t));
 }
 
+/* A block stays where it is unless half of it would be slack, or for a long one 512 bytes. */
+INLINE bool is_fit(size_t usable, size_t size)
+{
+    return size <= usable - TRAILER_SIZE &&
+           usable - TRAILER_SIZE - size < GRAIN + min_size(usable / 2, 512);
+}
+
+/* A walk reads trailers, so they are written with the lock held, unless it has to put up with the
+ * caches anyway. */
 INLINE void relabel(kheap_t *heap, void *block, size_t usable, struct label label)
 {
-    if (!TRAILER_SIZE)
-        return;
-    heap_lock(heap);
+    bool locks = TRAILER_SIZE && !HEAP_CACHES;
+    if (locks)
+        heap_lock(heap);
     trailer_write(block, usable, label);
-    heap_unlock(heap);
+    if (locks)
+        heap_unlock(heap);
 }
 
-/* The guard moves every block that it can, so that a stale pointer meets poison. */
-INLINE bool resize_in_place(kheap_t *heap, void *block, struct held held, struct label label)
+static bool resize_in_place(kheap_t *heap, void *block, struct label label)
 {
-    if (KHEAP_GUARD || unlikely(label.size >= REQUEST_MAX))
-        return false;
-    if (held.span) {
-        if (gross_size(label) > held.usable)
-            return false;
-        relabel(heap, block, held.usable, label);
-        return true;
-    }
     heap_lock(heap);
-    bool resized = backend_resize(&heap->backend, block, gross_size(label));
-    if (TRAILER_SIZE && resized)
-        trailer_write(block, backend_size(&heap->backend, block), label);
+    bool resized = label.size < REQUEST_MAX && core_resize(&heap->core, block, gross_size(label));
+    if (resized)
+        label_block(heap, block, label);
     heap_unlock(heap);
     return resized;
 }
 
-/* `label` has the new size and the site. */
-OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t align, void *caller)
+/* `label` has the new size and the site. `usable` is 0 unless the block is known to be sound. */
+OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t align,
+                         size_t usable, void *caller)
 {
-    struct held held = hold(heap, block);
-    if (!held.usable) {
+    if (!usable && !(usable = measure_block(heap, block))) {
         report_misuse(heap, block, caller);
         return NULL;
     }
-    struct label old = trailer_read(block, held.usable);
+    struct label old = trailer_read(block, usable);
     if (!observe_resize_request(heap, old, &label))
         return NULL;
 
-    bool aligned = !padding(block, align);
+    /* The guard moves every block that it can, so that a stale pointer meets poison. */
+    bool aligned = !padding(block, align), may_stay = aligned && !KHEAP_GUARD;
+    struct placing placing = {label, align, may_stay ? block : NULL, false};
     void *moved = block;
-    if (!aligned || !resize_in_place(heap, block, held, label)) {
-        moved = OBSERVED ? place(heap, label, align) : allocate_aligned(heap, label, align);
-        if (likely(moved)) {
-            copy_block(moved, block, min_size(old.size, label.size));
-        } else if (aligned && label.size <= old.size) {
-            relabel(heap, moved = block, held.usable, label); /* shrinking never fails */
-        } else {
-            observe_resize_failure(heap, old, label);
-            return NULL;
-        }
+    if (!may_stay || !resize_in_place(heap, block, label))
+        moved = place(heap, &placing);
+    if (!moved && aligned && label.size <= old.size)
+        relabel(heap, moved = block, usable, label); /* shrinking never fails */
+    if (!moved) {
+        observe_resize_failure(heap, old, label);
+        return NULL;
     }
-    observe_resize(heap, block, old, moved, label);
+
     if (moved != block)
-        discard(heap, block, held.span, caller);
+        copy_block(moved, block, min_size(old.size, label.size));
+    observe_resize(heap, block, old, moved, label);
+    if (placing.slid)
+        resize_in_place(heap, moved, label); /* gives up the surplus */
+    else if (moved != block)
+        discard(heap, block, caller);
     return moved;
 }
 
-/* The two usual cases, for a live slot. This one has room for the new size. */
-INLINE void *refit_slot(kheap_t *heap, void *block, size_t usable, struct label label)
+/* The two usual cases, for a block that the shortcut knows. This one fits the new size. */
+INLINE void *refit(kheap_t *heap, void *block, size_t usable, struct label label)
 {
     struct label old = trailer_read(block, usable);
     (void)old;
@@ -100,40 +105,42 @@ INLINE void *refit_slot(kheap_t *heap, void *block, size_t usable, struct label 
     return block;
 }
 
-/* This one has not. The new slot is longer, so copying the old one whole spares its trailer. */
-OUTLINE void *move_slot(kheap_t *heap, void *block, struct label label, struct span *span)
+/* This one does not, and is so short that copying it is quicker than asking its neighbours. */
+OUTLINE void *move_short_block(kheap_t *heap, void *block, struct label label, size_t usable)
 {
-    struct label old = trailer_read(block, slot_size(span)), asked = label;
-    (void)old;
+    struct label old = trailer_read(block, usable), asked = label;
     if (!observe_resize_request(heap, old, &label))
         return NULL;
     void *moved;
     if (!place_quickly(heap, label, GRAIN, &moved)) {
         observe_resize_failure(heap, old, label);
-        return reallocate(heap, block, asked, GRAIN, NULL);
+        return reallocate(heap, block, asked, GRAIN, usable, NULL);
     }
-    struct grain *out = moved;
-    const struct grain *in = block, *end = in + slot_size(span) / GRAIN;
-    do
-        *out++ = *in++;
-    while (in != end);
+    /* Both blocks have room for whole words, and the last of those ends before a trailer. */
+    typedef uint64_t MAY_ALIAS word_t;
+    word_t *out = moved;
+    const word_t *in = block;
+    const char *end = (char *)block + min_size(old.size, label.size);
+    for (; (const char *)in + sizeof *in < end; in += 2, out += 2)
+        out[0] = in[0], out[1] = in[1];
+    if ((const char *)in < end)
+        *out = *in;
     observe_resize(heap, block, old, moved, label);
-    return caches_put_then(moved, heap, span, block);
+    discard(heap, block, NULL);
+    return moved;
 }
 
-INLINE void *resize(kheap_t *heap, void *block, struct label label)
+INLINE void *resize(kheap_t *heap, void *block, struct label label, void *caller)
 {
-    uintptr_t notes;
-    struct span *span;
-    if (HEAP_CACHES && windows_show(&heap->windows, block, &notes) &&
-        find_span(notes, block, &span) && likely(!slot_is_doubtful(span, block)))
-        return label.size <= slot_size(span) - TRAILER_SIZE
-                   ? refit_slot(heap, block, slot_size(span), label)
-                   : move_slot(heap, block, label, span);
-    if (!block)
-        return allocate_aligned(heap, label, GRAIN);
-    /* A site's lookup may have made a call. */
-    return reallocate(heap, block, label, GRAIN, KHEAP_SITES ? CALLER : caller_on_entry());
+    size_t usable = measure_quickly(heap, block);
+    if (likely(usable)) {
+        if (is_fit(usable, label.size))
+            return refit(heap, block, usable, label);
+        if (min_size(usable, label.size) <= SHORT_BLOCK_MAX)
+            return move_short_block(heap, block, label, usable);
+    }
+    return block ? reallocate(heap, block, label, GRAIN, usable, caller)
+                 : allocate_aligned(heap, label, GRAIN);
 }
 
 #endif

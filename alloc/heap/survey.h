@@ -2,7 +2,6 @@
 #ifndef KHEAP_SURVEY_H
 #define KHEAP_SURVEY_H
 
-#include "caches.h"
 #include "guard.h"
 
 struct survey {
@@ -17,59 +16,63 @@ OUTLINE COLD void survey_init(struct survey *survey, kheap_t *heap, visit_fn *vi
     *survey = (struct survey){.walk.visit = visit, .heap = heap};
 }
 
-/* The caller has stilled the heap. False if it is damaged. */
-COLD static bool walk_heap(struct survey *survey)
+/* Takes back all that is idle and within reach. The caller holds the lock. */
+COLD static void tidy_heap(kheap_t *heap)
 {
-    kheap_t *heap = survey->heap;
-    if (heap->extents_seal != ~(uintptr_t)heap->extents || !extents_are_sealed(heap->extents))
-        return false;
-    for (struct extent *extent = extents_from(heap->extents, NULL); extent;
-         extent = extents_after(heap->extents, extent)) {
-        survey->stats.regions++;
-        if (!backend_walk(&heap->backend, &extent->region, &survey->walk))
-            return false;
-    }
-    return true;
+    (void)heap;
+    effort_t effort = EFFORT_UNLIMITED;
+    caches_drain(&heap->caches, &heap->core, &effort);
+    (void)backend_take_back_idle(&heap->core.backend, &effort);
+}
+
+/* For a walk: whether a block that the back end takes for live is in a cache. */
+INLINE bool is_cached(kheap_t *heap, const void *block, size_t usable)
+{
+    (void)heap, (void)block, (void)usable;
+    return caches_seem_to_hold(&heap->caches, &heap->core, block, usable);
 }
 
 /* Counts the block, and notes the first that the guard finds damaged. */
 COLD static void count_block(struct walk *walk, char *start, size_t size, bool live)
 {
     struct survey *survey = CONTAINER_OF(walk, struct survey, walk);
-    if (live) {
+    if (live && !is_cached(survey->heap, start, size)) {
         struct verdict verdict = guard_judge(survey->heap, start, size);
         if (verdict.damage && !survey->fault.kind)
             survey->fault =
                 (kheap_fault_t){verdict.damage, start, verdict.size, NULL, verdict.allocated_by};
         if (!verdict.freed) {
             survey->stats.blocks++;
-            survey->stats.used += trailer_read(start, size).size;
+            survey->stats.used += trailer_glance(start, size).size;
             return;
         }
     }
     survey->stats.free += size;
 }
 
-/* Fills in a fresh survey, and returns whether the heap's own records are sound. */
-COLD static bool survey_heap(kheap_t *heap, struct survey *survey)
+/* Fills in a fresh survey, and returns whether the heap's own records are sound. With `tidy`, what
+ * is idle is taken back first, so that the largest block is as large as it can be. */
+COLD static bool survey_heap(kheap_t *heap, struct survey *survey, bool tidy)
 {
+    struct core *core = &heap->core;
     survey_init(survey, heap, count_block);
-    if (heap->self_seal != scatter((uintptr_t)heap))
+    if (heap->self_seal != scatter((uintptr_t)heap) || !lock_is_plausible(&core->lock))
         return false;
 
-    struct stillness stillness;
-    still_heap(heap, &stillness);
-    windows_close_all(&heap->windows); /* they have no seal */
-    bool sound =
-        walk_heap(survey) && backend_check(&heap->backend, &survey->walk) && caches_check(heap);
+    heap_lock(heap);
+    if (tidy)
+        tidy_heap(heap);
+    bool sound = core_walk(core, &survey->walk) && backend_check(&core->backend, &survey->walk) &&
+                 caches_check(&heap->caches, core);
     if (sound) {
-        size_t largest = max_size(backend_largest(&heap->backend), caches_largest(heap));
-        survey->stats.largest =
-            min_size(max_size(largest, TRAILER_SIZE) - TRAILER_SIZE, REQUEST_MAX - 1);
+        size_t largest = max_size(backend_largest(&core->backend), TRAILER_SIZE) - TRAILER_SIZE;
+        survey->stats.largest = min_size(largest, REQUEST_MAX - 1);
+        FOR_EACH_REGION (record, core_regions(core))
+            survey->stats.regions++;
     }
-    survey->stats.total = heap->total;
-    survey->stats.locks = KHEAP_SMP ? shared_load(&heap->lock.serving, relaxed) : 0;
-    stir_heap(heap, &stillness);
+    survey->stats.total = core_regions(core)->total;
+    survey->stats.locks = lock_turns(&core->lock);
+    heap_unlock(heap);
     return sound;
 }
 
@@ -81,7 +84,7 @@ COLD static void blame_block(struct walk *walk, char *start, size_t size, bool l
     if (offset >= size)
         return;
     fault->size = size;
-    if (!live) {
+    if (!live || is_cached(survey->heap, start, size)) {
         fault->kind = offset % GRAIN ? KHEAP_FAULT_BAD_POINTER : KHEAP_FAULT_DOUBLE_FREE;
         return;
     }
@@ -103,11 +106,10 @@ COLD static void report_misuse(kheap_t *heap, const void *block, void *caller)
     survey.fault.address = (void *)(uintptr_t)block;
     survey.fault.caller = caller;
 
-    struct stillness stillness;
-    still_heap(heap, &stillness);
-    struct region *region = search_regions(heap, block);
-    bool sound = !region || backend_walk(&heap->backend, region, &survey.walk);
-    stir_heap(heap, &stillness);
+    heap_lock(heap);
+    struct region *region = region_of(&heap->core.backend, block);
+    bool sound = !region || backend_walk(&heap->core.backend, region, &survey.walk);
+    heap_unlock(heap);
 
     if (!survey.fault.kind)
         survey.fault.kind = sound ? KHEAP_FAULT_BAD_POINTER : KHEAP_FAULT_CORRUPTION;

@@ -2,23 +2,12 @@
  *
  *   | the caller's bytes | slack ............ | guard, 24 bytes | record, 8 bytes |
  *
- * A trailer is written while its block's cache is claimed or the lock is held, so a walk never
- * meets a live block without one. `usable` is the back end's size of the block throughout. */
+ * A trailer is written with the lock held, so a walk never meets a live block without one, unless
+ * another CPU is just taking it from its cache. `usable` is the back end's size of the block. */
 #ifndef KHEAP_TRAILER_H
 #define KHEAP_TRAILER_H
 
-#include "../observe/observers.h"
-
-/* All that is known of a block, from the call that asks for it until its trailer is read back. */
-struct label {
-    size_t size;
-#if OBSERVED
-    uint64_t record; /* without the slack */
-#endif
-#if KHEAP_GUARD
-    void *allocated_by;
-#endif
-};
+#include "state.h"
 
 struct MAY_ALIAS guard {
     size_t size;
@@ -73,6 +62,14 @@ INLINE void trailer_write(void *block, size_t usable, struct label label)
 #endif
 }
 
+#if OBSERVED
+INLINE struct label label_in(uint64_t record, size_t usable)
+{
+    return (struct label){.size = usable - (size_t)(record >> SLACK_SHIFT),
+                          .record = record << (64 - SLACK_SHIFT) >> (64 - SLACK_SHIFT)};
+}
+#endif
+
 /* Without a trailer the size is all that the block can hold. */
 INLINE struct label trailer_read(void *block, size_t usable)
 {
@@ -80,9 +77,7 @@ INLINE struct label trailer_read(void *block, size_t usable)
     struct label label = {.size = usable};
 #if OBSERVED
     const record_t *record = record_of(block, usable);
-    size_t slack = (size_t)(*record >> SLACK_SHIFT);
-    label.record = *record << (64 - SLACK_SHIFT) >> (64 - SLACK_SHIFT);
-    label.size -= slack;
+    label = label_in(*record, usable);
     if (!KHEAP_GUARD && unlikely((int64_t)*record < 0) && usable >= LONG_SLACK)
         label.size = ((const size_t MAY_ALIAS *)(const void *)record)[-1];
 #endif
@@ -91,6 +86,20 @@ INLINE struct label trailer_read(void *block, size_t usable)
     label.allocated_by = guard_of(block, usable)->allocated_by;
 #endif
     return label;
+}
+
+/* For a walk. Another CPU may be labelling a block from its cache, so the record may be anything.
+ */
+HELPER struct label trailer_glance(void *block, size_t usable)
+{
+#if OBSERVED && HEAP_CACHES
+    if (usable < LONG_SLACK) {
+        struct label label = label_in(shared_glance(record_of(block, usable)), usable);
+        label.size = min_size(label.size, usable);
+        return label;
+    }
+#endif
+    return trailer_read(block, usable);
 }
 
 #endif

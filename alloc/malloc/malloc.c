@@ -1,6 +1,6 @@
 /* The standard names, as described in kheap_malloc.h. */
-#include "../heap/shared.h"
 #include "../include/kheap_malloc.h"
+#include "../sync/shared.h"
 
 /* A kernel may be built by a compiler that has a libc's headers, yet link with none. */
 #if __has_include(<errno.h>) && (__STDC_HOSTED__ || __has_include(<picolibc.h>))
@@ -43,20 +43,23 @@ __attribute__((weak)) kheap_t *kheap_malloc_make_heap(void)
 kheap_status_t kheap_malloc_use(kheap_t *heap)
 {
     size_t none = 0;
+    uintptr_t section = section_enter();
     bool chosen = heap && shared_swap_if(&standard_heap, &none, (uintptr_t)heap, release);
+    section_leave(section);
     return chosen ? KHEAP_OK : KHEAP_INVALID;
 }
 
 /* Interrupts are off, so no handler waits for the code that it interrupted. */
 OUTLINE size_t make_standard_heap(void)
 {
-    uintptr_t state = irq_save();
+    uintptr_t section = section_enter(), state = irq_save();
     size_t heap = 0;
     if (shared_swap_if(&standard_heap, &heap, BEING_MADE, relaxed))
         shared_store(&standard_heap, (uintptr_t)kheap_malloc_make_heap(), release);
     while ((heap = shared_load(&standard_heap, acquire)) == BEING_MADE)
         continue;
     irq_restore(state);
+    section_leave(section);
     return heap;
 }
 

@@ -3,7 +3,6 @@
 #ifndef KHEAP_OBSERVE_EVENTS_H
 #define KHEAP_OBSERVE_EVENTS_H
 
-#include "../heap/trailer.h"
 #include "scopes.h"
 
 #if KHEAP_EVENTS
@@ -12,11 +11,13 @@
 
 HELPER bool events_init(kheap_t *heap, struct table_room *room)
 {
-    struct events *events = &heap->observers.events;
-    size_t capacity = round_up_to_power(heap->config.event_capacity, SIZE_MAX / 2);
+    struct events *events = &observers_of(heap)->events;
+    size_t capacity = round_up_to_power(observers_of(heap)->config->event_capacity, SIZE_MAX / 2);
     kheap_event_t *slots =
         take_table(room, &capacity, CPU_COUNT * sizeof *slots, EVENTS_DEFAULT_MAX);
     events->mask = capacity - 1;
+    events->clock = observers_of(heap)->config->clock;
+    events->context = observers_of(heap)->config->context;
     for (size_t cpu = 0; slots && cpu < CPU_COUNT; cpu++)
         events->ring[cpu].slot = slots + cpu * capacity;
     return slots;
@@ -25,17 +26,20 @@ HELPER bool events_init(kheap_t *heap, struct table_room *room)
 /* The sampling's part of a record. Multiples of the golden ratio fall evenly, without a period. */
 INLINE uint64_t events_draw(kheap_t *heap)
 {
-    struct events *events = &heap->observers.events;
+    struct events *events = &observers_of(heap)->events;
     size_t skip = shared_load(&events->skip, relaxed);
-    if (unlikely(skip) && scatter(shared_add(&events->draws, 1, relaxed)) <= skip)
-        return 0;
-    return RECORD_SAMPLED;
+    if (likely(!skip))
+        return RECORD_SAMPLED;
+    uintptr_t section = section_enter();
+    size_t draw = shared_add(&events->draws, 1, relaxed);
+    section_leave(section);
+    return scatter(draw) <= skip ? 0 : RECORD_SAMPLED;
 }
 
 /* `bytes` wraps around if it is negative. One counter for all harts makes the peak exact. */
 INLINE void events_count(kheap_t *heap, kheap_event_kind_t kind, size_t bytes)
 {
-    struct events *events = &heap->observers.events;
+    struct events *events = &observers_of(heap)->events;
     shared_t *calls = kind == KHEAP_EVENT_ALLOC ? &events->allocs : &events->reallocs;
     shared_add(kind == KHEAP_EVENT_FREE ? &events->frees : calls, 1, relaxed);
     size_t live = shared_add(&events->bytes, bytes, relaxed) + bytes;
@@ -44,26 +48,26 @@ INLINE void events_count(kheap_t *heap, kheap_event_kind_t kind, size_t bytes)
 }
 
 /* Apart, so that a heap without a clock makes no call. */
-OUTLINE void events_stamp(kheap_t *heap, kheap_event_t *event)
+OUTLINE void events_stamp(struct events *events, kheap_event_t *event)
 {
-    event->time = heap->config.clock(heap->config.context);
+    event->time = events->clock(events->context);
 }
 
 INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous, void *address,
                          struct label label)
 {
-    struct events *events = &heap->observers.events;
+    struct events *events = &observers_of(heap)->events;
     uintptr_t state = irq_save();
     struct event_ring *ring = &events->ring[this_cpu()];
     size_t written = shared_load(&ring->written, relaxed);
     /* Relaxed: whatever passed the block between harts has ordered their turns at this counter.
      * One CPU needs none. */
-    size_t sequence = KHEAP_SMP ? shared_add(&events->sequence, 1, relaxed)
+    size_t sequence = MANY_CPUS ? shared_add(&events->sequence, 1, relaxed)
                                 : written + shared_load(&ring->dropped, relaxed);
 
     /* Acquire pairs with the drain's release: it has finished with the slot. */
     if (written - shared_load(&ring->read, acquire) > events->mask) {
-        shared_publish(&ring->dropped, shared_load(&ring->dropped, relaxed) + 1);
+        shared_store(&ring->dropped, shared_load(&ring->dropped, relaxed) + 1, relaxed);
     } else {
         /* Fields that this build never writes stay 0, and the drain fills in the obvious. */
         kheap_event_t *event = &ring->slot[written & events->mask];
@@ -77,11 +81,11 @@ INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous,
         event->address = address;
         event->size = label.size;
         event->kind = (uint8_t)kind;
-        if (KHEAP_SMP && heap->config.clock)
-            events_stamp(heap, event);
-        shared_publish(&ring->written, written + 1); /* release: the slot is complete */
-        if (!KHEAP_SMP && unlikely(heap->config.clock))
-            events_stamp(heap, event); /* last, so that it is a jump */
+        if (MANY_CPUS && events->clock)
+            events_stamp(events, event);
+        shared_store(&ring->written, written + 1, release); /* release: the slot is complete */
+        if (!MANY_CPUS && unlikely(events->clock))
+            events_stamp(events, event); /* last, so that it is a jump */
     }
     irq_restore(state);
 }
@@ -97,10 +101,12 @@ HELPER void events_suspect(kheap_t *heap, void *address)
 {
     struct label label = {0};
 #if KHEAP_SCOPES
-    label.record = scope_offset(heap, heap->observers.scopes.table);
+    label.record = scope_offset(heap, observers_of(heap)->scopes.table);
 #endif
-    shared_add(&heap->observers.events.suspicious, 1, relaxed);
+    uintptr_t section = section_enter();
+    shared_add(&observers_of(heap)->events.suspicious, 1, relaxed);
     events_write(heap, KHEAP_EVENT_SUSPICIOUS, address, address, label);
+    section_leave(section);
 }
 
 #else

@@ -1,5 +1,8 @@
-/* The seam between the front and the observers: what each call tells them, and in which order.
- * A request may be refused; one that is not ends in either its outcome or its failure. */
+/* What each call tells the observers, and in which order. A request may be refused; one that is not
+ * ends in either its outcome or its failure.
+ *
+ * Where the port is the lock, the quick steps and a free are told with it held, and the others take
+ * it themselves. */
 #ifndef KHEAP_OBSERVE_H
 #define KHEAP_OBSERVE_H
 
@@ -10,8 +13,10 @@
 #if OBSERVED
 
 /* Cuts the tables out of the heap's first memory, after the *taken bytes. */
-INLINE bool observe_init(kheap_t *heap, char *memory, size_t size, size_t *taken)
+INLINE bool observe_init(kheap_t *heap, const kheap_config_t *config, char *memory, size_t size,
+                         size_t *taken)
 {
+    observers_of(heap)->config = config;
     struct table_room room = {memory, size, *taken};
     bool fits = scopes_init(heap, &room) && sites_init(heap, &room) && events_init(heap, &room);
     *taken = room.taken;
@@ -32,7 +37,10 @@ INLINE void observe_sampling(kheap_t *heap, struct label *label)
 INLINE bool observe_request(kheap_t *heap, struct label *label)
 {
     (void)heap, (void)label;
-    return scopes_request(heap, label->size, &label->record);
+    uintptr_t section = section_enter();
+    bool allowed = scopes_request(heap, label->size, &label->record);
+    section_leave(section);
+    return allowed;
 }
 
 INLINE void count_alloc(kheap_t *heap, void *block, struct label label)
@@ -45,11 +53,13 @@ INLINE void count_alloc(kheap_t *heap, void *block, struct label label)
 
 INLINE void observe_alloc(kheap_t *heap, void *block, struct label label)
 {
+    uintptr_t section = section_enter();
     scopes_charge(scope_in(heap, label.record), NULL, label.size);
     count_alloc(heap, block, label);
+    section_leave(section);
 }
 
-/* The short cut, for a block from a cache. This request changes nothing, so it has no failure. */
+/* For a block from a shortcut. This request changes nothing, so it has no failure. */
 #define observe_quick_request(heap, label, scope)                                                  \
     scopes_request_at_once(heap, &(label)->record, scope)
 
@@ -62,7 +72,9 @@ INLINE void observe_quick_alloc(kheap_t *heap, void *block, struct label label, 
 INLINE void observe_failure(kheap_t *heap, struct label label)
 {
     (void)heap, (void)label;
+    uintptr_t section = section_enter();
     scopes_withdraw(scope_in(heap, label.record), NULL, label.size, 1);
+    section_leave(section);
 }
 
 /* The scope is credited last, as the event needs its handle. */
@@ -81,13 +93,17 @@ INLINE bool observe_resize_request(kheap_t *heap, struct label old, struct label
 {
     (void)heap;
     label->record |= old.record & (RECORD_SAMPLED | UINT32_MAX);
-    return label->size <= old.size ||
-           scopes_try_promise(scope_in(heap, old.record), NULL, label->size - old.size, 0);
+    uintptr_t section = section_enter();
+    bool allowed = label->size <= old.size ||
+                   scopes_try_promise(scope_in(heap, old.record), NULL, label->size - old.size, 0);
+    section_leave(section);
+    return allowed;
 }
 
 INLINE void observe_resize(kheap_t *heap, void *from, struct label old, void *to,
                            struct label label)
 {
+    uintptr_t section = section_enter();
     if (label.size > old.size)
         scopes_charge(scope_in(heap, old.record), NULL, label.size - old.size);
     else
@@ -96,18 +112,21 @@ INLINE void observe_resize(kheap_t *heap, void *from, struct label old, void *to
     sites_add(heap, label.record, label.size, 1);
     events_count(heap, KHEAP_EVENT_REALLOC, label.size - old.size);
     events_note(heap, KHEAP_EVENT_REALLOC, from, to, label);
+    section_leave(section);
 }
 
 INLINE void observe_resize_failure(kheap_t *heap, struct label old, struct label label)
 {
     (void)heap;
+    uintptr_t section = section_enter();
     if (label.size > old.size)
         scopes_withdraw(scope_in(heap, old.record), NULL, label.size - old.size, 0);
+    section_leave(section);
 }
 
 #else
 
-#define observe_init(heap, memory, size, taken) true
+#define observe_init(heap, config, memory, size, taken) true
 #define observe_site(heap, label) ((void)(heap))
 #define observe_sampling(heap, label) ((void)0)
 #define observe_quick_request(heap, label, scope) true

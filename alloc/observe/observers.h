@@ -2,10 +2,10 @@
 #ifndef KHEAP_OBSERVERS_H
 #define KHEAP_OBSERVERS_H
 
-#include "../heap/shared.h"
 #include "../include/kheap_events.h"
 #include "../include/kheap_scopes.h"
 #include "../include/kheap_sites.h"
+#include "../sync/lock.h"
 
 #define OBSERVED (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
 
@@ -29,11 +29,22 @@ INLINE size_t record_site(uint64_t record)
     return (size_t)(record >> SITE_SHIFT) % SITE_LIMIT;
 }
 
+/* All that is known of a block, from the call that asks for it until it is freed. */
+struct label {
+    size_t size;
+#if OBSERVED
+    uint64_t record; /* without the slack */
+#endif
+#if KHEAP_GUARD
+    void *allocated_by;
+#endif
+};
+
 /* A count that goes up atomically. The CPU that owns the scope takes away with a plain store, by
  * raising a second number. */
 struct tally {
     shared_t count;
-#if KHEAP_SMP
+#if MANY_CPUS
     shared_t owner_took;
 #endif
 };
@@ -88,6 +99,8 @@ struct event_ring {
 struct events {
     size_t mask;   /* a ring's capacity, less 1 */
     shared_t skip; /* the share of blocks not to sample, out of SIZE_MAX */
+    uint64_t (*clock)(void *context);
+    void *context;
     _Alignas(CACHE_LINE) shared_t sequence;
     shared_t draws, allocs, frees, reallocs, suspicious, bytes, peak;
     struct event_ring ring[CPU_COUNT];
@@ -104,7 +117,25 @@ struct observers {
 #if KHEAP_EVENTS
     struct events events;
 #endif
+    const kheap_config_t *config;
+    _Alignas(CACHE_LINE) struct lock lock; /* "the lock" in this folder; not the heap's */
 };
+
+/* They come first in a heap, which is all that this folder knows of one. */
+INLINE struct observers *observers_of(kheap_t *heap)
+{
+    return (struct observers *)(void *)heap;
+}
+
+INLINE void observers_lock(kheap_t *heap)
+{
+    lock_take(&observers_of(heap)->lock, observers_of(heap)->config);
+}
+
+INLINE void observers_unlock(kheap_t *heap)
+{
+    lock_drop(&observers_of(heap)->lock);
+}
 #endif
 
 /* The memory given to kheap_create, as the tables are cut from it. */

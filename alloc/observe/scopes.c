@@ -1,16 +1,16 @@
-/* The calls of kheap_scopes.h.
+/* The calls of kheap_scopes.h that need no block.
  *
  * Nothing marks a scope as gone: is_gone tells from its counts, so a free never has to look.
  *
  * Entering and closing race without a common lock. The enterer stores `current` and then loads
  * `state`; a closer stores `state` and is_gone then loads `current`. All four are seq_cst, so at
  * least one side sees the other. */
-#include "../heap/blocks.h"
+#include "events.h"
 
 /* The entry that a handle names, whatever it holds now, or NULL. */
 static struct scope *scope_entry(kheap_t *heap, kheap_scope_t handle)
 {
-    struct scopes *scopes = &heap->observers.scopes;
+    struct scopes *scopes = &observers_of(heap)->scopes;
     return (uint32_t)handle < scopes->capacity ? &scopes->table[(uint32_t)handle] : NULL;
 }
 
@@ -32,7 +32,7 @@ static bool is_gone(kheap_t *heap, struct scope *scope)
     if (scope->open)
         return false;
     for (size_t cpu = 0; cpu < CPU_COUNT; cpu++) {
-        shared_t *current = &heap->observers.scopes.cpu[cpu].current;
+        shared_t *current = &observers_of(heap)->scopes.cpu[cpu].current;
         if (is_within((struct scope *)shared_load(current, seq_cst), scope))
             return false;
     }
@@ -41,7 +41,7 @@ static bool is_gone(kheap_t *heap, struct scope *scope)
 
 static struct scope *vacant_entry(kheap_t *heap)
 {
-    struct scopes *scopes = &heap->observers.scopes;
+    struct scopes *scopes = &observers_of(heap)->scopes;
     for (size_t tried = 0; tried < scopes->capacity; tried++) {
         struct scope *scope = &scopes->table[scopes->next_to_try++ % scopes->capacity];
         /* An entry retires when its generations run out, so no handle is ever given twice. */
@@ -69,14 +69,14 @@ static void fill_entry(struct scope *scope, const char *name, struct scope *pare
 kheap_status_t kheap_scope_open(kheap_t *heap, const char *name, kheap_scope_t parent, size_t limit,
                                 kheap_scope_t *scope)
 {
-    heap_lock(heap);
+    observers_lock(heap);
     struct scope *around = scope_entry(heap, parent);
     bool valid = is_open_as(around, parent);
     struct scope *entry = valid ? vacant_entry(heap) : NULL;
     if (entry)
         fill_entry(entry, name, parent == KHEAP_NO_SCOPE ? NULL : around, limit);
     *scope = entry ? scope_handle(heap, entry) : KHEAP_NO_SCOPE;
-    heap_unlock(heap);
+    observers_unlock(heap);
     if (!valid)
         return KHEAP_INVALID;
     return entry ? KHEAP_OK : KHEAP_FULL;
@@ -84,7 +84,7 @@ kheap_status_t kheap_scope_open(kheap_t *heap, const char *name, kheap_scope_t p
 
 kheap_status_t kheap_scope_close(kheap_t *heap, kheap_scope_t scope)
 {
-    heap_lock(heap);
+    observers_lock(heap);
     struct scope *entry = scope_entry(heap, scope);
     bool valid = scope != KHEAP_NO_SCOPE && is_open_as(entry, scope);
     if (valid) {
@@ -92,15 +92,15 @@ kheap_status_t kheap_scope_close(kheap_t *heap, kheap_scope_t scope)
         for (; entry; entry = entry->parent)
             entry->open--;
     }
-    heap_unlock(heap);
+    observers_unlock(heap);
     return valid ? KHEAP_OK : KHEAP_INVALID;
 }
 
 /* Ownership passes by release and acquire, and the owner's takings with it. */
 kheap_scope_t kheap_scope_enter(kheap_t *heap, kheap_scope_t scope)
 {
-    struct scopes *scopes = &heap->observers.scopes;
-    uintptr_t state = irq_save();
+    struct scopes *scopes = &observers_of(heap)->scopes;
+    uintptr_t section = section_enter(), state = irq_save();
     size_t cpu = this_cpu(), nobody = 0;
     shared_t *current = &scopes->cpu[cpu].current;
 
@@ -117,6 +117,7 @@ kheap_scope_t kheap_scope_enter(kheap_t *heap, kheap_scope_t scope)
     }
     (void)shared_swap_if(&entered->owner, &nobody, cpu + 1, acquire);
     irq_restore(state);
+    section_leave(section);
     return previous;
 }
 
@@ -136,30 +137,27 @@ static kheap_status_t move_charge(struct scope *from, struct scope *to, size_t b
     return KHEAP_OK;
 }
 
-kheap_status_t kheap_scope_adopt(kheap_t *heap, kheap_scope_t scope, void *block)
+/* For kheap_scope_adopt. On success the label has the new scope. */
+static kheap_status_t scopes_hand_over(kheap_t *heap, kheap_scope_t scope, void *block,
+                                       struct label *label)
 {
-    size_t usable = block ? hold(heap, block).usable : 0;
-    if (!usable)
-        return KHEAP_INVALID;
-    struct label label = trailer_read(block, usable);
+    (void)block;
     struct scope *to = scope_entry(heap, scope);
-
-    heap_lock(heap);
+    observers_lock(heap);
     kheap_status_t status = KHEAP_INVALID;
     if (is_open_as(to, scope))
-        status = move_charge(scope_in(heap, label.record), to, label.size);
+        status = move_charge(scope_in(heap, label->record), to, label->size);
     if (status == KHEAP_OK) {
-        label.record = label.record >> 32 << 32 | scope_offset(heap, to);
-        trailer_write(block, usable, label);
-        events_note(heap, KHEAP_EVENT_HAND_OVER, block, block, label);
+        label->record = label->record >> 32 << 32 | scope_offset(heap, to);
+        events_note(heap, KHEAP_EVENT_HAND_OVER, block, block, *label);
     }
-    heap_unlock(heap);
+    observers_unlock(heap);
     return status;
 }
 
 static bool read_entry(kheap_t *heap, struct scope *scope, kheap_scope_info_t *info)
 {
-    heap_lock(heap);
+    observers_lock(heap);
     size_t state = shared_load(&scope->state, relaxed);
     bool alive = state && !is_gone(heap, scope);
     if (alive) {
@@ -175,7 +173,7 @@ static bool read_entry(kheap_t *heap, struct scope *scope, kheap_scope_info_t *i
         info->peak = max_size(shared_load(&scope->peak, relaxed), info->bytes);
         __builtin_memcpy(info->name, scope->name, sizeof info->name);
     }
-    heap_unlock(heap);
+    observers_unlock(heap);
     return alive;
 }
 
@@ -187,7 +185,7 @@ bool kheap_scope_read(kheap_t *heap, kheap_scope_t scope, kheap_scope_info_t *in
 
 bool kheap_scope_next(kheap_t *heap, size_t *cursor, kheap_scope_info_t *info)
 {
-    struct scopes *scopes = &heap->observers.scopes;
+    struct scopes *scopes = &observers_of(heap)->scopes;
     while (*cursor < scopes->capacity)
         if (read_entry(heap, &scopes->table[(*cursor)++], info))
             return true;

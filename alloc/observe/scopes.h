@@ -6,7 +6,7 @@
 #ifndef KHEAP_OBSERVE_SCOPES_H
 #define KHEAP_OBSERVE_SCOPES_H
 
-#include "../heap/state.h"
+#include "observers.h"
 
 #if KHEAP_SCOPES
 
@@ -24,14 +24,23 @@ INLINE uint32_t scope_offset(kheap_t *heap, const struct scope *scope)
 
 INLINE kheap_scope_t scope_handle(kheap_t *heap, struct scope *scope)
 {
-    size_t index = (size_t)(scope - heap->observers.scopes.table);
+    size_t index = (size_t)(scope - observers_of(heap)->scopes.table);
     return (kheap_scope_t)(shared_load(&scope->state, relaxed) / 2) << 32 | index;
+}
+
+/* For a record that may be anything. */
+HELPER kheap_scope_t scope_named_by(kheap_t *heap, uint64_t record)
+{
+    struct scopes *scopes = &observers_of(heap)->scopes;
+    size_t index =
+        (record_scope(record) - scope_offset(heap, scopes->table)) / sizeof(struct scope);
+    return index < scopes->capacity ? scope_handle(heap, &scopes->table[index]) : KHEAP_NO_SCOPE;
 }
 
 HELPER bool scopes_init(kheap_t *heap, struct table_room *room)
 {
-    struct scopes *scopes = &heap->observers.scopes;
-    size_t wanted = heap->config.scope_capacity;
+    struct scopes *scopes = &observers_of(heap)->scopes;
+    size_t wanted = observers_of(heap)->config->scope_capacity;
     if (wanted >= INT32_MAX / 2 / sizeof(struct scope))
         return false; /* a record could not reach the last one */
     scopes->capacity = wanted ? wanted + 1 : 0;
@@ -50,7 +59,7 @@ HELPER bool scopes_init(kheap_t *heap, struct table_room *room)
  * the owner's number on both sides of the count makes the two belong to one moment. */
 INLINE size_t tally_read(struct tally *tally)
 {
-#if KHEAP_SMP
+#if MANY_CPUS
     size_t took, count;
     do {
         took = shared_load(&tally->owner_took, acquire);
@@ -71,9 +80,10 @@ INLINE void tally_add(struct tally *tally, size_t amount)
 INLINE void tally_take(struct tally *tally, size_t amount, bool by_owner)
 {
     (void)by_owner;
-#if KHEAP_SMP
+#if MANY_CPUS
     if (by_owner) {
-        shared_publish(&tally->owner_took, shared_load(&tally->owner_took, relaxed) + amount);
+        shared_store(&tally->owner_took, shared_load(&tally->owner_took, relaxed) + amount,
+                     release);
         return;
     }
 #endif
@@ -139,7 +149,7 @@ INLINE void scopes_credit(struct scope *scope, struct scope *top, size_t bytes, 
     size_t self = this_cpu() + 1;
     do {
         struct scope *parent = scope->parent;
-        bool by_owner = KHEAP_SMP && shared_load(&scope->owner, relaxed) == self;
+        bool by_owner = MANY_CPUS && shared_load(&scope->owner, relaxed) == self;
         tally_take(&scope->bytes, bytes, by_owner);
         if (blocks)
             tally_take(&scope->blocks, blocks, by_owner);
@@ -160,7 +170,8 @@ INLINE bool scopes_try_promise(struct scope *scope, struct scope *top, size_t by
 
 INLINE struct scope *current_scope(kheap_t *heap)
 {
-    return (struct scope *)shared_load(&heap->observers.scopes.cpu[this_cpu()].current, relaxed);
+    return (struct scope *)shared_load(&observers_of(heap)->scopes.cpu[this_cpu()].current,
+                                       relaxed);
 }
 
 /* Interrupts are off so that the scope stays current until its block is counted. */
@@ -178,7 +189,7 @@ INLINE bool scopes_request(kheap_t *heap, size_t bytes, uint64_t *record)
  * one will do. False if this is no such case. */
 INLINE bool scopes_request_at_once(kheap_t *heap, uint64_t *record, struct scope **scope)
 {
-    if (KHEAP_SMP || unlikely(!(*scope = current_scope(heap))->plain))
+    if (MANY_CPUS || unlikely(!(*scope = current_scope(heap))->plain))
         return false;
     *record |= (uintptr_t)*scope - (uintptr_t)heap;
     return true;
@@ -202,6 +213,7 @@ INLINE void scopes_charge_at_once(struct scope *scope, size_t bytes)
 #define scopes_charge(scope, top, bytes) ((void)0)
 #define scopes_credit(scope, top, bytes, blocks) ((void)0)
 #define scope_handle(heap, scope) KHEAP_NO_SCOPE
+#define scope_named_by(heap, record) KHEAP_NO_SCOPE
 
 #endif
 #endif

@@ -10,7 +10,7 @@ static kheap_site_count_t site_count(struct sites *sites, size_t index)
 
 bool kheap_site_read(kheap_t *heap, unsigned site, kheap_site_t *out)
 {
-    struct sites *sites = &heap->observers.sites;
+    struct sites *sites = &observers_of(heap)->sites;
     /* Acquire pairs with the release in site_take. */
     if (site > sites->mask || !shared_load(&sites->table[site].frame[0], acquire))
         return false;
@@ -26,7 +26,7 @@ bool kheap_site_read(kheap_t *heap, unsigned site, kheap_site_t *out)
 
 bool kheap_site_next(kheap_t *heap, size_t *cursor, kheap_site_t *out)
 {
-    while (*cursor <= heap->observers.sites.mask)
+    while (*cursor <= observers_of(heap)->sites.mask)
         if (kheap_site_read(heap, (unsigned)(*cursor)++, out))
             return true;
     return false;
@@ -35,8 +35,8 @@ bool kheap_site_next(kheap_t *heap, size_t *cursor, kheap_site_t *out)
 size_t kheap_sites_snapshot(kheap_t *heap, kheap_site_count_t *out, size_t capacity)
 {
     size_t count = 0;
-    for (size_t index = 0; index <= heap->observers.sites.mask; index++) {
-        kheap_site_count_t live = site_count(&heap->observers.sites, index);
+    for (size_t index = 0; index <= observers_of(heap)->sites.mask; index++) {
+        kheap_site_count_t live = site_count(&observers_of(heap)->sites, index);
         if (live.blocks && count++ < capacity)
             out[count - 1] = live;
     }

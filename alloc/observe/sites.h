@@ -2,7 +2,7 @@
 #ifndef KHEAP_OBSERVE_SITES_H
 #define KHEAP_OBSERVE_SITES_H
 
-#include "../heap/state.h"
+#include "observers.h"
 
 #if KHEAP_SITES
 
@@ -31,8 +31,8 @@ struct call_stack {
 
 HELPER bool sites_init(kheap_t *heap, struct table_room *room)
 {
-    struct sites *sites = &heap->observers.sites;
-    size_t capacity = round_up_to_power(heap->config.site_capacity, SITE_LIMIT);
+    struct sites *sites = &observers_of(heap)->sites;
+    size_t capacity = round_up_to_power(observers_of(heap)->config->site_capacity, SITE_LIMIT);
     sites->table = take_table(room, &capacity, sizeof(struct site), SITES_DEFAULT_MAX);
     sites->mask = capacity - 1;
     if (sites->table) /* no return address, so no stack matches "other" or takes its entry */
@@ -79,16 +79,16 @@ INLINE bool site_is(struct site *site, struct call_stack stack)
 /* Takes the entry, unless another hart has been quicker. */
 INLINE void site_take(kheap_t *heap, struct site *site, struct call_stack stack)
 {
-    heap_lock(heap);
+    observers_lock(heap);
     if (!shared_load(&site->frame[0], relaxed))
         for (size_t depth = KHEAP_SITE_DEPTH; depth--;)
             shared_store(&site->frame[depth], stack.frame[depth], release);
-    heap_unlock(heap);
+    observers_unlock(heap);
 }
 
 OUTLINE size_t site_search(kheap_t *heap, struct call_stack stack, size_t index)
 {
-    struct sites *sites = &heap->observers.sites;
+    struct sites *sites = &observers_of(heap)->sites;
     for (size_t probes = 0; probes < SITE_PROBES; probes++, index = (index + 1) & sites->mask) {
         struct site *site = &sites->table[index];
         if (!shared_load(&site->frame[0], relaxed))
@@ -102,7 +102,7 @@ OUTLINE size_t site_search(kheap_t *heap, struct call_stack stack, size_t index)
 /* The site's part of a record. */
 INLINE uint64_t sites_here(kheap_t *heap)
 {
-    struct sites *sites = &heap->observers.sites;
+    struct sites *sites = &observers_of(heap)->sites;
     struct call_stack stack = call_stack_here();
     size_t index = site_home(sites, stack);
     if (unlikely(!site_is(&sites->table[index], stack)))
@@ -113,7 +113,7 @@ INLINE uint64_t sites_here(kheap_t *heap)
 /* Negative amounts wrap around. */
 INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t blocks)
 {
-    struct site *site = &heap->observers.sites.table[record_site(record)];
+    struct site *site = &observers_of(heap)->sites.table[record_site(record)];
     shared_add(&site->bytes, bytes, relaxed);
     shared_add(&site->blocks, blocks, relaxed);
 }

@@ -1,0 +1,47 @@
+/* BACKEND_SHORTCUTS: what a back end adds to backend.h if it keeps freed blocks idle for speed.
+ * Only hybrid does, and unlike backend.h this may change between releases. The caller holds the
+ * heap's lock unless a comment says otherwise.
+ *
+ *   bool backend_quick_alloc(backend, size, align, &block, &usable)
+ *       An idle block, in a few instructions. It takes any size.
+ *   enum quick_lookup backend_quick_find(backend, address, far, &found)
+ *       Recognises a live block without knowing its region. It takes any address.
+ *   void backend_quick_free(backend, block, found)
+ *   void backend_open_shortcuts(backend)
+ *       The two that find something find nothing before this. Call it again after adding memory.
+ *   void backend_shed_tables(backend)
+ *       Before a trim: gives up what it can of its own tables, until they are opened again.
+ *   size_t backend_ample(backend, size, align)
+ *       The size to grow for, if more than this one block would pay.
+ *   bool backend_take_back_idle(backend, &effort)
+ *       Merges idle blocks into free memory. False if there were none.
+ *   bool backend_take_back_sparse(backend, &effort)
+ *       The same for the unused pages of one sparse span.
+ *   size_t backend_idle_bytes(backend)
+ *
+ * parts/hybrid_cached.h has what the per-CPU caches use besides. */
+#ifndef KHEAP_SHORTCUTS_H
+#define KHEAP_SHORTCUTS_H
+
+#include "backend.h"
+
+enum quick_lookup {
+    LOOKUP_FOUND,
+    LOOKUP_FAR,     /* ask again with `far`, which searches */
+    LOOKUP_REFUSED, /* only the slow path can tell */
+};
+
+/* A live block. It stays true for as long as the block lives. */
+struct found_block {
+    size_t usable;
+    enum { FOUND_SLOWLY, FOUND_SLOT, FOUND_TAGGED } how;
+    void *home; /* of a slot: its span */
+};
+
+/* Taking memory back is paid for out of an effort, in instructions at most, and stops when that is
+ * used up. */
+typedef ptrdiff_t effort_t;
+
+#define EFFORT_UNLIMITED PTRDIFF_MAX
+
+#endif

@@ -1,0 +1,111 @@
+/* Stand-ins for the optional parts of backend.h that the chosen back end leaves out. */
+#ifndef KHEAP_DEFAULTS_H
+#define KHEAP_DEFAULTS_H
+
+#include "../backends/shortcuts.h"
+
+#ifndef BACKEND_RESIZES
+static inline bool backend_resize(struct backend *backend, void *block, size_t size)
+{
+    size_t usable = backend_size(backend, block);
+    return size <= usable && (size > usable / 2 || usable <= 2 * GRAIN);
+}
+#endif
+
+#ifndef BACKEND_EXTENDS
+#define BACKEND_EXTENDS 0
+static void backend_extend(struct backend *backend, struct region *region, char *old_end)
+{
+    (void)backend, (void)region, (void)old_end;
+}
+#endif
+
+#ifndef BACKEND_SHRINKS
+static bool backend_shrink(struct backend *backend, struct region *region, char *end)
+{
+    (void)backend, (void)region, (void)end;
+    return false;
+}
+#endif
+
+#ifndef BACKEND_CHECKS
+static bool backend_check(struct backend *backend, const struct walk *walk)
+{
+    (void)backend, (void)walk;
+    return true; /* no lists, so the walk has seen all that there is */
+}
+#endif
+
+#ifndef BACKEND_GROWS_AHEAD
+#define BACKEND_GROWS_AHEAD 0
+static inline bool backend_wants_page(struct backend *backend, size_t size, size_t align)
+{
+    (void)backend, (void)size, (void)align;
+    return false;
+}
+#endif
+
+#ifndef BACKEND_NOTE_SHIFT
+#define BACKEND_NOTE_SHIFT 0
+#endif
+
+#ifndef BACKEND_NOTE_BLANK
+#define BACKEND_NOTE_BLANK 0
+#endif
+
+#ifndef BACKEND_COUNTS
+#define BACKEND_COUNTS 0
+static inline size_t backend_free_bytes(struct backend *backend)
+{
+    return backend_largest(backend);
+}
+#endif
+
+#ifndef BACKEND_SLIDES
+static void *backend_slide(struct backend *backend, void *block, size_t size, size_t align)
+{
+    (void)backend, (void)block, (void)size, (void)align;
+    return NULL;
+}
+#endif
+
+#ifndef BACKEND_RESHAPES
+#define BACKEND_RESHAPES 0
+static size_t backend_lack(struct backend *backend, struct region *region, void *block, size_t size,
+                           size_t align)
+{
+    (void)region, (void)block;
+    return backend_need(backend, size, align);
+}
+
+static void backend_join(struct backend *backend, char *from, char *to)
+{
+    (void)backend, (void)from, (void)to;
+}
+
+static void backend_visit_free(struct backend *backend, size_t least, struct walk *walk)
+{
+    (void)backend, (void)least, (void)walk;
+}
+
+static void backend_split(struct backend *backend, char *stretch, char *from, char *to)
+{
+    (void)backend, (void)stretch, (void)from, (void)to;
+}
+#endif
+
+#ifndef BACKEND_SHORTCUTS
+#define BACKEND_SHORTCUTS 0
+#define QUICK_SIZE_MAX 0
+#define backend_quick_alloc(backend, size, align, block, usable) ((void)(usable), false)
+#define backend_quick_find(backend, block, far, found) ((void)(far), (void)(found), LOOKUP_REFUSED)
+#define backend_quick_free(backend, block, found) ((void)(found), backend_free(backend, block))
+#define backend_open_shortcuts(backend) ((void)0)
+#define backend_shed_tables(backend) ((void)0)
+#define backend_ample(backend, size, align) (size)
+#define backend_take_back_idle(backend, effort) ((void)(effort), false)
+#define backend_take_back_sparse(backend, effort) ((void)(effort), false)
+#define backend_idle_bytes(backend) ((size_t)0)
+#endif
+
+#endif

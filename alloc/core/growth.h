@@ -1,0 +1,214 @@
+/* Taking memory in. What adjoins a region lengthens it, and may join it to the next; any other
+ * memory becomes a region of its own. */
+#ifndef KHEAP_GROWTH_H
+#define KHEAP_GROWTH_H
+
+#include "../regions/seams.h"
+#include "core.h"
+
+#define CORE_RECORD_SIZE round_up(sizeof(struct region_record), GRAIN)
+
+/* backend.h promises an extension of a page or more, unless the back end can take less. */
+#define CORE_LEAST_EXTENSION (BACKEND_RESHAPES ? REGION_MIN : PAGE)
+
+/* Notes cannot move, so they have room for the heap to double, and for this much more. */
+#define CORE_NOTES_SPARE ((size_t)256 << 10)
+
+static size_t core_limit_for(struct core *core, size_t size)
+{
+    size_t spare = REGION_MAX - size;
+    if (BACKEND_NOTE_SHIFT) {
+        struct regions *regions = core_regions(core);
+        spare = min_size(spare, regions->can_grow ? CORE_NOTES_SPARE + regions->total : 0);
+    }
+    return BACKEND_EXTENDS ? size + spare : size;
+}
+
+static size_t core_note_bytes(size_t limit)
+{
+    return BACKEND_NOTE_SHIFT ? round_up((limit >> BACKEND_NOTE_SHIFT) + 2, GRAIN) : 0;
+}
+
+static size_t core_seam_bytes(size_t granted)
+{
+    return BACKEND_EXTENDS ? seams_bytes(granted) : 0;
+}
+
+/* The most that a new region of `size` bytes spends on itself, with the padding at both ends. */
+static size_t core_overhead(struct core *core, size_t size, size_t granted)
+{
+    return CORE_RECORD_SIZE + core_note_bytes(core_limit_for(core, size)) +
+           core_seam_bytes(granted) + 2 * GRAIN;
+}
+
+/* Where the region would end if its record had this size. Not at 0, at the top of memory. */
+COLD static char *core_end_for(const struct region_record *record, size_t size)
+{
+    uintptr_t top = (uintptr_t)record->base + size;
+    return (char *)(round_down(top - !top, GRAIN) - core_seam_bytes(size - record->kept));
+}
+
+/* Gives the record a new size, and moves there the seams that it had at `seams`. */
+COLD static void core_set_size(struct core *core, struct region_record *record, size_t size,
+                               const uint8_t *seams)
+{
+    struct region *region = &record->region;
+    char *end = core_end_for(record, size);
+    if (BACKEND_NOTE_SHIFT && end > region->end) {
+        int8_t *from = note_at(region->notes, region->end - 1, BACKEND_NOTE_SHIFT) + 1;
+        int8_t *to = note_at(region->notes, end - 1, BACKEND_NOTE_SHIFT) + 1;
+        __builtin_memset(from, BACKEND_NOTE_BLANK, (size_t)(to - from));
+    }
+    size_t lasting = min_size(size, record->size);
+    if (BACKEND_EXTENDS && lasting > record->kept)
+        __builtin_memmove(end, seams, seams_bit(record, lasting) / 8 + 1);
+    core_regions(core)->total += size - record->size;
+    record->size = size;
+    region->end = end;
+    regions_seal(record);
+}
+
+/* Files a record of no size as yet, after the `taken` bytes at `base`. */
+COLD static struct region_record *core_new_record(struct core *core, char *base, size_t taken,
+                                                  size_t kept, size_t limit)
+{
+    struct region_record *record = (void *)(base + taken + padding(base + taken, GRAIN));
+    char *notes = (char *)record + CORE_RECORD_SIZE, *start = notes + core_note_bytes(limit);
+    *record = (struct region_record){{start, start, 0}, .base = base, .kept = kept, .limit = limit};
+    if (BACKEND_NOTE_SHIFT) {
+        record->region.notes = (uintptr_t)notes - ((uintptr_t)(start - 1) >> BACKEND_NOTE_SHIFT);
+        *notes = (char)BACKEND_NOTE_BLANK;
+    }
+    regions_file(core_regions(core), record, true);
+    return record;
+}
+
+/* The record that ends at `address`, if `size` more bytes can lengthen it. Kept bytes come first in
+ * a record, and seams only at whole pages. */
+COLD static struct region_record *core_extensible(struct core *core, char *address, size_t size,
+                                                  bool kept)
+{
+    struct region_record *record =
+        regions_from(core_regions(core), (char *)((uintptr_t)address - 1));
+    if (!BACKEND_EXTENDS || !record || regions_top(record) != address ||
+        size > record->limit - record->size)
+        return NULL;
+    size_t granted = record->size - record->kept;
+    return granted % PAGE || (kept && granted) ? NULL : record;
+}
+
+static size_t core_gain(const struct region_record *record, size_t size, bool kept)
+{
+    size_t granted = record->size - record->kept;
+    size_t seams = kept ? 0 : core_seam_bytes(granted + size) - core_seam_bytes(granted);
+    return max_size(round_down(size, GRAIN), seams) - seams;
+}
+
+/* Only records without seams are joined, as the two bitmaps would need room at the top. */
+COLD static void core_join_next(struct core *core, struct region_record *record)
+{
+    struct region_record *next = regions_after(core_regions(core), record);
+    if (!BACKEND_RESHAPES || !next || next->base != regions_top(record) ||
+        record->kept != record->size || next->kept != next->size ||
+        next->size > record->limit - record->size ||
+        (size_t)((char *)next - next->base) >= GRAIN /* the heap itself lies between */)
+        return;
+    char *from = record->region.end;
+    regions_file(core_regions(core), next, false);
+    record->kept = record->size += next->size;
+    record->region.end = next->region.end;
+    regions_seal(record);
+    backend_join(&core->backend, from, next->region.start);
+}
+
+/* The first `taken` bytes are in use. `kept` memory never goes back. False, with nothing written,
+ * if too little would be left. */
+COLD static bool core_take_in(struct core *core, char *memory, size_t size, size_t taken, bool kept)
+{
+    struct region_record *record = core_extensible(core, memory, size, kept);
+    bool extends = record && core_gain(record, size, kept) >= CORE_LEAST_EXTENSION;
+    if (!extends) {
+        if (size - taken < core_overhead(core, size, kept ? 0 : size) + REGION_MIN)
+            return false;
+        record = core_new_record(core, memory, taken, 0, core_limit_for(core, size));
+    }
+    char *old_end = record->region.end;
+    size_t old_size = record->size;
+    record->kept += kept ? size : 0;
+    core_set_size(core, record, old_size + size, seams_of(record));
+    if (BACKEND_EXTENDS && !kept)
+        seams_add(record, old_size);
+    if (extends)
+        backend_extend(&core->backend, &record->region, old_end);
+    else
+        backend_add(&core->backend, &record->region);
+    core_join_next(core, record);
+    return true;
+}
+
+static bool core_overlaps(struct core *core, const char *memory, size_t size)
+{
+    struct region_record *next = regions_from(core_regions(core), memory);
+    return next && max_size((uintptr_t)next->base, (uintptr_t)memory) - (uintptr_t)memory < size;
+}
+
+/* Adds the caller's own memory, in several regions if it is too long for one. */
+COLD static kheap_status_t core_add_memory(struct core *core, char *memory, size_t size,
+                                           size_t taken)
+{
+    if (core_overlaps(core, memory, size))
+        return KHEAP_OVERLAP;
+    size_t added = 0;
+    for (size_t part; (part = min_size(size - added, REGION_MAX)); added += part, taken = 0)
+        if (!core_take_in(core, memory + added, part, taken, true))
+            break;
+    core_open_shortcuts(core);
+    return added ? KHEAP_OK : KHEAP_TOO_SMALL;
+}
+
+/* False if the grant is of no use. It overlaps nothing. */
+COLD static bool core_add_grant(struct core *core, char *memory, size_t size)
+{
+    if (!is_valid_range(memory, size) || size > REGION_MAX)
+        return false;
+    core->adjoining = core_extensible(core, memory, size, !core->gives_back);
+    core->frontier = (char *)((uintptr_t)memory + size);
+    return core_take_in(core, memory, size, 0, !core->gives_back);
+}
+
+/* The grant that leaves `room` bytes even if it adjoins nothing. */
+COLD static size_t core_lone_grant(struct core *core, size_t room)
+{
+    size_t grant = 0, previous;
+    do {
+        previous = grant;
+        grant = round_up(max_size(room, REGION_MIN) + core_overhead(core, grant, grant), PAGE);
+    } while (grant != previous);
+    return grant;
+}
+
+/* The grant that raises the record's end by `lack`. */
+COLD static size_t core_adjoining_grant(struct core *core, struct region_record *record,
+                                        size_t lack)
+{
+    size_t grant = round_up(lack = max_size(lack, CORE_LEAST_EXTENSION), PAGE);
+    while (core_gain(record, grant, !core->gives_back) < lack)
+        grant += PAGE;
+    return grant;
+}
+
+/* What to ask the hook for, so as to resize `block` or, for NULL, to allocate. While grants adjoin
+ * that is what the free end lacks, unless the grant has to be `sure` to do. */
+COLD static size_t core_grant_for(struct core *core, void *block, size_t size, size_t align,
+                                  bool sure)
+{
+    size_t lone = core_lone_grant(core, backend_need(&core->backend, size, align));
+    struct region_record *last = core_extensible(core, core->frontier, lone, !core->gives_back);
+    if (!last)
+        return lone;
+    size_t lack = backend_lack(&core->backend, &last->region, block, size, align);
+    size_t adjoining = core_adjoining_grant(core, last, lack);
+    return BACKEND_RESHAPES && core->adjoining && !sure ? adjoining : max_size(lone, adjoining);
+}
+
+#endif

@@ -1,0 +1,131 @@
+/* Giving memory back. Grants leave a region only from its top, so a region is first split wherever
+ * a free stretch holds a whole grant. */
+#ifndef KHEAP_TRIM_H
+#define KHEAP_TRIM_H
+
+#include "growth.h"
+
+/* backend.h: what a split must leave of a stretch at either end. */
+#define CORE_SPLIT_MARGIN (3 * GRAIN)
+
+/* Lists are kept in the free memory that they are about. */
+struct MAY_ALIAS core_range {
+    struct core_range *next;
+    char *start;
+    size_t size;
+};
+
+struct core_stretches {
+    struct walk walk;
+    struct core_range *first;
+};
+
+static void core_push_range(struct core_range **list, char *node, char *start, size_t size)
+{
+    struct core_range *range = (void *)(node + padding(node, GRAIN));
+    *range = (struct core_range){*list, start, size};
+    *list = range;
+}
+
+COLD static void core_list_stretch(struct walk *walk, char *start, size_t size, bool live)
+{
+    (void)live;
+    struct core_stretches *stretches = CONTAINER_OF(walk, struct core_stretches, walk);
+    core_push_range(&stretches->first, start + CORE_SPLIT_MARGIN, start, size);
+}
+
+/* Splits the stretch's region at the last seam in it, if that lets a grant go. */
+COLD static void core_split_at(struct core *core, char *stretch, size_t size)
+{
+    struct region_record *lower = regions_record(region_of(&core->backend, stretch));
+    char *last_base = stretch + size - CORE_SPLIT_MARGIN - CORE_RECORD_SIZE - GRAIN;
+    size_t offset = (size_t)(last_base - lower->base);
+    if (offset <= lower->kept || stretch + size + GRAIN >= lower->region.end)
+        return;
+    const uint8_t *seams = seams_of(lower);
+    size_t seam = seams_at_or_below(lower, seams, offset);
+    if (seam == lower->kept || is_below(core_end_for(lower, seam), stretch + CORE_SPLIT_MARGIN))
+        return;
+    bool starts_region = !lower->kept && stretch <= lower->region.start + GRAIN;
+    if (!starts_region &&
+        is_below(lower->base + seams_at_or_below(lower, seams, seam - 1), stretch))
+        return;
+
+    size_t upper_size = lower->size - seam;
+    char *old_end = lower->region.end;
+    core_set_size(core, lower, seam, seams);
+    struct region_record *upper = core_new_record(core, lower->base + seam, 0, 0, REGION_MAX);
+    core_regions(core)->total += upper->size = upper_size;
+    core_set_size(core, upper, upper_size, seams + seams_bit(lower, seam) / 8);
+    backend_split(&core->backend, stretch, lower->region.end, upper->region.start);
+    if (upper->region.end != old_end) /* it has fewer seams to keep */
+        backend_extend(&core->backend, &upper->region, old_end);
+}
+
+/* Shrinks the back end's region grant by grant. Returns the size that the record should have. */
+COLD static size_t core_shrink(struct core *core, struct region_record *record)
+{
+    struct region *region = &record->region;
+    const uint8_t *seams = seams_of(record);
+    size_t size = record->size;
+    while (size > record->kept) {
+        size_t seam = BACKEND_EXTENDS ? seams_at_or_below(record, seams, size - 1) : 0;
+        char *end = seam ? core_end_for(record, seam) : region->start;
+        if (!backend_shrink(&core->backend, region, end))
+            break;
+        region->end = end;
+        size = seam;
+    }
+    return size;
+}
+
+/* Takes the unused grants at the record's top out of the heap, and pushes them lowest first. */
+COLD static void core_detach_top(struct core *core, struct region_record *record,
+                                 struct core_range **grants)
+{
+    const struct region_record old = *record;
+    size_t size = core_shrink(core, record);
+    if (size == old.size)
+        return;
+    if (size) {
+        core_set_size(core, record, size, seams_of(&old));
+    } else {
+        regions_file(core_regions(core), record, false);
+        core_regions(core)->total -= old.size;
+    }
+    if (core->frontier == regions_top(&old))
+        core->frontier = old.base + size;
+
+    /* A grant's node can overwrite only bits of the bitmap that have been read already. */
+    for (size_t next; size < old.size; size = next) {
+        next = BACKEND_EXTENDS ? size + PAGE : old.size;
+        while (next < old.size && !seams_has(&old, seams_of(&old), next))
+            next += PAGE;
+        next = min_size(next, old.size);
+        core_push_range(grants, old.base + size, old.base + size, next - size);
+    }
+}
+
+/* Takes every unused grant out of the heap. The list has the highest first. */
+COLD static struct core_range *core_detach_grants(struct core *core)
+{
+    struct core_stretches stretches = {.walk.visit = core_list_stretch};
+    backend_shed_tables(&core->backend);
+    backend_visit_free(&core->backend, PAGE / 2, &stretches.walk);
+    for (struct core_range *stretch = stretches.first, *next; stretch; stretch = next) {
+        next = stretch->next;
+        core_split_at(core, stretch->start, stretch->size);
+    }
+
+    struct core_range *grants = NULL;
+    struct regions *regions = core_regions(core);
+    for (struct region_record *record = regions_from(regions, NULL), *next; record; record = next) {
+        next = regions_after(regions, record);
+        core_detach_top(core, record, &grants);
+    }
+    core_open_shortcuts(core);
+    core_note_low_water(core);
+    return grants;
+}
+
+#endif

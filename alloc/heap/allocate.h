@@ -1,0 +1,80 @@
+/* Allocating a block: by the shortcut if it has one, with the observers told either way. */
+#ifndef KHEAP_ALLOCATE_H
+#define KHEAP_ALLOCATE_H
+
+#include "../observe/observe.h"
+#include "place.h"
+#include "shortcut.h"
+
+/* Inlined into each public function, to see who called it. */
+INLINE struct label label_for(kheap_t *heap, size_t size)
+{
+    struct label label = {.size = size};
+    guard_note_caller(&label, CALLER);
+    observe_site(heap, &label);
+    return label;
+}
+
+INLINE bool take_labelled(shortcut_t shortcut, struct label label, size_t align, void **block)
+{
+    (void)shortcut, (void)align;
+    size_t usable = 0;
+    if ((TRAILER_SIZE && label.size > QUICK_SIZE_MAX) ||
+        !shortcut_take(shortcut, label.size + TRAILER_SIZE, align, block, &usable))
+        return false;
+    trailer_write(*block, usable, label);
+    return true;
+}
+
+/* By the shortcut alone, and without the observers. */
+INLINE bool place_quickly(kheap_t *heap, struct label label, size_t align, void **block)
+{
+    shortcut_t shortcut;
+    if (!shortcut_enter(heap, &shortcut))
+        return false;
+    bool taken = take_labelled(shortcut, label, align, block);
+    shortcut_leave(shortcut);
+    return taken;
+}
+
+OUTLINE void *allocate_slowly(kheap_t *heap, struct label label, size_t align)
+{
+    if (!observe_request(heap, &label))
+        return NULL;
+    void *block;
+    /* A scope may have kept the call from trying the shortcut. */
+    if (!KHEAP_SCOPES || !place_quickly(heap, label, align, &block))
+        block = place(heap, &(struct placing){.label = label, .align = align});
+    if (block)
+        observe_alloc(heap, block, label);
+    else
+        observe_failure(heap, label);
+    return block;
+}
+
+INLINE void *allocate(kheap_t *heap, struct label label, size_t align)
+{
+    observe_sampling(heap, &label);
+    shortcut_t shortcut;
+    if (likely(shortcut_enter(heap, &shortcut))) {
+        struct label quick = label;
+        struct scope *scope = NULL;
+        void *block;
+        if (likely(observe_quick_request(heap, &quick, &scope) &&
+                   take_labelled(shortcut, quick, align, &block))) {
+            observe_quick_alloc(heap, block, quick, scope);
+            shortcut_leave(shortcut);
+            return block;
+        }
+        shortcut_leave(shortcut);
+    }
+    return allocate_slowly(heap, label, align);
+}
+
+/* One copy for all the calls but kheap_alloc. */
+OUTLINE void *allocate_aligned(kheap_t *heap, struct label label, size_t align)
+{
+    return allocate(heap, label, align);
+}
+
+#endif

@@ -1,0 +1,46 @@
+/* The two calls of the observers' headers that deal with blocks. */
+#include "resize.h"
+
+#if KHEAP_SCOPES
+kheap_status_t kheap_scope_adopt(kheap_t *heap, kheap_scope_t scope, void *block)
+{
+    size_t usable = block ? measure_block(heap, block) : 0;
+    if (!usable)
+        return KHEAP_INVALID;
+    struct label label = trailer_read(block, usable);
+    kheap_status_t status = scopes_hand_over(heap, scope, block, &label);
+    if (status == KHEAP_OK)
+        relabel(heap, block, usable, label);
+    return status;
+}
+#endif
+
+#if KHEAP_EVENTS
+struct listing {
+    struct survey survey;
+    kheap_live_block_t *out;
+    size_t count, capacity;
+};
+
+static void list_block(struct walk *walk, char *start, size_t size, bool live)
+{
+    struct listing *listing = CONTAINER_OF(walk, struct listing, survey.walk);
+    kheap_t *heap = listing->survey.heap;
+    if (!live || is_cached(heap, start, size) || guard_judge(heap, start, size).freed ||
+        listing->count++ >= listing->capacity)
+        return;
+    struct label label = trailer_glance(start, size);
+    listing->out[listing->count - 1] = (kheap_live_block_t){
+        start, label.size, scope_named_by(heap, label.record), (uint16_t)record_site(label.record)};
+}
+
+size_t kheap_events_snapshot(kheap_t *heap, kheap_live_block_t *out, size_t capacity)
+{
+    struct listing listing = {.out = out, .capacity = capacity};
+    survey_init(&listing.survey, heap, list_block);
+    heap_lock(heap);
+    core_walk(&heap->core, &listing.survey.walk);
+    heap_unlock(heap);
+    return listing.count;
+}
+#endif

@@ -1,0 +1,117 @@
+/* The port, and variables that harts share without a lock: atomics with many CPUs, plain ones
+ * otherwise. Every use names its memory order, and gives the reason unless it is a statistic. */
+#ifndef KHEAP_SHARED_H
+#define KHEAP_SHARED_H
+
+#include "../base.h"
+
+#if KHEAP_SMP && defined(KHEAP_PORT)
+#include KHEAP_PORT
+#define PORT_IS_INLINE 1
+#else
+#define PORT_IS_INLINE 0
+#endif
+
+/* With an inline port and one CPU, save and restore are all the locking there is. They may be a
+ * mutex, so the library never nests them there. */
+#define PORT_IS_THE_LOCK (PORT_IS_INLINE && KHEAP_MAX_CPUS == 1)
+#define MANY_CPUS (KHEAP_SMP && !PORT_IS_THE_LOCK)
+
+#if MANY_CPUS
+#include "atomics.h"
+
+#define CPU_COUNT KHEAP_MAX_CPUS
+#define CACHE_LINE 64
+
+typedef atomic_size_t shared_t;
+
+#define shared_load atomics_load
+#define shared_store atomics_store
+#define shared_add atomics_add
+#define shared_swap_if atomics_swap_if
+
+INLINE size_t this_cpu(void)
+{
+    size_t cpu = (size_t)(int)kheap_port_cpu(); /* as signed, RISC-V need not widen it */
+    if (unlikely(cpu >= CPU_COUNT))
+        __builtin_trap(); /* the port is wrong, or KHEAP_MAX_CPUS is too low */
+    return cpu;
+}
+
+/* With interrupts off, nothing else runs on this CPU and the caller stays on it. */
+#define irq_save kheap_port_irq_save
+#define irq_restore kheap_port_irq_restore
+
+#else
+
+#define CPU_COUNT 1
+#define CACHE_LINE sizeof(uint64_t)
+
+typedef size_t shared_t;
+
+INLINE size_t plain_add(size_t *variable, size_t amount)
+{
+    *variable += amount;
+    return *variable - amount;
+}
+
+#define shared_load(variable, order) (*(variable))
+#define shared_store(variable, value, order) ((void)(*(variable) = (value)))
+#define shared_add(variable, amount, order) plain_add(variable, amount)
+#define shared_swap_if(variable, expected, value, order)                                           \
+    (*(variable) == *(expected) ? (*(variable) = (value), true)                                    \
+                                : (*(expected) = *(variable), false))
+#define this_cpu() ((size_t)0)
+#define irq_save() ((uintptr_t)0)
+#define irq_restore(state) ((void)(state))
+
+#endif
+
+/* Around steps that with many CPUs would be atomic. Never inside a lock or another section. */
+#if PORT_IS_THE_LOCK
+#define section_enter kheap_port_irq_save
+#define section_leave kheap_port_irq_restore
+#else
+#define section_enter() ((uintptr_t)0)
+#define section_leave(state) ((void)(state))
+#endif
+
+/* Raises a high-water mark. */
+INLINE void shared_raise(shared_t *mark, size_t value)
+{
+    size_t seen = shared_load(mark, relaxed);
+    while (unlikely(seen < value) && !shared_swap_if(mark, &seen, value, relaxed))
+        continue;
+}
+
+/* A relaxed load of a byte. GCC would spend three more instructions on RISC-V. */
+INLINE ptrdiff_t shared_load_byte(const int8_t *byte)
+{
+#if MANY_CPUS && defined(__riscv)
+    ptrdiff_t value;
+    __asm__ volatile("lb %0, %1" : "=r"(value) : "m"(*byte));
+    return value;
+#elif MANY_CPUS
+    return __atomic_load_n(byte, __ATOMIC_RELAXED);
+#else
+    return *byte;
+#endif
+}
+
+INLINE void shared_store_byte(int8_t *byte, ptrdiff_t value)
+{
+#if MANY_CPUS && !defined(__riscv)
+    __atomic_store_n(byte, (int8_t)value, __ATOMIC_RELAXED);
+#else
+    *(volatile int8_t *)byte = (int8_t)value;
+#endif
+}
+
+/* For a walk: reads a word of a block that its owner may be writing. Any value must be harmless. */
+__attribute__((no_sanitize_thread)) HELPER uint64_t shared_glance(const void *word)
+{
+    typedef uint64_t MAY_ALIAS word_t;
+    return *(const volatile word_t *)word;
+}
+
+#endif
