@@ -3,6 +3,7 @@
 
 #define BACKEND_SHRINKS 1
 #define BACKEND_CHECKS 1
+#define BACKEND_COUNTS 1
 
 struct backend {
     struct buddies buddies;
@@ -43,6 +44,11 @@ static inline size_t backend_size(struct backend *backend, void *block)
 static inline void backend_free(struct backend *backend, void *block)
 {
     buddies_give(&backend->buddies, region_of(backend, block), block);
+}
+
+static inline size_t backend_free_bytes(struct backend *backend)
+{
+    return backend->buddies.bytes;
 }
 
 static size_t backend_largest(struct backend *backend)

@@ -20,6 +20,8 @@
 #define IS_ITEM 1
 
 #define BACKEND_GROWS_AHEAD 1
+#define BACKEND_RESHAPES 1
+#define BACKEND_SLIDES 1
 
 struct backend {
     struct store store;
@@ -197,6 +199,12 @@ static inline bool backend_resize(struct backend *chaos, void *payload, size_t s
     if (!at_head)
         restore_gap(&chaos->store, gap);
     return resized;
+}
+
+static void *backend_slide(struct backend *chaos, void *payload, size_t size, size_t align)
+{
+    struct block *block = block_of(payload);
+    return is_slot(chaos, block) ? NULL : store_slide(&chaos->store, block, units_for(size), align);
 }
 
 static bool walk_idle_slot(struct backend *chaos, struct block *slot, struct walk *walk)

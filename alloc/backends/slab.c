@@ -5,6 +5,7 @@
 
 #define BACKEND_SHRINKS 1
 #define BACKEND_CHECKS 1
+#define BACKEND_COUNTS 1
 
 #define OBJECT_MAX 512
 #define CLASS_COUNT (OBJECT_MAX / GRAIN + 1) /* class n holds n * 16 bytes */
@@ -162,6 +163,11 @@ static inline void backend_free(struct backend *backend, void *block)
         block = slab;
     }
     buddies_give(&backend->buddies, region, block);
+}
+
+static inline size_t backend_free_bytes(struct backend *backend)
+{
+    return backend->buddies.bytes;
 }
 
 static size_t backend_largest(struct backend *backend)

@@ -2,6 +2,9 @@
  * constant time. The store's current block is binned before each search. */
 #include "parts/store.h"
 
+#define BACKEND_RESHAPES 1
+#define BACKEND_SLIDES 1
+
 struct backend {
     struct store store;
 };
@@ -43,6 +46,11 @@ static inline void backend_free(struct backend *backend, void *block)
 static inline bool backend_resize(struct backend *backend, void *block, size_t size)
 {
     return store_resize(&backend->store, block_of(block), units_for(size));
+}
+
+static void *backend_slide(struct backend *backend, void *block, size_t size, size_t align)
+{
+    return store_slide(&backend->store, block_of(block), units_for(size), align);
 }
 
 static bool backend_walk(struct backend *backend, struct region *region, struct walk *walk)

@@ -16,6 +16,7 @@
 struct bins {
     struct block *first[BIN_COUNT];
     size_t occupied[BIN_WORDS];
+    size_t blocks;
 };
 
 #define TIMES_2(bin) bin, bin
@@ -52,6 +53,7 @@ INLINE void bins_insert(struct bins *bins, struct block *block, size_t units)
     block->next = next;
     block->link = &bins->first[bin];
     bins->first[bin] = block;
+    bins->blocks++;
     if (next)
         next->link = &block->next;
     else
@@ -62,6 +64,7 @@ INLINE void bins_remove(struct bins *bins, struct block *block)
 {
     struct block *next = block->next, **link = block->link;
     *link = next;
+    bins->blocks--;
     if (next)
         next->link = link;
     else if (link == &bins->first[block->bin])
@@ -98,14 +101,14 @@ INLINE struct block *bins_find(const struct bins *bins, size_t units)
     return own;
 }
 
-/* The most units for which bins_find succeeds. */
-HELPER size_t bins_largest(const struct bins *bins)
+/* The most units for which bins_find succeeds, even if `ahead` more blocks go in front first. */
+HELPER size_t bins_largest(const struct bins *bins, int ahead)
 {
     size_t bin = BIN_COUNT - 1, largest = 0;
     while (bin && !bins->first[bin])
         bin--;
     const struct block *block = bins->first[bin];
-    for (int probes = BIN_PROBES; block && probes; probes--, block = block->next)
+    for (int probes = BIN_PROBES - ahead; block && probes; probes--, block = block->next)
         largest = max_size(largest, units_of(block));
     return largest;
 }

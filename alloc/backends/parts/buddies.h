@@ -21,6 +21,7 @@ struct buddy {
 
 struct buddies {
     size_t occupied; /* bit n: free[n] is not empty */
+    size_t bytes;
     struct buddy *free[WORD_BITS];
 };
 
@@ -59,6 +60,7 @@ static void buddies_insert(struct buddies *all, struct region *region, void *mem
         block->next->link = &block->next;
     all->free[order] = block;
     all->occupied |= order_size(order);
+    all->bytes += order_size(order);
     *buddy_note(region, block) = (int8_t) - (int)order;
 }
 
@@ -68,6 +70,7 @@ static void buddies_remove(struct buddies *all, struct region *region, void *mem
     *block->link = block->next;
     if (block->next)
         block->next->link = block->link;
+    all->bytes -= order_size(order);
     if (!all->free[order])
         all->occupied &= ~order_size(order);
     *buddy_note(region, block) = 0;

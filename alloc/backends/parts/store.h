@@ -181,9 +181,35 @@ INLINE bool store_resize(struct store *store, struct block *block, size_t units)
     return true;
 }
 
+/* Takes the free block below a live one, or enough of it to be aligned, and what is still missing
+ * from above. Returns the new payload, or NULL. No byte of the old one changes. */
+HELPER void *store_slide(struct store *store, struct block *block, size_t units, size_t align)
+{
+    if (!block->follows_free)
+        return NULL;
+    struct block *below = block_before(block), *next = block_after(block);
+    size_t lead = align > GRAIN ? lead_for(below, align) : 0, own = units_of(block);
+    size_t gain = units_of(below) - lead, above = next->state == BLOCK_FREE ? units_of(next) : 0;
+    if (units_of(below) < lead + MIN_UNITS || gain + own + above < units)
+        return NULL;
+    void *payload = store_cut(store, below, lead, gain);
+    block->state = BLOCK_FREE; /* so that the old address is no longer a live block */
+    block_of(payload)->units += (int32_t)own;
+    if (gain + own < units)
+        store_resize(store, block_of(payload), units);
+    return payload;
+}
+
+/* Without the tags, which nobody can be given. */
+INLINE size_t store_free_bytes(const struct store *store)
+{
+    return (2 * store->free_units - store->bins.blocks - !!store->current) * TAG_SIZE;
+}
+
+/* A back end may bin the current block before it searches. */
 HELPER size_t store_largest(const struct store *store)
 {
-    size_t units = bins_largest(&store->bins);
+    size_t units = bins_largest(&store->bins, store->current != NULL);
     if (store_current_holds(store, units))
         units = units_of(store->current);
     return units ? units * GRAIN - TAG_SIZE : 0;

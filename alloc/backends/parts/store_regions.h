@@ -2,7 +2,7 @@
 #ifndef KHEAP_STORE_REGIONS_H
 #define KHEAP_STORE_REGIONS_H
 
-#include "store.h"
+#include "store_rows.h"
 
 HELPER size_t store_need(size_t size, size_t align)
 {
@@ -47,40 +47,83 @@ HELPER bool store_shrink(struct store *store, struct region *region, char *end)
     return true;
 }
 
+/* The free units at the region's end. */
+HELPER size_t store_tail_units(struct region *region)
+{
+    struct block *fence = fence_at(region->end);
+    return fence->follows_free ? units_of(block_before(fence)) : 0;
+}
+
+/* For backend_lack. */
+HELPER size_t store_lack(struct region *region, void *payload, size_t size, size_t align)
+{
+    size_t have = store_tail_units(region), units = units_for(size);
+    struct block *tail = block_at(fence_at(region->end), -have);
+    if (payload && block_after(block_of(payload)) == tail)
+        have += units_of(block_of(payload));
+    else
+        units += worst_lead(align);
+    return (max_size(units, have) - have) * GRAIN;
+}
+
+HELPER void store_visit_free(struct store *store, size_t least, struct walk *walk)
+{
+    if (store_current_holds(store, least / GRAIN))
+        walk->visit(walk, payload_of(store->current), payload_size(store->current), false);
+    for (size_t bin = bin_for(least / GRAIN); bin < BIN_COUNT; bin++)
+        for (struct block *block = store->bins.first[bin]; block; block = block->next)
+            walk->visit(walk, payload_of(block), payload_size(block), false);
+}
+
 /* Visits a block that the back end has reserved for itself; false if it is damaged. */
 typedef bool walk_reserved_fn(struct backend *backend, struct block *block, struct walk *walk);
 
-/* Tallies the free units. `walk_reserved` is NULL if the back end reserves none. */
-HELPER bool store_walk(struct backend *backend, struct region *region, struct walk *walk,
-                       walk_reserved_fn *walk_reserved)
+/* Walks from `block` to the next fence, which it returns, or NULL at damage. Tallies the free
+ * units. `walk_reserved` is NULL if the back end reserves none. */
+HELPER struct block *store_walk_row(struct backend *backend, struct region *region,
+                                    struct block *block, struct walk *walk,
+                                    walk_reserved_fn *walk_reserved)
 {
-    struct block *block = first_block(region), *fence = fence_at(region->end);
+    struct block *last = fence_at(region->end);
     bool follows_free = false;
-    for (; block != fence; block = block_after(block)) {
-        if (units_of(block) < MIN_UNITS || units_of(block) > units_between(block, fence) ||
+    for (; block->state != BLOCK_FENCE; block = block_after(block)) {
+        if (units_of(block) < MIN_UNITS || units_of(block) > units_between(block, last) ||
             block->follows_free != follows_free)
-            return false;
+            return NULL;
         follows_free = block->state == BLOCK_FREE;
         if (follows_free) {
             if (block->follows_free || *footer_before(block_after(block)) != block->units)
-                return false;
+                return NULL;
             walk->tally += units_of(block);
         }
         if (follows_free || block->state == BLOCK_LIVE)
             walk->visit(walk, payload_of(block), payload_size(block), !follows_free);
         else if (block->state != BLOCK_RESERVED || !walk_reserved ||
                  !walk_reserved(backend, block, walk))
-            return false;
+            return NULL;
     }
-    return fence->state == BLOCK_FENCE && fence->follows_free == follows_free;
+    return block->follows_free == follows_free ? block : NULL;
+}
+
+/* For a region without gaps. */
+HELPER bool store_walk(struct backend *backend, struct region *region, struct walk *walk,
+                       walk_reserved_fn *walk_reserved)
+{
+    return store_walk_row(backend, region, first_block(region), walk, walk_reserved) ==
+           fence_at(region->end);
 }
 
 /* Reads nothing through `block` before it is known to lie in the heap. */
-COLD static bool is_free_block(struct backend *backend, struct block *block)
+COLD static bool is_block_in(struct backend *backend, struct block *block, int16_t state)
 {
     struct region *region = region_of(backend, block);
     return region && (uintptr_t)block % GRAIN == TAG_SIZE &&
-           units_between(block, fence_at(region->end)) >= MIN_UNITS && block->state == BLOCK_FREE;
+           units_between(block, fence_at(region->end)) >= MIN_UNITS && block->state == state;
+}
+
+INLINE bool is_free_block(struct backend *backend, struct block *block)
+{
+    return is_block_in(backend, block, BLOCK_FREE);
 }
 
 /* A cycle cannot pass: the block at which it closes has the wrong link. */
@@ -88,7 +131,7 @@ HELPER bool store_check(struct backend *backend, struct store *store, size_t fre
 {
     if (store->current && !is_free_block(backend, store->current))
         return false;
-    size_t listed = store->current ? units_of(store->current) : 0;
+    size_t listed = store->current ? units_of(store->current) : 0, blocks = 0;
     for (size_t bin = 0; bin < BIN_COUNT; bin++) {
         struct block **link = &store->bins.first[bin];
         if ((store->bins.occupied[bin / WORD_BITS] >> bin % WORD_BITS & 1) != (*link != NULL))
@@ -97,9 +140,10 @@ HELPER bool store_check(struct backend *backend, struct store *store, size_t fre
             if (!is_free_block(backend, block) || block->link != link || block->bin != bin)
                 return false;
             listed += units_of(block);
+            blocks++;
         }
     }
-    return listed == free_units && store->free_units == free_units;
+    return listed == free_units && store->free_units == free_units && store->bins.blocks == blocks;
 }
 
 #endif

@@ -9,6 +9,7 @@
 #define BACKEND_EXTENDS 1
 #define BACKEND_SHRINKS 1
 #define BACKEND_CHECKS 1
+#define BACKEND_COUNTS 1
 
 static inline bool backend_is_live(struct backend *backend, struct region *region, void *block)
 {
@@ -27,6 +28,11 @@ static size_t backend_largest(struct backend *backend)
     return store_largest(&backend->store);
 }
 
+static inline size_t backend_free_bytes(struct backend *backend)
+{
+    return store_free_bytes(&backend->store);
+}
+
 static bool backend_shrink(struct backend *backend, struct region *region, char *end)
 {
     return store_shrink(&backend->store, region, end);
@@ -36,5 +42,30 @@ static bool backend_check(struct backend *backend, const struct walk *walk)
 {
     return store_check(backend, &backend->store, walk->tally);
 }
+
+/* These change free blocks behind the back end's back, so it has to ask for them. */
+#ifdef BACKEND_RESHAPES
+static size_t backend_lack(struct backend *backend, struct region *region, void *block, size_t size,
+                           size_t align)
+{
+    (void)backend;
+    return store_lack(region, block, size, align);
+}
+
+static void backend_join(struct backend *backend, char *from, char *to)
+{
+    store_close_gap(&backend->store, from, true, to, true);
+}
+
+static void backend_visit_free(struct backend *backend, size_t least, struct walk *walk)
+{
+    store_visit_free(&backend->store, least, walk);
+}
+
+static void backend_split(struct backend *backend, char *stretch, char *from, char *to)
+{
+    store_open_gap(&backend->store, block_of(stretch), from, to);
+}
+#endif
 
 #endif
