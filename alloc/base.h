@@ -17,6 +17,9 @@
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
+/* Keeps the compiler from rewriting what is done with a value in terms of where it came from. */
+#define OPAQUE(variable) __asm__("" : "+r"(variable))
+
 #define CONTAINER_OF(pointer, type, member)                                                        \
     ((type *)(void *)((char *)(pointer)-offsetof(type, member)))
 

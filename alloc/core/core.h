@@ -54,6 +54,11 @@ COLD static bool core_allocation_is_due(struct core *core)
     return left == 1;
 }
 
+INLINE void core_reset_low_water(struct core *core)
+{
+    core->least_free = BACKEND_COUNTS ? backend_free_bytes(&core->backend) : 0;
+}
+
 /* After anything that may have used free memory up. */
 INLINE void core_note_low_water(struct core *core)
 {
@@ -61,9 +66,9 @@ INLINE void core_note_low_water(struct core *core)
         core->least_free = backend_free_bytes(&core->backend);
 }
 
-INLINE void *core_alloc(struct core *core, size_t size, size_t align)
+INLINE void *core_alloc(struct core *core, size_t size, size_t align, bool choosy)
 {
-    void *block = backend_alloc(&core->backend, size, align);
+    void *block = backend_alloc_choosily(&core->backend, size, align, choosy);
     core_note_low_water(core);
     return block;
 }
@@ -81,7 +86,7 @@ HELPER bool core_find_slowly(struct core *core, void *address, struct found_bloc
     struct region *region = region_of(&core->backend, address);
     if (unlikely(!region || !backend_is_live(&core->backend, region, address)))
         return false;
-    *found = (struct found_block){backend_size(&core->backend, address), FOUND_SLOWLY, NULL};
+    *found = (struct found_block){backend_size(&core->backend, address), FOUND_SLOWLY, NULL, 0};
     return true;
 }
 

@@ -98,11 +98,17 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 #define BACKEND_SHORTCUTS 0
 #define QUICK_SIZE_MAX 0
 #define backend_quick_alloc(backend, size, align, block, usable) ((void)(usable), false)
-#define backend_quick_find(backend, block, far, found) ((void)(far), (void)(found), LOOKUP_REFUSED)
+#define backend_alloc_choosily(backend, size, align, choosy)                                       \
+    ((void)(choosy), backend_alloc(backend, size, align))
+#define backend_quick_hint(backend, block, far) ((void)(far), (quick_hint_t)0)
+#define backend_quick_find(backend, block, hint, found) ((void)(hint), (void)(found), false)
 #define backend_quick_free(backend, block, found) ((void)(found), backend_free(backend, block))
+#define backend_tagged_size(block) ((size_t)0)
+#define backend_free_tagged(backend, block) ((void)0)
 #define backend_open_shortcuts(backend) ((void)0)
 #define backend_shed_tables(backend) ((void)0)
 #define backend_ample(backend, size, align) (size)
+#define backend_would_rather_grow(backend, size) false
 #define backend_take_back_idle(backend, effort) ((void)(effort), false)
 #define backend_take_back_sparse(backend, effort) ((void)(effort), false)
 #define backend_idle_bytes(backend) ((size_t)0)

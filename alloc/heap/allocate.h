@@ -37,14 +37,14 @@ INLINE bool place_quickly(kheap_t *heap, struct label label, size_t align, void 
     return taken;
 }
 
-OUTLINE void *allocate_slowly(kheap_t *heap, struct label label, size_t align)
+OUTLINE void *allocate_observed(kheap_t *heap, struct label label, size_t align)
 {
     if (!observe_request(heap, &label))
         return NULL;
     void *block;
     /* A scope may have kept the call from trying the shortcut. */
     if (!KHEAP_SCOPES || !place_quickly(heap, label, align, &block))
-        block = place(heap, &(struct placing){.label = label, .align = align});
+        block = place(heap, label, align, NULL);
     if (block)
         observe_alloc(heap, block, label);
     else
@@ -68,13 +68,14 @@ INLINE void *allocate(kheap_t *heap, struct label label, size_t align)
         }
         shortcut_leave(shortcut);
     }
-    return allocate_slowly(heap, label, align);
+    return OBSERVED ? allocate_observed(heap, label, align) : place(heap, label, align, NULL);
 }
 
-/* One copy for all the calls but kheap_alloc. */
-OUTLINE void *allocate_aligned(kheap_t *heap, struct label label, size_t align)
+/* For the other calls. Where a label is just a size, the public function serves. */
+static void *allocate_aligned(kheap_t *heap, struct label label, size_t align)
 {
-    return allocate(heap, label, align);
+    return TRAILER_SIZE ? allocate(heap, label, align)
+                        : kheap_alloc_aligned(heap, label.size, align);
 }
 
 #endif

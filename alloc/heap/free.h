@@ -24,7 +24,8 @@ INLINE bool find_sound_block(kheap_t *heap, void *block, struct found_block *fou
 {
     struct core *core = &heap->core;
     bool quickly = CORE_HAS_SHORTCUTS &&
-                   backend_quick_find(&core->backend, block, false, found) == LOOKUP_FOUND;
+                   backend_quick_find(&core->backend, block,
+                                      backend_quick_hint(&core->backend, block, true), found);
     if (!quickly && !core_find_slowly(core, block, found))
         return false;
     struct verdict verdict = guard_judge(heap, block, found->usable);
@@ -33,14 +34,14 @@ INLINE bool find_sound_block(kheap_t *heap, void *block, struct found_block *fou
 }
 
 /* What the shortcut can tell of a block's size, or 0. */
-INLINE size_t measure_quickly(kheap_t *heap, void *block)
+INLINE size_t measure_quickly(kheap_t *heap, void *block, bool far)
 {
     (void)block;
     shortcut_t shortcut;
     struct found_block found = {0};
     if (!shortcut_enter(heap, &shortcut))
         return 0;
-    bool known = shortcut_find(shortcut, block, false, &found) == LOOKUP_FOUND;
+    bool known = shortcut_find(shortcut, block, shortcut_hint(shortcut, block, far), &found);
     shortcut_leave(shortcut);
     return known ? found.usable : 0;
 }
@@ -48,7 +49,7 @@ INLINE size_t measure_quickly(kheap_t *heap, void *block)
 /* The back end's size of a sound, live block; 0 for any other address. */
 static size_t measure_block(kheap_t *heap, void *block)
 {
-    struct found_block found = {.usable = measure_quickly(heap, block)};
+    struct found_block found = {.usable = MANY_CPUS ? measure_quickly(heap, block, true) : 0};
     if (found.usable)
         return found.usable;
     heap_lock(heap);
@@ -85,57 +86,95 @@ INLINE void free_locked(kheap_t *heap, void *block, void *caller, bool told)
         refuse_free(heap, block, caller);
 }
 
-/* LOOKUP_FOUND if it has freed the block. */
-INLINE enum quick_lookup free_quickly(kheap_t *heap, void *block, bool far, bool told)
-{
-    shortcut_t shortcut;
-    struct found_block found = {0};
-    if (unlikely(!shortcut_enter(heap, &shortcut)))
-        return LOOKUP_REFUSED;
-    enum quick_lookup lookup = shortcut_find(shortcut, block, far, &found);
-    if (likely(lookup == LOOKUP_FOUND && shortcut_has_room(found))) {
-        if (told)
-            observe_free(heap, block, trailer_read(block, found.usable));
-        shortcut_give(shortcut, block, found);
-        shortcut_leave(shortcut);
-        return LOOKUP_FOUND;
-    }
-    shortcut_leave(shortcut);
-    return lookup == LOOKUP_FAR ? LOOKUP_FAR : LOOKUP_REFUSED;
-}
-
 OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller)
 {
     if (block)
         free_locked(heap, block, caller, true);
 }
 
-/* For a block outside the part of the page map that is indexed directly. */
-OUTLINE void free_far(kheap_t *heap, void *block, void *caller)
+/* Leaves the shortcut, and returns whether that has taken the block. `found` is filled in if it has
+ * recognised it. */
+INLINE bool free_quickly(kheap_t *heap, void *block, shortcut_t shortcut, quick_hint_t hint,
+                         bool told, struct found_block *found)
 {
-    if (block && free_quickly(heap, block, true, true) != LOOKUP_FOUND)
+    (void)heap, (void)block, (void)shortcut;
+    bool known = shortcut_find(shortcut, block, hint, found);
+    bool takes = known && shortcut_has_room(shortcut, found);
+    if (likely(takes)) {
+        if (told)
+            observe_free(heap, block, trailer_read(block, found->usable));
+        shortcut_give(shortcut, block, *found);
+    }
+    shortcut_leave(shortcut);
+    found->how = known ? found->how : FOUND_SLOWLY;
+    return takes;
+}
+
+/* For a tagged block too long for a class, which the cache has found sound and passed on. Only its
+ * tag is tested again, in case another CPU has been freeing it too. */
+OUTLINE void free_long_block(kheap_t *heap, void *block, void *caller)
+{
+    heap_lock(heap);
+    size_t usable = backend_tagged_size(block);
+    if (likely(usable)) {
+        observe_free(heap, block, trailer_read(block, usable));
+        backend_free_tagged(&heap->core.backend, block);
+        caches_oblige(&heap->caches, &heap->core);
+    }
+    heap_unlock(heap);
+    if (unlikely(!usable))
+        refuse_free(heap, block, caller);
+}
+
+/* These two carry on inside the shortcut. They are apart, or a slot would pay for their registers
+ * and their stack frame; and they take it in pieces, as a struct would go through the stack. */
+OUTLINE void free_other(kheap_t *heap, void *block, void *caller, quick_hint_t hint, void *cache,
+                        uintptr_t token)
+{
+    struct found_block found = {0};
+    if (free_quickly(heap, block, shortcut_resume(heap, cache, token), hint, true, &found))
+        return;
+    if (caches_pass_on(found))
+        free_long_block(heap, block, caller);
+    else
         free_slowly(heap, block, caller);
+}
+
+OUTLINE void free_far(kheap_t *heap, void *block, void *caller, void *cache, uintptr_t token)
+{
+    quick_hint_t hint =
+        block ? shortcut_hint(shortcut_resume(heap, cache, token), block, true) : HINT_FAR;
+    free_other(heap, block, caller, hint, cache, token);
 }
 
 INLINE void deallocate(kheap_t *heap, void *block)
 {
-    void *caller = KHEAP_SMP ? caller_on_entry() : NULL; /* the port may make a call */
-    enum quick_lookup lookup = free_quickly(heap, block, false, true);
-    if (likely(lookup == LOOKUP_FOUND))
+    /* A port may make a call, which would overwrite the return address. */
+    void *caller = KHEAP_SMP ? caller_on_entry() : NULL;
+    shortcut_t shortcut = {0};
+    bool entered = shortcut_enter(heap, &shortcut);
+    quick_hint_t hint = entered ? shortcut_hint(shortcut, block, false) : 0;
+    if (likely(entered && hint >= 0 &&
+               free_quickly(heap, block, shortcut, hint, true, &(struct found_block){0})))
         return;
     caller = KHEAP_SMP ? caller : caller_on_entry();
-    if (lookup == LOOKUP_FAR)
-        free_far(heap, block, caller);
-    else
+    if (hint >= 0)
         free_slowly(heap, block, caller);
+    else if (hint != HINT_FAR)
+        free_other(heap, block, caller, hint, shortcut_cache(shortcut), shortcut.token);
+    else
+        free_far(heap, block, caller, shortcut_cache(shortcut), shortcut.token);
 }
 
 /* Frees the block that a realloc has left. */
 INLINE void discard(kheap_t *heap, void *block, void *caller)
 {
+    shortcut_t shortcut;
     if (!TRAILER_SIZE)
         kheap_free(heap, block);
-    else if (free_quickly(heap, block, false, false) != LOOKUP_FOUND)
+    else if (!shortcut_enter(heap, &shortcut) ||
+             !free_quickly(heap, block, shortcut, shortcut_hint(shortcut, block, true), false,
+                           &(struct found_block){0}))
         free_locked(heap, block, caller, false);
 }
 

@@ -24,7 +24,7 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     core_regions(core)->can_grow = heap->config.grow;
     if (core_add_memory(core, memory, size, taken) != KHEAP_OK)
         return NULL;
-    core->least_free = BACKEND_COUNTS ? backend_free_bytes(&core->backend) : 0;
+    core_reset_low_water(core);
     return heap;
 }
 
@@ -48,9 +48,9 @@ INLINE bool is_valid_alignment(size_t align)
     return is_power_of_two(align) && align < REQUEST_MAX;
 }
 
-void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align)
+NEVER_INLINE void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align)
 {
-    return is_valid_alignment(align) ? allocate_aligned(heap, label_for(heap, size), align) : NULL;
+    return likely(is_valid_alignment(align)) ? allocate(heap, label_for(heap, size), align) : NULL;
 }
 
 void *kheap_calloc(kheap_t *heap, size_t count, size_t size)
@@ -111,6 +111,33 @@ COLD size_t kheap_trim(kheap_t *heap)
         heap->config.release(heap->config.context, grant->start, grant->size);
     }
     return released;
+}
+
+COLD void kheap_flush_cpu(kheap_t *heap)
+{
+    if (!HEAP_CACHES)
+        return;
+    heap_lock(heap);
+    caches_drain_own(&heap->caches, &heap->core, &(effort_t){EFFORT_UNLIMITED});
+    heap_unlock(heap);
+}
+
+COLD void kheap_usage(kheap_t *heap, kheap_usage_t *out)
+{
+    struct core *core = &heap->core;
+    heap_lock(heap);
+    size_t free = backend_free_bytes(&core->backend) + backend_idle_bytes(&core->backend);
+    *out = (kheap_usage_t){core_regions(core)->total, free, min_size(core->least_free, free)};
+    heap_unlock(heap);
+}
+
+/* The low-water mark does not follow idle blocks, so it starts without any. */
+COLD void kheap_usage_reset(kheap_t *heap)
+{
+    heap_lock(heap);
+    (void)backend_take_back_idle(&heap->core.backend, &(effort_t){EFFORT_UNLIMITED});
+    core_reset_low_water(&heap->core);
+    heap_unlock(heap);
 }
 
 COLD void kheap_stats(kheap_t *heap, kheap_stats_t *out)

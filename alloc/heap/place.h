@@ -7,15 +7,24 @@
 
 /* Leaves room under the 30,000 of kheap.h for the steps that are not counted. The linked port
  * promises to empty every cache, so there only the splitting of spans is limited. */
-#define TAKE_BACK_EFFORT ((effort_t)20000)
+#define TAKE_BACK_EFFORT ((effort_t)24000)
 #define CACHES_EFFORT (HEAP_CACHES && !PORT_IS_INLINE ? EFFORT_UNLIMITED : TAKE_BACK_EFFORT)
 
-/* An allocation, or a realloc that may yet find room around its `old` block. */
+/* A block this long is worth emptying this CPU's cache for, before the heap grows. */
+#define DRAINS_CACHE_FROM ((size_t)128 << 10)
+
+/* The block of a realloc, which may yet find room where it is. */
+struct old_block {
+    void *start;
+    bool slid; /* the answer contains it, and its bytes are still where they were */
+};
+
+/* A request that the first try could not serve. */
 struct placing {
     struct label label;
     size_t align;
-    void *old;
-    bool slid; /* the answer contains the old block, whose bytes are still where they were */
+    struct old_block *old; /* or NULL */
+    effort_t effort;       /* left for taking memory back */
 };
 
 /* A back end is promised a size of at least 1. */
@@ -48,26 +57,31 @@ COLD static void *ask_again(kheap_t *heap, struct placing *placing)
 {
     struct core *core = &heap->core;
     size_t size = gross_size(placing->label);
-    if (placing->old && core_resize(core, placing->old, size))
-        return label_block(heap, placing->old, placing->label);
-    void *block = core_alloc(core, size, placing->align);
+    void *old = placing->old ? placing->old->start : NULL;
+    if (old && core_resize(core, old, size))
+        return label_block(heap, old, placing->label);
+    void *block = core_alloc(core, size, placing->align, false);
     if (block)
-        return label_block(heap, caches_unmark(core, block), placing->label);
-    if (!placing->old ||
-        !(block = backend_slide(&core->backend, placing->old, size, placing->align)))
+        return label_block(heap, caches_unmark(block), placing->label);
+    if (!old || !(block = backend_slide(&core->backend, old, size, placing->align)))
         return NULL;
     core_note_low_water(core);
-    placing->slid = true;
+    placing->old->slid = true;
     struct label whole = placing->label; /* no slack, whose record would overwrite old bytes */
     whole.size = backend_size(&core->backend, block) - TRAILER_SIZE;
     return label_block(heap, block, whole);
 }
 
-COLD static void *take_back_idle(kheap_t *heap, struct placing *placing, effort_t *effort)
+OUTLINE COLD void *take_back_idle(kheap_t *heap, struct placing *placing)
 {
     heap_lock(heap);
-    bool worth_asking = backend_take_back_idle(&heap->core.backend, effort) || placing->old;
-    void *block = worth_asking || HEAP_CACHES ? ask_again(heap, placing) : NULL;
+    bool drains = HEAP_CACHES && placing->label.size >= DRAINS_CACHE_FROM;
+    if (drains)
+        caches_drain_own(&heap->caches, &heap->core, &placing->effort);
+    bool gained = (!backend_would_rather_grow(&heap->core.backend, placing->label.size) &&
+                   backend_take_back_idle(&heap->core.backend, &placing->effort)) ||
+                  drains;
+    void *block = gained || placing->old ? ask_again(heap, placing) : NULL;
     heap_unlock(heap);
     return block;
 }
@@ -109,14 +123,15 @@ COLD static size_t plan_growth(kheap_t *heap, const struct placing *placing, enu
     heap_lock(heap);
     if (ask == ASK_AMPLE && !placing->old && heap_can_grow(&core->backend))
         size = backend_ample(&core->backend, size, align);
-    size_t needed = core_grant_for(core, placing->old, size, align, ask == ASK_SURE);
+    size_t needed = core_grant_for(core, placing->old ? placing->old->start : NULL, size, align,
+                                   ask == ASK_SURE);
     if (needed >= refused || (core->fail_growth && --core->fail_growth == 0))
         needed = 0;
     heap_unlock(heap);
     return needed;
 }
 
-COLD static void *grow_for(kheap_t *heap, struct placing *placing)
+OUTLINE COLD void *grow_for(kheap_t *heap, struct placing *placing)
 {
     void *block = NULL;
     size_t needed, refused = SIZE_MAX;
@@ -146,23 +161,25 @@ HELPER void grow_ahead(kheap_t *heap, size_t size, size_t align)
 }
 
 /* The last resort: the quarantine, the caches, and then sparse spans one at a time. */
-COLD static void *take_back_everything(kheap_t *heap, struct placing *placing, effort_t spent)
+OUTLINE COLD void *take_back_everything(kheap_t *heap, struct placing *placing)
 {
-    effort_t effort = CACHES_EFFORT - spent;
+    effort_t effort = CACHES_EFFORT - TAKE_BACK_EFFORT + placing->effort;
     guard_drain(heap, true, guard_caller(placing->label));
 
     heap_lock(heap);
-    caches_take_back(&heap->caches, &heap->core, &effort);
+    caches_drain(&heap->caches, &heap->core, &effort);
     (void)backend_take_back_idle(&heap->core.backend, &effort);
     effort -= CACHES_EFFORT - TAKE_BACK_EFFORT;
     void *block = ask_again(heap, placing);
     while (!block && backend_take_back_sparse(&heap->core.backend, &effort))
         block = ask_again(heap, placing);
+    if (!block)
+        caches_ask_others(&heap->caches);
     heap_unlock(heap);
     return block;
 }
 
-COLD static bool fails_as_planned(kheap_t *heap)
+OUTLINE COLD bool fails_as_planned(kheap_t *heap)
 {
     heap_lock(heap);
     bool fails = core_allocation_is_due(&heap->core);
@@ -171,24 +188,24 @@ COLD static bool fails_as_planned(kheap_t *heap)
 }
 
 /* A labelled block, or NULL. */
-OUTLINE void *place(kheap_t *heap, struct placing *placing)
+OUTLINE void *place(kheap_t *heap, struct label label, size_t align, struct old_block *old)
 {
-    if (unlikely(placing->label.size >= REQUEST_MAX))
+    if (unlikely(label.size >= REQUEST_MAX))
         return NULL;
     if (unlikely(shared_load(&heap->core.fail_allocation, relaxed)) && fails_as_planned(heap))
         return NULL;
     if (BACKEND_GROWS_AHEAD && heap->config.grow)
-        grow_ahead(heap, gross_size(placing->label), placing->align);
+        grow_ahead(heap, gross_size(label), align);
 
-    void *block = ask_first(heap, placing->label, placing->align);
+    void *block = ask_first(heap, label, align);
     if (likely(block))
         return block;
-    effort_t effort = TAKE_BACK_EFFORT;
-    block = take_back_idle(heap, placing, &effort);
+    struct placing placing = {label, align, old, TAKE_BACK_EFFORT};
+    block = take_back_idle(heap, &placing);
     if (!block && heap->config.grow)
-        block = grow_for(heap, placing);
+        block = grow_for(heap, &placing);
     if (!block)
-        block = take_back_everything(heap, placing, TAKE_BACK_EFFORT - effort);
+        block = take_back_everything(heap, &placing);
     return block;
 }
 

@@ -32,8 +32,8 @@ INLINE void copy_block(void *to, const void *from, size_t size)
 /* A block stays where it is unless half of it would be slack, or for a long one 512 bytes. */
 INLINE bool is_fit(size_t usable, size_t size)
 {
-    return size <= usable - TRAILER_SIZE &&
-           usable - TRAILER_SIZE - size < GRAIN + min_size(usable / 2, 512);
+    size_t room = usable - TRAILER_SIZE, slack = room - size;
+    return size <= room && (likely(slack < 4 * GRAIN) || slack < min_size(usable / 2, 512));
 }
 
 /* A walk reads trailers, so they are written with the lock held, unless it has to put up with the
@@ -72,10 +72,10 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
 
     /* The guard moves every block that it can, so that a stale pointer meets poison. */
     bool aligned = !padding(block, align), may_stay = aligned && !KHEAP_GUARD;
-    struct placing placing = {label, align, may_stay ? block : NULL, false};
+    struct old_block old_block = {block, false};
     void *moved = block;
     if (!may_stay || !resize_in_place(heap, block, label))
-        moved = place(heap, &placing);
+        moved = place(heap, label, align, may_stay ? &old_block : NULL);
     if (!moved && aligned && label.size <= old.size)
         relabel(heap, moved = block, usable, label); /* shrinking never fails */
     if (!moved) {
@@ -86,7 +86,7 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
     if (moved != block)
         copy_block(moved, block, min_size(old.size, label.size));
     observe_resize(heap, block, old, moved, label);
-    if (placing.slid)
+    if (old_block.slid)
         resize_in_place(heap, moved, label); /* gives up the surplus */
     else if (moved != block)
         discard(heap, block, caller);
@@ -120,11 +120,13 @@ OUTLINE void *move_short_block(kheap_t *heap, void *block, struct label label, s
     typedef uint64_t MAY_ALIAS word_t;
     word_t *out = moved;
     const word_t *in = block;
-    const char *end = (char *)block + min_size(old.size, label.size);
-    for (; (const char *)in + sizeof *in < end; in += 2, out += 2)
-        out[0] = in[0], out[1] = in[1];
-    if ((const char *)in < end)
-        *out = *in;
+    size_t size = round_up(min_size(old.size, label.size), sizeof *in);
+    if (size % GRAIN)
+        *out++ = *in++;
+    for (const word_t *end = in + size / GRAIN * 2; in != end; in += 2, out += 2) {
+        word_t first = in[0], second = in[1];
+        out[0] = first, out[1] = second;
+    }
     observe_resize(heap, block, old, moved, label);
     discard(heap, block, NULL);
     return moved;
@@ -132,7 +134,7 @@ OUTLINE void *move_short_block(kheap_t *heap, void *block, struct label label, s
 
 INLINE void *resize(kheap_t *heap, void *block, struct label label, void *caller)
 {
-    size_t usable = measure_quickly(heap, block);
+    size_t usable = measure_quickly(heap, block, false);
     if (likely(usable)) {
         if (is_fit(usable, label.size))
             return refit(heap, block, usable, label);

@@ -12,7 +12,7 @@ struct kheap {
     struct observers observers; /* first: see observers_of */
 #endif
 #if HEAP_CACHES
-    struct cpu_caches caches;
+    struct all_caches caches;
 #endif
 
     /* Constant. kheap_check tests the seal before it trusts the lock. */

@@ -1,11 +1,25 @@
 /* kheap: a heap for kernels and firmware. This header is the contract of its core calls.
  *
  * Threads. Without KHEAP_SMP, one caller at a time may use a heap, and an interrupt handler counts
- * as a caller. With it, any hart or handler may make any call at any time.
+ * as a caller. With it, any hart or handler may make any call at any time, and no call waits for
+ * code that it may have interrupted. The end of this file says what that takes.
  *
- * Time. With the hybrid and tlsf back ends, allocating and freeing take a bounded number of steps
- * whatever the heap holds. On top come the hooks, the bytes that calloc clears and realloc copies,
- * and a tree search, logarithmic in the number of regions, on a change of region.
+ * Time, in rv64imac instructions, whatever the heap holds:
+ *
+ *                                  allocating or freeing    if memory must be taken back first
+ *   tlsf                                     250                     never needed
+ *   hybrid                                   900                        30,000
+ *   hybrid with per-CPU caches             2,000                        30,000 (see below)
+ *
+ * hybrid takes back what is idle before it grows or fails, and then the unused pages of sparse
+ * spans. It stops at its limit and gives NULL, and the next such call goes on from there. The free
+ * that empties such a span counts under the second figure too. With the linked port a call empties
+ * every CPU's cache before it fails, as long as that takes: 40 to 400 more for each cached block.
+ *
+ * On top come: waiting for the lock; the observers and the guard; the hooks; the bytes that calloc
+ * clears and realloc copies; a search of the regions, logarithmic in their number, where hybrid's
+ * page map does not answer; and, when a heap grows, moving one bit for each page of the region, and
+ * for hybrid a new page map, of 1/800 of the heap, each time that has doubled.
  *
  * Features are macros that default to 0. Only the library needs to be compiled with them: no
  * public type depends on one. */
@@ -90,8 +104,9 @@ typedef struct {
 
     /* Gives at least `needed` bytes, a multiple of KHEAP_PAGE_SIZE, and their true number in
      * *granted, under 32 GiB; or NULL, and the allocation fails. The memory may be anywhere. If it
-     * starts where earlier memory ends, a block may lie across the two. Chaos, and hybrid with
-     * KHEAP_SMP, may ask before they must. */
+     * starts where earlier memory ends, a block may lie across the two. While grants adjoin, the
+     * heap asks only for what its free end lacks, and asks again if that one does not adjoin. Chaos
+     * and hybrid may ask before they must, or for more; if refused, they ask once for the least. */
     void *(*grow)(void *context, size_t needed, size_t *granted);
 
     /* Takes back one whole grant, with the address and size that `grow` gave. */
@@ -132,11 +147,18 @@ typedef struct {
     size_t locks;   /* times that the heap's lock has been taken; 0 without KHEAP_SMP */
 } kheap_stats_t;
 
+typedef struct {
+    size_t total;      /* as in kheap_stats_t */
+    size_t free;       /* never more than there is: it leaves out idle slots and the caches */
+    size_t least_free; /* the lowest that it has been, or a little less */
+} kheap_usage_t;
+
 /* Builds a heap inside `memory`, at any address. NULL if it is too small. There is no destroy:
  * stop using the heap, and the memory is yours again. */
 kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *config);
 
-/* Adds memory for good: kheap_trim never releases it. On failure the memory is untouched. */
+/* Adds memory for good: kheap_trim never releases it. If it adjoins other such memory, a block may
+ * lie across the two. On failure the memory is untouched. */
 kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size);
 
 /* A block aligned to KHEAP_ALIGNMENT, or NULL, with the heap unchanged, when there is no room.
@@ -155,21 +177,36 @@ void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align);
 void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t align);
 
 /* NULL is fine. A pointer from outside the heap is a fault, and so is a second free, until the
- * memory is used again. Only KHEAP_GUARD is sure to catch a pointer into the middle of a block. */
+ * memory is used again. Only KHEAP_GUARD is sure to catch a pointer into the middle of a block,
+ * or two CPUs that free one block at the same instant.
+ *
+ * hybrid knows an idle block by a 64-bit mark in it. If a program copies a freed block's bytes back
+ * into the block that it later gets at that address, it may be accused of a double free, or left
+ * out of the statistics, while another CPU's cache is out of reach. */
 void kheap_free(kheap_t *heap, void *block);
 
 /* Bytes that the caller may use, at least those asked for. 0 for NULL, and after a fault. */
 size_t kheap_usable_size(kheap_t *heap, const void *block);
 
-/* Hands unused grants to `release` and returns their bytes. Adjoining grants go back from the top
- * down, so a live block keeps those beneath it. */
+/* Hands the grants that are wholly free to `release`, the highest first, and returns their bytes.
+ * The heap's records count as use, and need up to 200 bytes on each side of what stays. */
 size_t kheap_trim(kheap_t *heap);
 
-/* These two walk every block with the heap locked: they are not for hot paths. */
+/* Gives back this CPU's cache, for an idle loop or a CPU that goes offline. It does nothing where
+ * there is none. */
+void kheap_flush_cpu(kheap_t *heap);
+
+/* In constant time. Resetting starts `least_free` again from `free`. */
+void kheap_usage(kheap_t *heap, kheap_usage_t *out);
+void kheap_usage_reset(kheap_t *heap);
+
+/* These two walk every block with the heap locked: they are not for hot paths. The statistics are
+ * exact if no other call is running. */
 void kheap_stats(kheap_t *heap, kheap_stats_t *out);
 
-/* False if the heap is damaged; it neither traps nor loops. With KHEAP_GUARD the first overflow or
- * write after free that it finds also goes to `on_fault`, if there is one. */
+/* False if the heap is damaged; it neither traps nor loops. It has to trust a lock that looks held,
+ * and hybrid's own first hundred bytes of state. With KHEAP_GUARD the first overflow or write after
+ * free that it finds also goes to `on_fault`, if there is one. */
 bool kheap_check(kheap_t *heap);
 
 /* Words for messages, such as "double free". Never NULL. */
@@ -191,11 +228,25 @@ static inline const char *kheap_fault_name(kheap_fault_kind_t kind)
 }
 
 /* What a KHEAP_SMP port supplies. Saving turns interrupts off and returns the earlier state, which
- * restoring brings back; the pairs nest. kheap_port_cpu is also called with interrupts on. Two
- * harts may share a number only if scopes and events are off. */
+ * restoring brings back; the pairs nest. There are two kinds of port:
+ *
+ *   linked   Three ordinary functions. kheap_port_cpu is also called with interrupts on. Two harts
+ *            may share a number if scopes and events are off. Any CPU can empty another's cache.
+ *   inline   KHEAP_PORT names a header that defines them `static inline`. From save to restore,
+ *            nothing else may run under this CPU's number. Then a cache needs no atomic, but only
+ *            its own CPU can empty it: at kheap_flush_cpu, or at its first slow call after some
+ *            allocation has been refused.
+ *            With KHEAP_MAX_CPUS=1 there is no cache and no atomic. Save and restore are the lock,
+ *            and are never nested, so they may be a mutex.
+ *
+ * hybrid makes a CPU's cache, of 2 KiB, when that CPU first uses a small block in a heap of 32 KiB
+ * or more. A cache holds at most 1/8 of the heap, less as that fills, and 1 MiB, and all together
+ * 1/4 of the heap; but while the heap can grow, each may hold 256 KiB. */
+#ifndef KHEAP_PORT
 unsigned kheap_port_cpu(void); /* 0 .. KHEAP_MAX_CPUS - 1 */
 uintptr_t kheap_port_irq_save(void);
 void kheap_port_irq_restore(uintptr_t state);
+#endif
 
 #ifdef __cplusplus
 }

@@ -32,7 +32,7 @@ typedef atomic_size_t shared_t;
 
 INLINE size_t this_cpu(void)
 {
-    size_t cpu = (size_t)(int)kheap_port_cpu(); /* as signed, RISC-V need not widen it */
+    size_t cpu = (size_t)(int)kheap_port_cpu(); /* as signed, RISC-V widens it in one step */
     if (unlikely(cpu >= CPU_COUNT))
         __builtin_trap(); /* the port is wrong, or KHEAP_MAX_CPUS is too low */
     return cpu;
@@ -90,6 +90,8 @@ INLINE ptrdiff_t shared_load_byte(const int8_t *byte)
 #if MANY_CPUS && defined(__riscv)
     ptrdiff_t value;
     __asm__ volatile("lb %0, %1" : "=r"(value) : "m"(*byte));
+    if (value < INT8_MIN)
+        __builtin_unreachable();
     return value;
 #elif MANY_CPUS
     return __atomic_load_n(byte, __ATOMIC_RELAXED);
@@ -102,8 +104,10 @@ INLINE void shared_store_byte(int8_t *byte, ptrdiff_t value)
 {
 #if MANY_CPUS && !defined(__riscv)
     __atomic_store_n(byte, (int8_t)value, __ATOMIC_RELAXED);
+#elif defined(__riscv)
+    __asm__ volatile("sb %z1, %0" : "=m"(*byte) : "rJ"(value));
 #else
-    *(volatile int8_t *)byte = (int8_t)value;
+    *byte = (int8_t)value;
 #endif
 }
 

@@ -1,0 +1,129 @@
+/* Whole map pages out of the store, for spans and runs. The page map tells where another gap is
+ * next door, and then no tag comes between the two: a row of pages wastes nothing. */
+#ifndef KHEAP_HYBRID_GAPS_H
+#define KHEAP_HYBRID_GAPS_H
+
+#include "hybrid_state.h"
+
+/* When no free block is sure to hold an aligned gap, this many are tried that may. */
+#define GAP_PROBES 8
+
+OUTLINE bool is_gap_page(struct backend *hybrid, uintptr_t page)
+{
+    ptrdiff_t entry;
+    page_map_read(&hybrid->map, page, true, &entry);
+    return is_gap_entry(entry);
+}
+
+INLINE bool gap_ends_at(struct backend *hybrid, const char *address)
+{
+    return !padding(address, MAP_PAGE) && is_gap_page(hybrid, page_number(address) - 1);
+}
+
+INLINE bool gap_starts_at(struct backend *hybrid, const char *address)
+{
+    return !padding(address, MAP_PAGE) && is_gap_page(hybrid, page_number(address));
+}
+
+/* The lowest place for a gap in a free block, were that long enough. */
+INLINE char *gap_place(struct backend *hybrid, struct block *block, size_t align)
+{
+    char *row = payload_of(block) - GRAIN;
+    if (!padding(row, align) && gap_ends_at(hybrid, row))
+        return row;
+    char *from = row + GRAIN + padding(row + GRAIN, align);
+    return from == row + 2 * GRAIN ? from + align : from; /* one unit is no block */
+}
+
+/* A gap that is being looked for, of whole map pages. */
+struct gap {
+    size_t least, most, align;
+    char *from;
+    size_t size;
+};
+
+/* Places as much of the gap in a free block as fits, and returns whether that is enough. */
+INLINE bool gap_fit(struct backend *hybrid, struct block *block, struct gap *gap)
+{
+    char *end = payload_of(block_after(block));
+    gap->from = gap_place(hybrid, block, gap->align);
+    ptrdiff_t room = end - gap->from;
+    if (room < (ptrdiff_t)gap->least)
+        return false;
+    gap->size = min_size(gap->most, round_down((size_t)room, MAP_PAGE));
+    size_t left = (size_t)room - gap->size;
+    if (left == 2 * GRAIN ||
+        (!left && !(block_after(block)->state == BLOCK_FENCE && gap_starts_at(hybrid, end))))
+        gap->size -= MAP_PAGE;
+    return gap->size >= gap->least;
+}
+
+/* When the best fit will not do: a block that is sure to, or else a few that may, shortest first.
+ */
+OUTLINE COLD struct block *gap_search_on(struct backend *hybrid, struct gap *gap)
+{
+    struct store *store = &hybrid->store;
+    struct block *block = store_search(store, gap->least / GRAIN + worst_lead(gap->align) + 3);
+    block = block ? block : store->current;
+    size_t bin = bin_for(gap->least / GRAIN - 1) - 1;
+    for (int probes = 0; !block || !gap_fit(hybrid, block, gap); probes++) {
+        block = probes && block ? block->next : NULL;
+        if (probes == GAP_PROBES || (!block && !bins_above(&store->bins, bin, &block)))
+            return NULL;
+        bin = block->bin;
+    }
+    return block;
+}
+
+/* False if there is no room that the map covers. The best fit is tried first: it may be the hole,
+ * one unit shorter, that a gap like this one left. */
+INLINE bool gap_open(struct backend *hybrid, struct gap *gap)
+{
+    struct block *block = store_search(&hybrid->store, gap->most / GRAIN - 1);
+    if (unlikely(!block || !gap_fit(hybrid, block, gap))) {
+        struct gap copy = *gap; /* so that the usual path keeps it in registers */
+        if (!(block = gap_search_on(hybrid, &copy)))
+            return false;
+        *gap = copy;
+    }
+    char *to = gap->from + gap->size;
+    if (!page_map_covers(&hybrid->map, page_number(gap->from), page_number(to) - 1))
+        return false;
+    store_open_gap(&hybrid->store, block, gap->from, to);
+    return true;
+}
+
+/* The map has forgotten it already. */
+static void gap_close(struct backend *hybrid, char *from, size_t size)
+{
+    char *to = from + size;
+    store_close_gap(&hybrid->store, from, !gap_ends_at(hybrid, from), to,
+                    !gap_starts_at(hybrid, to));
+}
+
+/* Only a run's first and last pages are written, so any length takes the same time. */
+static void run_write(struct backend *hybrid, char *run, size_t size, ptrdiff_t first,
+                      ptrdiff_t last)
+{
+    shared_store_byte(page_map_entry(&hybrid->map, page_number(run + size) - 1), last);
+    shared_store_byte(page_map_entry(&hybrid->map, page_number(run)), first);
+}
+
+OUTLINE COLD void *run_open(struct backend *hybrid, size_t size_class, size_t size, size_t align)
+{
+    struct gap gap = {.least = size, .most = size, .align = max_size(align, MAP_PAGE)};
+    if (!gap_open(hybrid, &gap))
+        return NULL;
+    char *run = gap.from;
+    run_write(hybrid, run, size, PAGE_RUN - (ptrdiff_t)(size_class - SMALL_CLASS_MAX),
+              PAGE_RUN_END);
+    return idle_unmark(run);
+}
+
+static void run_close(struct backend *hybrid, void *run, size_t size)
+{
+    run_write(hybrid, run, size, PAGE_TAGGED, PAGE_TAGGED);
+    gap_close(hybrid, run, size);
+}
+
+#endif

@@ -1,0 +1,80 @@
+/* Tagged blocks, and at which end of a free block a large one is cut. That is learnt as the heap
+ * runs. */
+#ifndef KHEAP_HYBRID_TAGGED_H
+#define KHEAP_HYBRID_TAGGED_H
+
+#include "hybrid_state.h"
+
+/* Lifetimes are watched where a hole would be costly: for blocks over 4 KiB that are cut from a
+ * free block of 128 KiB or more. A bin's blocks are short-lived once three in a row have each been
+ * freed before the next was cut. A wrong guess splits free memory, so each streak that breaks, in
+ * any bin, makes it take one more. */
+#define WATCHED_UNITS (((size_t)4 << 10) / GRAIN)
+#define WIDE_UNITS (((size_t)128 << 10) / GRAIN)
+#define SHORT_LIVED_AFTER 3
+#define BROKEN_STREAKS_MAX 100
+
+/* Short-lived blocks go to the high end, so that the holes they leave join the free block again
+ * instead of lying between long-lived ones. The tag keeps the bin until the block is freed. */
+OUTLINE NEVER_NULL void *cut_by_lifetime(struct backend *hybrid, struct block *block, size_t units)
+{
+    size_t bin = bin_for(units), streak = hybrid->streak[bin];
+    if (streak % 2) {
+        if (streak > 1 && hybrid->broken_streaks < BROKEN_STREAKS_MAX)
+            hybrid->broken_streaks++;
+        streak = 0;
+    }
+    size_t trusted = 2 * (SHORT_LIVED_AFTER + (size_t)hybrid->broken_streaks);
+    hybrid->streak[bin] = (uint8_t)(min_size(streak, trusted) + 1);
+    size_t lead = streak >= trusted ? lead_for_high_end(block, units) : 0;
+    void *payload = store_cut(&hybrid->store, block, lead, units);
+    block_of(payload)->bin = (uint8_t)bin;
+    return payload;
+}
+
+/* One copy, which ends in a jump. */
+OUTLINE void *take_tagged(struct backend *hybrid, size_t units)
+{
+    struct block *block = store_find(&hybrid->store, units);
+    if (unlikely(!block))
+        return NULL;
+    if (units_of(block) >= WIDE_UNITS && units > WATCHED_UNITS)
+        return cut_by_lifetime(hybrid, block, units);
+    return store_cut_low(&hybrid->store, block, units);
+}
+
+/* A small block's tag keeps its class instead, for which it is counted. */
+INLINE void *count_tagged(struct backend *hybrid, void *payload, size_t size_class)
+{
+    if (payload && !block_of(payload)->bin) {
+        block_of(payload)->bin = (uint8_t)(BIN_COUNT + size_class);
+        hybrid->tables->ring[size_class].tagged++;
+    }
+    return payload;
+}
+
+/* Forgets what the tag of a block that is being freed or resized was watched or counted for. */
+INLINE void forget_tagged(struct backend *hybrid, struct block *block)
+{
+    size_t bin = block->bin;
+    if (likely(!bin))
+        return;
+    if (bin < BIN_COUNT)
+        hybrid->streak[bin] += hybrid->streak[bin] % 2;
+    else if (hybrid->tables && bin - BIN_COUNT < CLASS_COUNT)
+        hybrid->tables->ring[bin - BIN_COUNT].tagged--;
+}
+
+INLINE void uncount_tagged(struct backend *hybrid, struct block *block)
+{
+    forget_tagged(hybrid, block);
+    block->bin = 0;
+}
+
+OUTLINE void give_tagged(struct backend *hybrid, struct block *block)
+{
+    forget_tagged(hybrid, block);
+    store_give(&hybrid->store, block);
+}
+
+#endif
