@@ -57,6 +57,8 @@ static void allocate(struct live *live, size_t how)
 {
     release(live);
     size_t size = next_size(), align = how == 0 ? (size_t)1 << next_byte() % 15 : KHEAP_ALIGNMENT;
+    if (how == 0 && next_byte() % 2) /* as kernels ask: a multiple of the alignment */
+        size = (size % 5 + 1) * align;
     char *block = how == 0   ? kheap_alloc_aligned(rig.heap, size, align)
                   : how == 1 ? kheap_calloc(rig.heap, size, 1)
                              : kheap_alloc(rig.heap, size);
@@ -64,6 +66,14 @@ static void allocate(struct live *live, size_t how)
         assert_filled(block, size, 0);
     if (block)
         admit(live, block, size, align);
+}
+
+static void allocate_common(struct live *live)
+{
+    release(live);
+    char *block = kheap_alloc(rig.heap, model.common_size);
+    if (block)
+        admit(live, block, model.common_size, KHEAP_ALIGNMENT);
 }
 
 static void reallocate(struct live *live, bool aligned)
@@ -100,6 +110,10 @@ static void audit(void)
     assert_int_equal(stats.used, used);
     assert_int_equal(stats.total, rig.size + rig.granted);
     assert_true(stats.used + stats.free <= stats.total && stats.largest <= stats.free);
+    kheap_usage_t usage;
+    kheap_usage(rig.heap, &usage);
+    assert_true(usage.total == stats.total && usage.least_free <= usage.free &&
+                usage.free <= stats.free);
     assert_int_equal(rig.faults, 0);
 }
 
@@ -118,7 +132,10 @@ static void step(void)
     size_t op = next_byte();
     struct live *live = &model.live[next_byte()];
     test_cpu = (unsigned)(op % 3);
-    if (op < 120)
+    if (op < 3) /* so that a size has blocks enough for spans */
+        for (size_t count = next_byte(); count && live < model.live + SLOTS; count--)
+            allocate_common(live++);
+    else if (op < 120)
         allocate(live, op % 8);
     else if (op < 170)
         reallocate(live, op % 4 == 0);
@@ -130,7 +147,7 @@ static void step(void)
     else if (op < 252)
         free_twice(live);
     else if (op == 252)
-        kheap_trim(rig.heap);
+        next_byte() % 2 ? (void)kheap_trim(rig.heap) : kheap_flush_cpu(rig.heap);
     else if (op == 253)
         take_largest();
     else
@@ -151,6 +168,7 @@ void model_run(const uint8_t *script, size_t size)
     audit();
     for (struct live *live = model.live; live < model.live + SLOTS; live++)
         release(live);
+    rig_flush();
     kheap_trim(rig.heap);
     audit();
     assert_int_equal(rig.granted, 0);

@@ -2,31 +2,17 @@
 
 #include <pthread.h>
 
+#include "port.h"
+
 #define BUDGET (64 * MIB)
 
 struct rig rig;
 _Thread_local unsigned test_cpu;
-_Thread_local bool interrupts_off;
+_Thread_local volatile bool interrupts_off;
+unsigned port_depth;
 
 /* Threads may grow the heap together. */
 static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-
-unsigned kheap_port_cpu(void)
-{
-    return test_cpu;
-}
-
-uintptr_t kheap_port_irq_save(void)
-{
-    bool were_on = !interrupts_off;
-    interrupts_off = true;
-    return were_on;
-}
-
-void kheap_port_irq_restore(uintptr_t state)
-{
-    interrupts_off = !state;
-}
 
 static char *next_adjoining(void)
 {
@@ -34,7 +20,7 @@ static char *next_adjoining(void)
     for (struct grant *grant = rig.grant; grant < rig.grant + rig.grant_count; grant++)
         if (grant->start + grant->size > top)
             top = grant->start + grant->size;
-    return top;
+    return top + rig.hole;
 }
 
 static void *grow(void *context, size_t needed, size_t *granted)
@@ -54,6 +40,7 @@ static void *grow(void *context, size_t needed, size_t *granted)
         memset(memory, 0xee, needed < MIB ? needed : MIB);
         rig.grant[rig.grant_count++] = (struct grant){memory, *granted = needed};
         rig.budget -= needed;
+        rig.hole = 0;
         rig.granted += needed;
     }
     pthread_mutex_unlock(&mutex);
@@ -103,7 +90,8 @@ int rig_teardown(void **state)
 kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config)
 {
     assert_int_equal(rig_teardown(NULL), 0);
-    rig.memory = aligned_alloc(KHEAP_PAGE_SIZE, size + (growth == ADJOINING ? BUDGET : 0));
+    rig.memory =
+        aligned_alloc(KHEAP_PAGE_SIZE, (size | 4095) + 1 + (growth == ADJOINING ? BUDGET : 0));
     memset(rig.memory, 0xee, size < MIB ? size : MIB);
     rig.size = size;
     rig.growth = growth;
@@ -136,6 +124,13 @@ bool rig_owns(const void *block, size_t size)
         }
     }
     return at >= end;
+}
+
+void rig_flush(void)
+{
+    for (test_cpu = KHEAP_MAX_CPUS; test_cpu--;)
+        kheap_flush_cpu(rig.heap);
+    test_cpu = 0;
 }
 
 kheap_stats_t rig_stats(void)

@@ -19,7 +19,7 @@
 #define MIB ((size_t)1 << 20)
 #define COUNT(array) (sizeof(array) / sizeof *(array))
 #define TRAILERS (KHEAP_GUARD || KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
-#define MAX_GRANTS 4096
+#define MAX_GRANTS 16384
 
 /* A test takes no arguments; CASE lists it for cmocka. */
 #define TEST(name)                                                                                 \
@@ -50,6 +50,7 @@ extern struct rig {
     size_t size;
     enum growth growth;
     size_t budget; /* bytes that the hook may still give */
+    size_t hole;   /* left before the next adjoining grant */
     size_t grow_calls, grant_count, granted;
     struct grant {
         char *start;
@@ -67,6 +68,9 @@ int rig_teardown(void **state);
 bool rig_owns(const void *block, size_t size);
 kheap_stats_t rig_stats(void);
 
+/* Gives back every CPU's cache. */
+void rig_flush(void);
+
 /* Asserts that there has been just this fault since the last call. */
 void expect_fault(kheap_fault_kind_t kind, const void *address);
 
@@ -78,8 +82,8 @@ void rig_exhaust(void);
 
 bool backend_is(const char *name);
 
-/* The port: each thread says which CPU it is, and has an interrupt flag. */
+/* See port.h. */
 extern _Thread_local unsigned test_cpu;
-extern _Thread_local bool interrupts_off;
+extern _Thread_local volatile bool interrupts_off;
 
 #endif

@@ -113,6 +113,9 @@ TEST(freeing_everything_gives_all_the_room_back)
         blocks[i] = alloc_filled(1 + i * 37 % 400, 1);
     for (size_t i = 0; i < COUNT(blocks); i++)
         kheap_free(heap, blocks[i * 7 % COUNT(blocks)]);
+#ifdef KHEAP_PORT
+    kheap_flush_cpu(heap); /* more than one allocation may take back */
+#endif
     assert_non_null(kheap_alloc(heap, largest));
 }
 
@@ -164,7 +167,7 @@ TEST(bad_regions_are_refused_with_the_reason)
 
 TEST(a_heap_of_16_kib_is_useful)
 {
-    if (KHEAP_SMP) /* eight caches alone take most of that */
+    if (KHEAP_SMP && TRAILERS) /* eight rings of events take much of that */
         return;
     kheap_t *heap = rig_open(16 * KIB, FIXED);
     size_t count = 0;
