@@ -1,7 +1,7 @@
 # Tests, fuzzing, coverage, lint and benchmarks.
 
 HOST := $(BUILD)/host
-HOST_FLAGS := -std=c11 -g -Werror $(WARNINGS) -Ialloc/include -Ikernel -pthread
+HOST_FLAGS := -std=c11 -g -Werror $(WARNINGS) -Ialloc/include -Ikernel -Itests/host -pthread
 SANITIZE := -O1 -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all
 OBSERVERS := SCOPES SITES EVENTS
 
@@ -10,7 +10,7 @@ COMMON_SUITES := calls growth misuse
 VARIANTS := plain guard smp threads bare 32bit
 
 FLAGS_plain := $(SANITIZE) $(call feature_flags,GC PAGES) -DKHEAP_TABLE_SCANS
-SUITES_plain := $(COMMON_SUITES) gc
+SUITES_plain := $(COMMON_SUITES) gc space
 FLAGS_guard := $(SANITIZE) $(call feature_flags,GUARD $(OBSERVERS)) -DKHEAP_SITE_DEPTH=3
 SUITES_guard := $(COMMON_SUITES) scopes tracing
 FLAGS_smp := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS))
@@ -20,20 +20,31 @@ SUITES_threads := threads
 FLAGS_bare := -O1 -fsanitize=thread $(call feature_flags,SMP)
 SUITES_bare := threads
 FLAGS_32bit := -O2 -m32 -Itests/host/minimal $(call feature_flags,GC) -DKHEAP_TABLE_SCANS
-SUITES_32bit := $(COMMON_SUITES) gc
+SUITES_32bit := $(COMMON_SUITES) gc space
 ifneq ($(shell uname -m),x86_64)
 VARIANTS := $(filter-out 32bit,$(VARIANTS))
 endif
 
 # What only one back end is put to. "observed" has the spans that the guard does without.
 FLAGS_observed := $(SANITIZE) $(call feature_flags,$(OBSERVERS))
+# The inline port, with many CPUs and with one; and interrupts at every instruction, with each port.
+INLINE_PORT := $(call feature_flags,SMP) -DKHEAP_PORT='"port.h"'
+FLAGS_inline := $(SANITIZE) $(INLINE_PORT)
+FLAGS_racing := -O1 -fsanitize=thread $(INLINE_PORT) $(call feature_flags,$(OBSERVERS))
+FLAGS_single := $(SANITIZE) $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_flags,$(OBSERVERS))
+FLAGS_step-linked := -O2 $(call feature_flags,SMP)
+FLAGS_step-inline := -O2 $(INLINE_PORT) $(call feature_flags,$(OBSERVERS))
+FLAGS_step-single := -O2 $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_flags,$(OBSERVERS))
+PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space) racing/hybrid/threads \
+              smp/hybrid/caches step-linked/hybrid/caches $(addprefix single/hybrid/,calls misuse) \
+              $(if $(filter 32bit,$(VARIANTS)),$(foreach port,linked inline single,step-$(port)/hybrid/interrupts))
 # Back ends as users wrote them against release 7d9bac4. Those files never change.
 FLAGS_released := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS)) -Ialloc/backends
 EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth)) \
                $(addprefix observed/hybrid/,calls misuse scopes tracing)
 
-HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(foreach variant,$(VARIANTS),\
+HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(PORT_TESTS) $(foreach variant,$(VARIANTS),\
     $(foreach backend,$(BACKENDS),$(addprefix $(variant)/$(backend)/,$(SUITES_$(variant))))))
 
 # In these rules the stem starts with the variant.
@@ -64,7 +75,7 @@ $(HOST)/show_machine: tests/host/show_machine.c kernel/machine.c kernel/fdt.c $(
 
 FUZZ := $(BUILD)/fuzz
 FUZZ_SECONDS ?= 60
-FUZZ_TARGETS := $(addprefix $(FUZZ)/,$(BACKENDS) hybrid-full device_tree)
+FUZZ_TARGETS := $(addprefix $(FUZZ)/,$(BACKENDS) hybrid-full hybrid-inline device_tree)
 FUZZ_CC := clang $(HOST_FLAGS) $(SANITIZE) -fsanitize=fuzzer
 LIBRARY_FILES := $(wildcard alloc/*.[ch] alloc/*/*.[ch] alloc/*/*/*.h)
 
@@ -75,8 +86,8 @@ $(FUZZ)/device_tree: tests/fuzz/device_tree.c kernel/machine.c kernel/fdt.c test
 
 $(FUZZ)/%: tests/fuzz/calls.c tests/host/model.c tests/host/rig.c $(LIBRARY_FILES)
 	@mkdir -p $@.corpus
-	@$(FUZZ_CC) $(call backend_flag,$(*:-full=)) alloc/kheap.c $(filter tests/%,$^) -lcmocka -o $@ \
-	    $(if $(filter %-full,$*),$(call feature_flags,SMP $(OBSERVERS)))
+	@$(FUZZ_CC) $(call backend_flag,$(firstword $(subst -, ,$*))) alloc/kheap.c $(filter tests/%,$^) -lcmocka -o $@ \
+	    $(if $(filter %-full,$*),$(call feature_flags,SMP $(OBSERVERS))) $(if $(filter %-inline,$*),$(INLINE_PORT))
 
 JOBS = -j$(shell nproc)
 PYTEST = BUILD=$(abspath $(BUILD)) HOST_TESTS='$(abspath $(HOST_TESTS))' \
@@ -101,7 +112,7 @@ $(FUZZ)/%.run: $(FUZZ)/%
 .PRECIOUS: $(FUZZ)/%
 
 # Without sanitizers or inlining, which blur the lines. The standard names have a client of their own.
-COVERED := $(filter-out $(addprefix $(HOST)/,threads/% bare/% 32bit/%),$(HOST_TESTS))
+COVERED := $(filter-out $(addprefix $(HOST)/,threads/% bare/% racing/% step-% 32bit/%),$(HOST_TESTS))
 coverage: need-coverage ## measure the line coverage of alloc/
 	@rm -rf $(BUILD)/coverage
 	@$(MAKE) $(JOBS) HOST=$(BUILD)/coverage SANITIZE='-O0 --coverage' \

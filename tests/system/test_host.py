@@ -1,5 +1,6 @@
 """The programs that `make test` has built for the host: cmocka suites, fuzzers, the tree reader."""
 import os
+import re
 import resource
 import subprocess
 from pathlib import Path
@@ -22,7 +23,7 @@ def forbid_core_files():
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
 
-@pytest.mark.parametrize("target", BACKENDS + ["hybrid-full", "device_tree"])
+@pytest.mark.parametrize("target", BACKENDS + ["hybrid-full", "hybrid-inline", "device_tree"])
 def test_a_short_fuzz_run(target, tmp_path):
     (tmp_path / "seed").write_bytes(compiled(BOARD))
     runs = 100000 if target == "device_tree" else 1500
@@ -65,3 +66,11 @@ def test_a_damaged_device_tree_is_refused():
     assert "header" in machine(blob[:20])[0]
     assert "cut short" in machine(blob[:-1])[0]
     assert "outside" in machine(blob[:8] + b"\xff" * 4 + blob[12:])[0]
+
+
+def test_a_small_heap_takes_about_as_much_room_on_hybrid_as_on_tlsf():
+    variant, emulator = ("32bit", ["qemu-i386"]) if (BUILD / "host/32bit").exists() else ("plain", [])
+    hybrid, tlsf = (int(re.search(r"smallest heap: (\d+)", run(
+        *emulator, BUILD / "host" / variant / backend / "space", env={"BACKEND": backend}))[1])
+        for backend in ("hybrid", "tlsf"))
+    assert hybrid <= 1.05 * tlsf

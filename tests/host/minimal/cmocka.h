@@ -12,6 +12,7 @@ struct CMUnitTest {
     int (*teardown)(void **state);
 };
 
+#define fail_msg(...) (fprintf(stderr, __VA_ARGS__), abort())
 #define assert_true(condition)                                                                     \
     ((condition) ? (void)0                                                                         \
                  : (fprintf(stderr, "%s:%d: %s\n", __FILE__, __LINE__, #condition), abort()))
