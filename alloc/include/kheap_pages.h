@@ -2,7 +2,8 @@
  *
  * It keeps its records in the free pages, so every page can be handed out, and all of them must be
  * mapped. It gives the lowest run that fits, so that successive grants tend to adjoin. A call takes
- * time in proportion to the number of free runs. There is no lock: the caller serialises. */
+ * time logarithmic in the number of free runs, unless it asks for an alignment above a page that is
+ * not also its size. There is no lock: the caller serialises. */
 #ifndef KHEAP_PAGES_H
 #define KHEAP_PAGES_H
 
