@@ -152,7 +152,7 @@ INLINE void *take_of_class(struct backend *hybrid, size_t size, size_t align, si
 OUTLINE void *take_aligned_block(struct backend *hybrid, size_t size, size_t align, bool choosy)
 {
     size_t class_size = aligned_class_size(size, align), size_class = class_of_size(class_size);
-    if (size_class && unlikely(hybrid->map_is_short))
+    if (size_class && unlikely(hybrid->renewal_is_due))
         tables_renew(hybrid);
     if (!hybrid->tables)
         return store_take_aligned(&hybrid->store, units_for(size), align);
@@ -193,7 +193,7 @@ INLINE void *backend_alloc_choosily(struct backend *hybrid, size_t size, size_t 
     if (size > QUICK_SIZE_MAX)
         return take_tagged(hybrid, units_for(size));
     bool is_small = size <= SMALL_MAX - GRAIN;
-    if (is_small && unlikely(hybrid->map_is_short))
+    if (is_small && unlikely(hybrid->renewal_is_due))
         tables_renew(hybrid);
     if (unlikely(!hybrid->tables))
         return take_before_tables(hybrid, size);

@@ -7,6 +7,8 @@
  *   quick_hint_t backend_quick_hint(backend, address, far)
  *   bool backend_quick_find(backend, address, hint, &found)
  *       Recognise a live block without knowing its region, in two steps. They take any address.
+ *   bool backend_find_unmapped(backend, address, hint, &found)
+ *       The same, by its region, where the hint says that nothing else is known.
  *   void backend_quick_free(backend, block, found)
  *   void backend_open_shortcuts(backend)
  *       The two that find something find nothing before this. Call it again after adding memory.
@@ -35,7 +37,7 @@ typedef ptrdiff_t quick_hint_t;
 /* A live block. It stays true for as long as the block lives. */
 struct found_block {
     size_t usable;
-    enum { FOUND_SLOWLY, FOUND_SLOT, FOUND_TAGGED, FOUND_RUN } how;
+    enum { FOUND_SLOWLY, FOUND_SLOT, FOUND_TAGGED, FOUND_RUN, FOUND_UNMAPPED } how;
     void *home;    /* of a slot: its span */
     uint64_t mark; /* that it gets when it is idle */
 };

@@ -23,9 +23,10 @@ INLINE void *caller_on_entry(void)
 INLINE bool find_sound_block(kheap_t *heap, void *block, struct found_block *found)
 {
     struct core *core = &heap->core;
-    bool quickly = CORE_HAS_SHORTCUTS &&
-                   backend_quick_find(&core->backend, block,
-                                      backend_quick_hint(&core->backend, block, true), found);
+    quick_hint_t hint = CORE_HAS_SHORTCUTS ? backend_quick_hint(&core->backend, block, true) : 0;
+    bool quickly =
+        CORE_HAS_SHORTCUTS && (backend_quick_find(&core->backend, block, hint, found) ||
+                               backend_find_unmapped(&core->backend, block, hint, found));
     if (!quickly && !core_find_slowly(core, block, found))
         return false;
     struct verdict verdict = guard_judge(heap, block, found->usable);

@@ -7,7 +7,7 @@
 
 /* Leaves room under the 30,000 of kheap.h for the steps that are not counted. The linked port
  * promises to empty every cache, so there only the splitting of spans is limited. */
-#define TAKE_BACK_EFFORT ((effort_t)24000)
+#define TAKE_BACK_EFFORT ((effort_t)22000)
 #define CACHES_EFFORT (HEAP_CACHES && !PORT_IS_INLINE ? EFFORT_UNLIMITED : TAKE_BACK_EFFORT)
 
 /* A block this long is worth emptying this CPU's cache for, before the heap grows. */

@@ -17,7 +17,7 @@
 
 #define MAP_PAGE ((size_t)1024)
 #define LEAF_PAGES ((size_t)32)
-#define LEAF_PROBES 8
+#define LEAF_PROBES 6
 
 #define PAGE_UNKNOWN (-1)
 

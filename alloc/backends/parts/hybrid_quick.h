@@ -101,6 +101,17 @@ INLINE bool find_by_hint(uint64_t key, void *block, quick_hint_t hint, struct fo
 #define backend_quick_find(hybrid, block, hint, found)                                             \
     find_by_hint((hybrid)->key, block, hint, found)
 
+/* What the map does not know is tagged, if it is a block at all. */
+INLINE bool backend_find_unmapped(struct backend *hybrid, void *block, quick_hint_t hint,
+                                  struct found_block *found)
+{
+    struct region *region = hint == PAGE_UNKNOWN ? region_of(hybrid, block) : NULL;
+    if (!region || !is_live_block(region, block))
+        return false;
+    *found = (struct found_block){payload_size(block_of(block)), FOUND_UNMAPPED, NULL, 0};
+    return true;
+}
+
 INLINE struct found_block identify(struct backend *hybrid, void *block)
 {
     return describe(hybrid->key, block, hint_by_map(&hybrid->map, block, true));
@@ -135,8 +146,8 @@ INLINE void backend_quick_free(struct backend *hybrid, void *block, struct found
         ((struct idle_block *)block)->mark = found.mark;
         if (unlikely(span_put(found.home, block)))
             settle_span_of(hybrid, block);
-    } else if (found.how == FOUND_TAGGED) {
-        if (!recent_put(hybrid, block))
+    } else if (found.how == FOUND_TAGGED || found.how == FOUND_UNMAPPED) {
+        if (found.how == FOUND_UNMAPPED || !recent_put(hybrid, block))
             give_tagged(hybrid, block_of(block));
     } else if (found.how != FOUND_RUN || !recent_put_run(hybrid, block, found.usable)) {
         free_any(hybrid, block);

@@ -8,10 +8,10 @@
 
 #include "hybrid_gaps.h"
 
-/* Efforts, rounded up from what `make bench BENCH=bounds` meets. */
+/* Efforts, rounded up from what WORKLOAD=bounds meets. */
 #define EFFORT_OF_CLOSING 300
-#define EFFORT_OF_LOOKING 40
-#define EFFORT_OF_THINNING_A_SLOT 50
+#define EFFORT_OF_LOOKING 50
+#define EFFORT_OF_THINNING_A_SLOT 70
 
 /* The only span of a class that has none with room: of `most` pages, or as few as `least`. */
 INLINE struct span *span_open(struct backend *hybrid, size_t size_class, size_t size, size_t least,
@@ -136,7 +136,7 @@ INLINE bool span_is_sparse(const struct span *span)
 }
 
 /* Returns how many stretches it gave up. The free list is made anew, of the slots that stay. */
-COLD static effort_t span_thin(struct backend *hybrid, struct span *span)
+static effort_t span_thin(struct backend *hybrid, struct span *span)
 {
     struct slot_set listed;
     if (!span_listed_slots(span, hybrid->key, &listed))
@@ -179,11 +179,12 @@ COLD static bool spans_thin_next(struct backend *hybrid, effort_t *effort)
             bool sparse = span_is_sparse(span);
             *effort -= EFFORT_OF_LOOKING;
             if (sparse)
-                *effort -= (effort_t)slots_in(span->pages, span->size) * EFFORT_OF_THINNING_A_SLOT;
+                *effort -= (effort_t)slots_in(span->pages, span->size) * EFFORT_OF_THINNING_A_SLOT +
+                           3 * EFFORT_OF_CLOSING;
             if (*effort < 0)
                 return false;
             effort_t stretches = sparse ? span_thin(hybrid, span) : 0;
-            *effort -= stretches * EFFORT_OF_CLOSING;
+            *effort -= (stretches + 2 * sparse) * EFFORT_OF_CLOSING;
             if (span_has_room(span))
                 ring->front = span->next;
             else

@@ -51,6 +51,7 @@ struct backend {
     size_t span_retry_units; /* after a search in vain, no span is tried with less free */
     bool shortcuts_open;
     bool map_is_short;   /* it should be made anew */
+    bool renewal_is_due; /* and there has been no try since the heap last changed */
     size_t mapped_bytes; /* of the heap, when it last was */
     struct store store;
     uint8_t broken_streaks;

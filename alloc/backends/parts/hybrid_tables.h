@@ -43,6 +43,7 @@ COLD static void tables_follow(struct backend *hybrid, struct region *region, co
     hybrid->map_is_short |= total / 2 >= hybrid->mapped_bytes;
     if (hybrid->tables)
         map_cover(hybrid, region, from, page_number(region->end));
+    hybrid->renewal_is_due = hybrid->map_is_short;
 }
 
 static void map_let_go(struct backend *hybrid, struct page_map *map)
@@ -136,6 +137,7 @@ COLD static bool map_renew(struct backend *hybrid)
 COLD static void tables_renew(struct backend *hybrid)
 {
     struct hybrid_tables *tables = hybrid->tables;
+    hybrid->renewal_is_due = false;
     if (!tables && !(tables = hybrid_reserve(hybrid, sizeof *tables, GRAIN)))
         return;
     if (!map_renew(hybrid)) {
@@ -158,7 +160,8 @@ COLD static void tables_renew(struct backend *hybrid)
 INLINE size_t tables_renewal_bytes(struct backend *hybrid)
 {
     size_t leaves = heap_bytes(hybrid) / MAP_PAGE / LEAF_PAGES + 2;
-    return page_table_bytes(2 * leaves) + (hybrid->tables ? 0 : sizeof(struct hybrid_tables));
+    return page_table_bytes(max_size(2 * leaves, 2 * hybrid->map.places)) +
+           (hybrid->tables ? 0 : sizeof(struct hybrid_tables));
 }
 
 COLD static void backend_open_shortcuts(struct backend *hybrid)
@@ -175,7 +178,7 @@ COLD static void backend_shed_tables(struct backend *hybrid)
     size_t leaves = 0;
     for (size_t place = 0; place < hybrid->map.places; place++)
         leaves += map_leaf_has_gaps(&hybrid->map, place);
-    hybrid->map_is_short = false;
+    hybrid->map_is_short = hybrid->renewal_is_due = false;
     hybrid->mapped_bytes = 0;
     if (leaves) {
         map_replace(hybrid, 2 * leaves, hybrid->map.first, NULL);
