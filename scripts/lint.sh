@@ -5,6 +5,7 @@ cd "$(dirname "$0")/.."
 
 mapfile -t c_files < <(find alloc arch kernel tests examples -name '*.[ch]')
 clang-format --dry-run --Werror "${c_files[@]}"
+scripts/python.sh re scripts/layers.py
 shellcheck scripts/*.sh .ci/run
 scripts/python.sh flake8 -m flake8 scripts tests
 scripts/python.sh mypy -m mypy --strict --ignore-missing-imports --cache-dir=/dev/null scripts/*.py
@@ -27,6 +28,7 @@ tidy_jobs() {
     done
     echo "alloc/kheap.c -- $all $(features MALLOC) -DKHEAP_SITE_DEPTH=2"
     echo "alloc/kheap.c -- $(features GUARD SCOPES EVENTS)"
+    echo "alloc/kheap.c -- $(features SMP) $riscv -Ialloc/ports -DKHEAP_PORT=\\\"kheap_port_riscv_s.h\\\""
     for file in arch/riscv64/*.c kernel/*.c kernel/workloads/{,common/}*.c tests/bench/picolibc_heap.c; do
         echo "$file -- $all $riscv"
     done

@@ -93,3 +93,11 @@ def test_ctrl_c_stops_qemu(make, build):
     assert child.returncode != 0 and b"Rounds" not in rest
     run("sleep", "0.5")
     assert not group_members(child.pid)
+
+
+def test_an_include_that_goes_up_is_refused(tmp_path):
+    shutil.copytree(ROOT / "alloc", tmp_path / "alloc")
+    check = [ROOT / "scripts/python.sh", "re", ROOT / "scripts/layers.py"]
+    run(*check, cwd=tmp_path)
+    (tmp_path / "alloc/regions/new.h").write_text('#include "../core/core.h"\n')
+    assert "alloc/regions/new.h:1: regions may not include core" in run(*check, cwd=tmp_path, ok=False)
