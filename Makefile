@@ -2,7 +2,7 @@
 
 ALLOC ?= chaos#     chaos, hybrid, tlsf, slab, buddy, or your own .c file (dist, install: hybrid)
 GROW ?= exact#      how the heap grows: exact, double, all
-WORKLOAD ?= stress# stress, replay, smp, scopes, leaks, events, gc
+WORKLOAD ?= stress# stress, replay, smp, scopes, leaks, events, gc, bounds
 MEM ?= 128M#        as QEMU's -m
 SMP ?= 1#           as QEMU's -smp
 KEEP ?= 0x2aaa#     stress: bit k keeps item k; 1 to 0x7fff
@@ -11,8 +11,9 @@ MODULES ?= kernel/workloads# leaks, report: blame the first frame whose function
 LOG ?=#             report: a serial log to read, instead of running the workload
 ELF ?=#             report: the kernel that wrote LOG, for its symbols
 FEATURES ?=#        turn on any of SMP GUARD SCOPES SITES EVENTS GC MALLOC PAGES
+KERNEL_PORT ?= inline# the kernel's port: inline, linked
 TIMEOUT ?= 30#      seconds of silence after which the guest counts as hung; 0 for no limit
-ICOUNT ?= $(if $(filter replay smp gc,$(WORKLOAD)),1,0)# 1 counts instructions (default for replay, smp, gc); 0 runs harts in parallel
+ICOUNT ?= $(if $(filter replay smp gc bounds,$(WORKLOAD)),1,0)# 1 counts instructions (default for replay, smp, gc, bounds); 0 runs harts in parallel
 BOOTARGS ?=#        more boot arguments, which win over those made from the above
 PREFIX ?= /usr/local# install: where to; DESTDIR, CC, CROSS and CFLAGS are honoured too
 CROSS ?=#           toolchain prefix; found by itself for the kernel

@@ -1,6 +1,7 @@
 #include "heap.h"
 
-#include "../alloc/sync/atomics.h"
+#include <stdatomic.h>
+
 #include "console.h"
 #include "memory.h"
 #include "options.h"
@@ -9,14 +10,7 @@
 static enum policy { GROW_EXACT, GROW_DOUBLE, GROW_ALL, GROW_NEVER } policy;
 
 /* Harts may grow the heap at the same time. */
-static atomic_size_t granted, peak, refusals;
-
-static void count_grant(size_t size)
-{
-    size_t now = atomic_fetch_add(&granted, size) + size, seen = peak;
-    while (seen < now && !atomics_swap_if(&peak, &seen, now, relaxed))
-        continue;
-}
+static atomic_size_t granted, refusals;
 
 static size_t doubled(size_t needed)
 {
@@ -34,17 +28,10 @@ static void *grow(void *context, size_t needed, size_t *size)
     *size = policy == GROW_DOUBLE ? doubled(needed) : needed;
     void *pages = memory_take(*size);
     if (pages)
-        count_grant(*size);
+        granted += *size;
     else
         refusals++;
     return pages;
-}
-
-static void release(void *context, void *pages, size_t size)
-{
-    (void)context;
-    granted -= size;
-    memory_give(pages, size);
 }
 
 static void report_fault(void *context, const kheap_fault_t *fault)
@@ -61,20 +48,19 @@ kheap_t *heap_start(size_t size, kheap_config_t config)
 {
     policy = (enum policy)option_choice("grow", "exact double all never");
     config.grow = policy >= GROW_ALL ? NULL : grow;
-    config.release = release;
     config.on_fault = report_fault;
     size += recorder_configure(&config);
 
     kheap_t *heap = kheap_create(memory_demand(size, "the heap"), size, &config);
     if (!heap)
         panic("the heap's own state does not fit in its first %zu bytes", size);
-    count_grant(size);
+    granted += size;
     recorder_start(heap);
     while (policy == GROW_ALL && (size = memory_largest())) {
         void *pages = memory_take(size);
         if (kheap_add_region(heap, pages, size) != KHEAP_OK)
             panic("the heap refused the %zu bytes at %p", size, pages);
-        count_grant(size);
+        granted += size;
     }
     return heap;
 }
@@ -82,11 +68,6 @@ kheap_t *heap_start(size_t size, kheap_config_t config)
 size_t heap_granted(void)
 {
     return granted;
-}
-
-size_t heap_peak(void)
-{
-    return peak;
 }
 
 void heap_verify(kheap_t *heap)

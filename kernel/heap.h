@@ -15,9 +15,8 @@
  * take what else is needed first. */
 kheap_t *heap_start(size_t size, kheap_config_t config);
 
-/* The bytes that the heap has now, and the most that it has had. */
+/* The bytes that the heap has now. It never gives any back. */
 size_t heap_granted(void);
-size_t heap_peak(void);
 
 /* Panics if the heap is damaged. */
 void heap_verify(kheap_t *heap);

@@ -11,7 +11,23 @@
 /* The firmware does not say how long the tree is. QEMU's limit is 1 MiB. */
 #define DEVICE_TREE_LIMIT ((size_t)2 << 20)
 
+#define STACK_MARGIN 256
+
 static struct machine machine;
+
+/* The deepest byte that is not 0 tells how much has been used. The boot argument stack=1 prints it.
+ */
+static void check_stack(void)
+{
+    const char *deepest = boot_stack;
+    while (!*deepest)
+        deepest++;
+    size_t used = (size_t)(boot_stack_end - deepest), size = (size_t)(boot_stack_end - boot_stack);
+    if (option_number("stack", 0, 0, 1))
+        print("Stack: %zu of %zu bytes\n", used, size);
+    if (size - used < STACK_MARGIN)
+        panic("%zu of the stack's %zu bytes were used: raise BOOT_STACK_SIZE", used, size);
+}
 
 _Noreturn void kernel_main(size_t hart, const void *device_tree)
 {
@@ -25,6 +41,7 @@ _Noreturn void kernel_main(size_t hart, const void *device_tree)
     recorder_init(machine.timebase);
     workload_run(&machine, hart);
     recorder_finish();
+    check_stack();
     power_off(0);
 }
 

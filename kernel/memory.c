@@ -119,15 +119,6 @@ void *memory_take(size_t size)
     return taken;
 }
 
-void memory_give(void *run, size_t size)
-{
-    uintptr_t state = lock_pages();
-    kheap_status_t status = kheap_pages_add(&pages, run, (size + PAGE - 1) / PAGE * PAGE);
-    unlock_pages(state);
-    if (status != KHEAP_OK)
-        panic("the %zu bytes at %p were not taken from the page allocator", size, run);
-}
-
 void *memory_demand(size_t size, const char *purpose)
 {
     void *taken = memory_take(size);

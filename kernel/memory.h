@@ -19,7 +19,6 @@ struct range memory_span(void);
 
 /* Whole pages, or NULL. */
 void *memory_take(size_t size);
-void memory_give(void *pages, size_t size);
 
 /* Cleared pages that the kernel cannot do without: it panics, naming the `purpose`. */
 void *memory_demand(size_t size, const char *purpose);

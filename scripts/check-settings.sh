@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: check-settings.sh ALLOC GROW WORKLOAD MEM SMP KEEP TIMEOUT ICOUNT FEATURES
+# Usage: check-settings.sh ALLOC GROW WORKLOAD MEM SMP KEEP TIMEOUT ICOUNT FEATURES KERNEL_PORT
 # Prints what is wrong with the first bad make variable, and its right values; otherwise nothing.
 set -euo pipefail
 
@@ -38,6 +38,7 @@ in_range SMP "$smp" 1 64
 in_range KEEP "$keep" 1 0x7fff
 in_range TIMEOUT "$timeout" 0 86400
 one_of ICOUNT "$icount" "0 1"
+one_of KERNEL_PORT "${10}" "inline linked"
 for feature in $features; do
     one_of FEATURES "$feature" "SMP GUARD SCOPES SITES EVENTS GC MALLOC PAGES" ", with spaces between"
 done

@@ -6,6 +6,11 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include <kheap.h>
+#ifdef KHEAP_PORT
+#include KHEAP_PORT
+#endif
+
 /* ---- Defined by the kernel ---- */
 
 /* Runs once, on whichever hart the firmware chose. That hart is CPU 0. */
@@ -17,6 +22,9 @@ _Noreturn void kernel_trap(const char *name, uintptr_t cause, uintptr_t pc, uint
 /* ---- The machine ---- */
 
 extern char kernel_start[], kernel_end[];
+
+/* It starts as zeros. */
+extern char boot_stack[], boot_stack_end[];
 
 void serial_put(char c);
 

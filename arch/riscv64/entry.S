@@ -1,7 +1,9 @@
 /* Where harts enter the kernel. `tp` holds the CPU number, and a frame pointer of 0 ends every
  * call stack. */
 
+#ifndef BOOT_STACK_SIZE
 #define BOOT_STACK_SIZE 16384
+#endif
 
     .section .text.entry, "ax"
     .globl _start
@@ -19,7 +21,7 @@ _start:                         /* a0: hart id, a1: device tree */
     addi t0, t0, 8
     bltu t0, t1, 1b
 
-    lla sp, boot_stack + BOOT_STACK_SIZE
+    lla sp, boot_stack_end
     li tp, 0
     call prepare_hart
     tail kernel_main
@@ -58,5 +60,7 @@ booted:
 
     .bss
     .balign 16
+    .globl boot_stack, boot_stack_end
 boot_stack:
     .space BOOT_STACK_SIZE
+boot_stack_end:

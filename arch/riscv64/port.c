@@ -1,4 +1,5 @@
-/* The library's port functions, for supervisor mode with the CPU number in `tp`. */
+/* The linked port, for supervisor mode with the CPU number in `tp`. The kernel uses it with
+ * KERNEL_PORT=linked, and otherwise alloc/ports/kheap_port_riscv_s.h. */
 #include <kheap.h>
 
 unsigned kheap_port_cpu(void)

@@ -249,7 +249,7 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     run_forest(heap, "Stop-the-world", stopped, fewer, YOUTH);
     run_forest(heap, "Stop-the-world", stopped, most, YOUTH);
     run_forest(heap, "Default with death at any age", paced, fewer, 1);
-    print("Allocated %zu bytes in a heap of %zu\n", allocated_bytes, heap_peak());
+    print("Allocated %zu bytes in a heap of %zu\n", allocated_bytes, heap_granted());
     run_list(heap, room < LIST_NODES ? room : LIST_NODES);
     heap_verify(heap);
     print("Verified: the live graph, and one drop for each node\n");

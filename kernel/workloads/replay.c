@@ -180,7 +180,7 @@ static void print_results(size_t count)
               costs_mean(costs) / 10, costs_mean(costs) % 10, costs_percentile(costs, 99),
               costs->worst, replay.worst_without_copy);
     print("Replayed: %zu ops, peak %zu bytes live, in a heap of %zu\n", count, replay.peak,
-          heap_peak());
+          heap_granted());
 }
 
 void workload_run(const struct machine *machine, size_t boot_hart)

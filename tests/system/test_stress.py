@@ -1,4 +1,5 @@
 """`make run` with the stress workload, and its referee."""
+import itertools
 import re
 
 import pytest
@@ -9,12 +10,36 @@ def rounds(output):
     return tuple(map(int, re.search(r"\nRounds: (\d+) \(limit (\d+)\)\n$", output).groups()))
 
 
-@pytest.mark.parametrize("settings", [[], ["GROW=all"], ["SMP=4"]])
+def ideal_rounds(output, keep=0x2aaa):
+    """The limit, worked out anew from the memory that the kernel reports: firmware differs."""
+    memory = int(re.search(r"free memory (\d+) bytes", output)[1])
+    kept = pool = 0
+    for number in itertools.count():
+        sizes = [(32 << item) + number for item in range(15)]
+        length = (number + 1) * keep.bit_count()
+        grown = pool if length <= pool else max(length, 2 * pool, 4)
+        peak = kept + sum(sizes) + 24 * (16 + pool)
+        kept += sum(size for item, size in enumerate(sizes) if keep >> item & 1)
+        if max(peak, kept + 24 * (16 + grown)) > memory:
+            return number
+        pool = grown
+
+
+@pytest.mark.parametrize("settings", [[], ["GROW=all"], ["SMP=4"], ["MEM=131200K"], ["KERNEL_PORT=linked"]])
 def test_chaos_reaches_the_limit(make, settings):
-    indicators = "".join(f"Indicator: {number}\n" for number in range(379))
-    assert make("run", *settings).endswith(
+    output = make("run", *settings)
+    limit = ideal_rounds(output)
+    indicators = "".join(f"Indicator: {number}\n" for number in range(limit + 1))
+    kept = sum((32 << item) + number for number in range(limit) for item in range(1, 15, 2))
+    assert limit >= 378 and output.endswith(
         f"Running bumb tests...\n{indicators}Bumb: NoMemory.\n"
-        "Verified: 2646 items, 132611283 bytes\nRounds: 378 (limit 378)\n")
+        f"Verified: {7 * limit} items, {kept} bytes\nRounds: {limit} (limit {limit})\n")
+
+
+def test_the_small_stack_has_a_margin(make):
+    used, size = map(int, re.search(r"Stack: (\d+) of (\d+)", make("run", "MEM=8M", "BOOTARGS=stack=1")).groups())
+    assert 1000 < used < size * 2 / 3
+    assert "raise BOOT_STACK_SIZE" in make("run", "MEM=8M", f"BOOT_STACK_SIZE={used // 16 * 16 + 128}", ok=False)
 
 
 @pytest.mark.parametrize("size", ["5M", "32M", "256M", "1G"])
@@ -30,15 +55,16 @@ def test_all_of_3_gib_can_be_overwritten(make):
 
 @pytest.mark.parametrize("alloc, grow, least", [
     ("chaos", "double", 189), ("tlsf", "double", 160), ("buddy", "double", 85),
-    ("slab", "double", 85), ("hybrid", "all", 377), ("hybrid", "exact", 370),
+    ("slab", "double", 85), ("hybrid", "all", 377), ("hybrid", "exact", 377),
     ("examples/bump.c", "all", 120), ("tests/backends/released/chaos.c", "exact", 378)])
 def test_the_other_back_ends(make, alloc, grow, least):
     assert rounds(make("run", f"ALLOC={alloc}", f"GROW={grow}"))[0] >= least
 
 
-@pytest.mark.parametrize("keep, limit", [("0x5555", 190), ("13107", 315)])
-def test_keep_selects_a_shape(make, keep, limit):
-    assert rounds(make("run", "ALLOC=hybrid", "GROW=all", f"KEEP={keep}"))[1] == limit
+@pytest.mark.parametrize("keep", ["0x5555", "13107"])
+def test_keep_selects_a_shape(make, keep):
+    output = make("run", "ALLOC=hybrid", "GROW=all", f"KEEP={keep}")
+    assert rounds(output)[1] == ideal_rounds(output, int(keep, 0))
 
 
 def test_the_calls_are_those_of_the_rust_program(make):

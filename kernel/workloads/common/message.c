@@ -2,6 +2,7 @@
 
 #include <stdatomic.h>
 
+#include "arch.h"
 #include "console.h"
 #include "memory.h"
 #include "random.h"
