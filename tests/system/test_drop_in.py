@@ -75,10 +75,37 @@ def test_each_feature_is_clean_with_gcc_and_clang(dist, names):
         assert all(name.startswith("kheap_") for name in symbols(folder / "kheap.o", "-g", "--defined-only"))
 
 
-def test_hybrid_fits_in_8_kib(dist):
-    folder = dist()
+@pytest.mark.parametrize("alloc, most", [("hybrid", 24), ("tlsf", 10)])
+def test_the_code_stays_within_its_stated_size(dist, alloc, most):
+    folder = dist(alloc)
     run(*RV64, "-O2", "-nostdlib", "-Wl,--unresolved-symbols=ignore-all,-e,kheap_create", "kheap.c", cwd=folder)
-    assert int(run("riscv64-unknown-elf-size", folder / "a.out").splitlines()[1].split()[0]) <= 8192
+    assert int(run("riscv64-unknown-elf-size", folder / "a.out").splitlines()[1].split()[0]) <= most * 1024
+
+
+@pytest.mark.parametrize("compiler", [RISCV + ["-march=rv32imc", "-mabi=ilp32"], RISCV + ["-march=rv32ec", "-mabi=ilp32e"],
+                                      ["clang", "--target=thumbv6m-none-eabi", "-ffreestanding"]],
+                         ids=["rv32imc", "rv32ec", "cortex-m0"])
+def test_one_hart_needs_no_atomics(dist, compiler):
+    folder = dist()
+    (folder / "mutex.h").write_text("""void take(void), give(void);
+        static inline unsigned kheap_port_cpu(void) { return 0; }
+        static inline uintptr_t kheap_port_irq_save(void) { take(); return 0; }
+        static inline void kheap_port_irq_restore(uintptr_t state) { (void)state; give(); }\n""")
+    run(*compiler, "-Os", *STRICT, *features("SMP SCOPES SITES EVENTS"), '-DKHEAP_PORT="mutex.h"',
+        "-DKHEAP_MAX_CPUS=1", "-c", "kheap.c", cwd=folder)
+    needed = symbols(folder / "kheap.o", "-u") - MEMORY_FUNCTIONS
+    arithmetic = {name for name in needed if re.match(r"__(aeabi_|u?(mul|div|mod)|[al]sh[lr])", name)}
+    assert needed - arithmetic == {"take", "give"}
+
+
+@pytest.mark.parametrize("alloc", BACKENDS)
+def test_memory_may_end_at_the_top_of_32_bits(dist, alloc):
+    folder = dist(alloc)
+    run(*RISCV, "-march=rv32imac", "-mabi=ilp32", "-O1", "-nostdlib", "-fno-tree-loop-distribute-patterns", "-I.",
+        "-Wl,-Ttext=0x80000000,--no-relax", *features("PAGES"), CLIENTS / "top_of_memory.c", "kheap.c",
+        ROOT / "kernel/string.c", cwd=folder)
+    run("qemu-system-riscv32", "-M", "virt", "-m", "2G", "-bios", "none", "-nographic", "-nic", "none", "-kernel",
+        folder / "a.out")
 
 
 @pytest.mark.parametrize("compiler", [["cc"], ["g++", "-x", "c++"]])

@@ -48,3 +48,16 @@ def test_gc(make, alloc):
     assert re.search(f"A list of {nodes} nodes was kept, and then collected", output)
     ratios = re.findall(r"Default, .*\((.*) times", output)
     assert len(ratios) == 2 and all(float(ratio) < 3.5 for ratio in ratios)
+
+
+def test_smp_with_the_linked_port(make):
+    assert "Verified: 4" in make("run", "WORKLOAD=smp", "ALLOC=hybrid", "SMP=4", "ICOUNT=0", "KERNEL_PORT=linked")
+
+
+@pytest.mark.parametrize("settings", [[], ["FEATURES=SMP"]])
+def test_the_bounds_of_the_header_hold(make, settings):
+    """These are counts of instructions, which repeat exactly."""
+    output = make("run", "WORKLOAD=bounds", "ALLOC=hybrid", *settings)
+    loop, taking_back, *frees, pages = map(float, re.findall(r"(?:mean|worst): (.*)", output))
+    assert loop <= (45 if settings else 30) and 5000 < taking_back <= 30000 and pages < 4000
+    assert settings or max(frees) < 150
