@@ -18,9 +18,11 @@
 
 struct cache_list {
     struct idle_block *first;
-    _Alignas(8) int16_t room;    /* blocks that it can still take */
-    int16_t depth;               /* and with those that it has */
-    uint16_t units, turned_away; /* of its blocks; of the last that a shared list had no room for */
+    _Alignas(8) int16_t room; /* blocks that it can still take */
+    int16_t depth;            /* and with those that it has */
+    uint16_t units;           /* of its blocks */
+    uint16_t turned_away;     /* shared: the units of the last block that it had no room for; of a
+                                 class:     1 if it wants slots only, which are quicker to free */
 };
 
 /* A block of the heap, made when its CPU first needs it. */
@@ -182,6 +184,8 @@ INLINE bool cache_has_room(struct cache_visit visit, struct found_block *found)
         index = ((const struct span *)found->home)->size_class;
     } else if (found->how == FOUND_TAGGED && likely(units <= SMALL_CLASS_MAX + 1)) {
         index = units - 1;
+        if (visit.cache->list[index].turned_away)
+            return false;
     } else if (found->usable > QUICK_SIZE_MAX + TAG_SIZE) {
         return false;
     } else if (found->how == FOUND_RUN) {

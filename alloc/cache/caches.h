@@ -107,15 +107,16 @@ INLINE void *caches_alloc(struct all_caches *caches, struct core *core, size_t s
 }
 
 OUTLINE bool caches_keep_of_class(struct all_caches *caches, struct core *core, void *block,
-                                  size_t size_class)
+                                  size_t size_class, bool is_tagged)
 {
     struct cache_place *place = caches_visit_own(caches, core);
     if (!place)
         return false;
     struct cache_list *list = &place->cache->list[size_class];
-    if (!list->room)
+    bool wanted = !is_tagged || !list->turned_away;
+    if (wanted && !list->room)
         cache_make_room(&caches->totals, core, place->cache, size_class);
-    bool kept = list->room;
+    bool kept = wanted && list->room;
     if (kept)
         cache_push(list, block, idle_mark(core->backend.key, block));
     cache_open_gate(place);
@@ -130,7 +131,7 @@ INLINE bool caches_keep(struct all_caches *caches, struct core *core, void *bloc
     caches_oblige(caches, core);
     if (usable > SMALL_MAX + TAG_SIZE && (usable % GRAIN || usable > QUICK_SIZE_MAX))
         return false;
-    return caches_keep_of_class(caches, core, block, cache_index_of(usable));
+    return caches_keep_of_class(caches, core, block, cache_index_of(usable), usable % GRAIN);
 }
 
 /* A live block has its own mark only if freed bytes were copied back into it. The lists can tell,

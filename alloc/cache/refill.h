@@ -139,6 +139,7 @@ INLINE void cache_refill(struct cache_totals *totals, struct core *core, struct 
     if (!list->first)
         list->room = (int16_t)((size_t)list->room - backend_take_slots(&core->backend, size_class,
                                                                        &list->first, wanted));
+    list->turned_away = backend_has_slots_to_spare(&core->backend, size_class);
     cache->spills = 0;
 }
 

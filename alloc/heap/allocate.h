@@ -41,7 +41,7 @@ OUTLINE void *allocate_observed(kheap_t *heap, struct label label, size_t align)
 {
     if (!observe_request(heap, &label))
         return NULL;
-    void *block;
+    void *block = NULL;
     /* A scope may have kept the call from trying the shortcut. */
     if (!KHEAP_SCOPES || !place_quickly(heap, label, align, &block))
         block = place(heap, label, align, NULL);
@@ -59,7 +59,7 @@ INLINE void *allocate(kheap_t *heap, struct label label, size_t align)
     if (likely(shortcut_enter(heap, &shortcut))) {
         struct label quick = label;
         struct scope *scope = NULL;
-        void *block;
+        void *block = NULL;
         if (likely(observe_quick_request(heap, &quick, &scope) &&
                    take_labelled(shortcut, quick, align, &block))) {
             observe_quick_alloc(heap, block, quick, scope);

@@ -111,7 +111,7 @@ OUTLINE void *move_short_block(kheap_t *heap, void *block, struct label label, s
     struct label old = trailer_read(block, usable), asked = label;
     if (!observe_resize_request(heap, old, &label))
         return NULL;
-    void *moved;
+    void *moved = NULL;
     if (!place_quickly(heap, label, GRAIN, &moved)) {
         observe_resize_failure(heap, old, label);
         return reallocate(heap, block, asked, GRAIN, usable, NULL);

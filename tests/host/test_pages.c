@@ -58,27 +58,27 @@ TEST(random_runs_are_the_lowest_that_fit)
 /* Against a map of the pages: the lowest run that fits, at any alignment. */
 TEST(the_lowest_fit_is_always_found)
 {
-    enum { PAGES = 512, SIZE = KHEAP_PAGE_SIZE };
-    char *memory = aligned_alloc((size_t)PAGES * SIZE, (size_t)PAGES * SIZE);
-    bool is_free[PAGES] = {false};
+    enum { MAPPED = 512, SIZE = KHEAP_PAGE_SIZE };
+    char *ram = aligned_alloc((size_t)MAPPED * SIZE, (size_t)MAPPED * SIZE);
+    bool is_free[MAPPED] = {false};
     kheap_pages_t tree = {0};
     for (uint64_t random = 1, step = 0; step < 20000; step++) {
-        size_t page = random_below(&random, PAGES);
-        assert_int_equal(kheap_pages_add(&tree, memory + page * SIZE, SIZE),
+        size_t page = random_below(&random, MAPPED);
+        assert_int_equal(kheap_pages_add(&tree, ram + page * SIZE, SIZE),
                          is_free[page] ? KHEAP_OVERLAP : KHEAP_OK);
         is_free[page] = true;
         if (step % 4)
             continue;
         size_t count = 1 + random_below(&random, 6), align = (size_t)1 << random_below(&random, 4),
                first = 0;
-        while (first + count <= PAGES && memchr(&is_free[first], false, count))
+        while (first + count <= MAPPED && memchr(&is_free[first], false, count))
             first += align;
-        char *expected = first + count <= PAGES ? memory + first * SIZE : NULL;
+        char *expected = first + count <= MAPPED ? ram + first * SIZE : NULL;
         assert_ptr_equal(kheap_pages_alloc(&tree, count * SIZE, align * SIZE), expected);
         if (expected)
             memset(&is_free[first], false, count);
     }
-    free(memory);
+    free(ram);
 }
 
 SUITE(CASE(the_lowest_fit_is_always_found), CASE(only_whole_free_pages_are_taken_in),

@@ -82,9 +82,9 @@ def test_the_code_stays_within_its_stated_size(dist, alloc, most):
     assert int(run("riscv64-unknown-elf-size", folder / "a.out").splitlines()[1].split()[0]) <= most * 1024
 
 
-@pytest.mark.parametrize("compiler", [RISCV + ["-march=rv32imc", "-mabi=ilp32"], RISCV + ["-march=rv32ec", "-mabi=ilp32e"],
-                                      ["clang", "--target=thumbv6m-none-eabi", "-ffreestanding"]],
-                         ids=["rv32imc", "rv32ec", "cortex-m0"])
+@pytest.mark.parametrize("compiler", [
+    RISCV + ["-march=rv32imc", "-mabi=ilp32"], RISCV + ["-march=rv32ec", "-mabi=ilp32e"],
+    ["clang", "--target=thumbv6m-none-eabi", "-ffreestanding"]], ids=["rv32imc", "rv32ec", "cortex-m0"])
 def test_one_hart_needs_no_atomics(dist, compiler):
     folder = dist()
     (folder / "mutex.h").write_text("""void take(void), give(void);

@@ -52,6 +52,11 @@ INLINE void backend_view_refresh(struct backend *hybrid, struct backend_view *vi
     view->map.direct = hybrid->map.direct;
 }
 
+INLINE bool backend_has_slots_to_spare(struct backend *hybrid, size_t size_class)
+{
+    return hybrid->tables->ring[size_class].pages && has_plenty(hybrid);
+}
+
 /* A slot of a span that the class has already, or NULL. */
 INLINE void *backend_take_slot(struct backend *hybrid, size_t size_class)
 {
