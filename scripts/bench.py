@@ -9,11 +9,12 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from statistics import geometric_mean, mean
-from typing import Callable, Iterable, Sequence
+from typing import Callable, Iterable, NamedTuple, Optional, Sequence
 
 from traces import read_trace
 
 WORK = Path(os.environ.get("BUILD", "build")) / "bench"
+MAKE = os.environ.get("MAKE", "make")
 TRACES = sorted(Path("tests/traces").glob("*.rep.xz"))
 NAMES = [trace.name.split(".")[0] for trace in TRACES]
 BACKENDS = ["hybrid", "tlsf", "chaos", "slab", "buddy"]
@@ -24,9 +25,9 @@ MEAN, P99, WORST = range(3)
 CALL_SET_UP = 3
 
 
-def run(*command: object) -> str:
+def run(*command: object, env: Optional[dict[str, str]] = None) -> str:
     done = subprocess.run([str(word) for word in command], stdin=subprocess.DEVNULL,
-                          capture_output=True, text=True)
+                          capture_output=True, text=True, env=os.environ | (env or {}))
     if done.returncode:
         sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stdout[-1000:]}{done.stderr}")
     return done.stdout
@@ -44,11 +45,13 @@ def trace_table(title: str, rows: dict[str, list[float]], digits: int,
     print_table(title, [*NAMES, "mean"], ((name, [*row, average(row)]) for name, row in rows.items()), digits)
 
 
-def recorded(column: str) -> dict[str, list[float]]:
+def recorded(column: str, natural: bool = False) -> dict[str, list[float]]:
     with Path("tests/traces/peers.tsv").open() as file:
         rows = list(csv.DictReader(file, delimiter="\t"))
     figures = {(row["peer"], row["trace"]): float(row[column]) for row in rows}
-    return {f"{peer} (recorded)": [figures[peer, name] for name in NAMES] for peer, _ in figures}
+    suffix = "+aligned" * natural
+    return {f"{peer} (recorded)": [figures[peer, name + suffix] for name in NAMES]
+            for peer, trace in figures if trace.endswith(suffix)}
 
 
 def roomy(trace: Path) -> int:
@@ -65,7 +68,7 @@ def smallest(trace: Path, backend: str = "hybrid") -> int:
 
 def count_instructions(*settings: str, boot: str = "grow=never", size_for: Callable[[Path], int] = roomy,
                        traces: Sequence[Path] = TRACES, figure: int = MEAN) -> list[float]:
-    make = [os.environ.get("MAKE", "make"), "WORKLOAD=replay", "ALLOC=hybrid", "MEM=512M", *settings]
+    make = [MAKE, "WORKLOAD=replay", "ALLOC=hybrid", "MEM=512M", *settings]
     run(*make, "kernel")
     runs = [(f"TRACE={trace}", f"BOOTARGS={boot} heap={size_for(trace)}") for trace in traces]
     with ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -86,14 +89,56 @@ def leads(ours: list[float], peers: dict[str, list[float]], best: Callable[[Iter
     return [compare(own, best(rivals)) for own, rivals in zip(ours, zip(*peers.values()))]
 
 
+class Setting(NamedTuple):
+    """How the heap is built and fed."""
+    port: str = ""
+    grows: bool = False
+    natural: bool = False
+    size_for: Callable[[Path], int] = roomy
+
+    def instructions(self, figure: int = MEAN) -> list[float]:
+        boot = f"grow=never natural={self.natural:d}" + " reserve=100000000" * self.grows
+        return count_instructions(*(["FEATURES=SMP", f"KERNEL_PORT={self.port}"] if self.port else []), boot=boot,
+                                  size_for=(lambda _: 32 << 10) if self.grows else self.size_for, figure=figure)
+
+    def use(self) -> list[float]:
+        program = host_program(f"hybrid, {self.port} port" if self.port else "hybrid")
+        return [100 * packed(trace)[1] / float(run(program, "grow" if self.grows else "fit", packed(trace)[0],
+                                                   2 * roomy(trace), env={"NATURAL": "1"} if self.natural else {}))
+                for trace in TRACES]
+
+
+SETTINGS = {"kernel": Setting("inline", grows=True, natural=True), "roomy": Setting(), "snug": Setting(size_for=snug),
+            "growing": Setting(grows=True), "aligned": Setting(natural=True), "port": Setting("inline"),
+            "smp": Setting("linked")}
+
+
+def settings() -> None:
+    costs = {name: setting.instructions() for name, setting in SETTINGS.items()}
+    uses = {name: setting.use() for name, setting in SETTINGS.items()}
+    summary = []
+    for name, setting in SETTINGS.items():
+        speedups = leads(costs[name], recorded("per_op", setting.natural), min,
+                         lambda own, peer: peer / (own + CALL_SET_UP))
+        points = leads(uses[name], recorded("use", setting.natural), max, lambda own, peer: own - peer)
+        summary.append((name, [geometric_mean(speedups), min(speedups), mean(points), min(points)]))
+    print_table("hybrid against the best peer", ["speed, mean", "lowest", "use, mean", "lowest"], summary, 2)
+    trace_table("hybrid's instructions a call", costs, 0)
+    trace_table("hybrid's use, in percent", uses, 1, mean)
+
+
 def instructions() -> None:
-    rows = {"hybrid": count_instructions(), "hybrid, in 1.5 × peak": count_instructions(size_for=snug),
-            "hybrid, growing": count_instructions(boot="grow=exact", size_for=lambda _: 32 << 10)}
-    rows |= {backend: count_instructions(f"ALLOC={backend}") for backend in BACKENDS[1:]}
+    rows = {backend: count_instructions(f"ALLOC={backend}") for backend in BACKENDS[1:]}
     rows["picolibc"] = count_instructions(*picolibc(), boot="grow=never align=8")
-    trace_table("Instructions a call", rows | recorded("per_op"), 0)
-    speedups = leads(rows["hybrid"], recorded("per_op"), min, lambda own, peer: peer / (own + CALL_SET_UP))
-    print(f"\nThe best recorded peer ÷ hybrid: {geometric_mean(speedups):.2f}, at least {min(speedups):.2f}.")
+    trace_table("The others' instructions a call", rows | recorded("per_op"), 0)
+
+
+def bounds() -> None:
+    builds = {"one CPU": [], "inline port": ["FEATURES=SMP"], "linked port": ["FEATURES=SMP", "KERNEL_PORT=linked"],
+              "tlsf": ["ALLOC=tlsf"]}
+    outputs = [run(MAKE, "run", "WORKLOAD=bounds", "ALLOC=hybrid", *build) for build in builds.values()]
+    columns = [dict(re.findall(r"(?m)^(An? .*): ([\d.]+)$", output)) for output in outputs]
+    print_table("Bounds", list(builds), ((row, [float(column[row]) for column in columns]) for row in columns[0]), 0)
 
 
 def hostile_trace() -> Path:
@@ -113,13 +158,14 @@ def worst() -> None:
     rows = {"hybrid": count_instructions(traces=traces, figure=WORST),
             "hybrid, in its smallest heap": count_instructions(traces=traces, figure=WORST, size_for=smallest),
             "hybrid, 99th percentile": count_instructions(traces=traces, figure=P99),
+            "hybrid, inline port": count_instructions("FEATURES=SMP", traces=traces, figure=WORST),
             "tlsf": count_instructions("ALLOC=tlsf", traces=traces, figure=WORST)}
     print_table("Worst call", [*NAMES, "hostile"], rows.items(), 0)
 
 
 def features() -> None:
     plain = count_instructions()
-    builds = {"SMP": ("SMP", 1, ""), "scopes": ("SCOPES", 1, ""), "scopes, one entered": ("SCOPES", 1, "scopes=1"),
+    builds = {"scopes": ("SCOPES", 1, ""), "scopes, one entered": ("SCOPES", 1, "scopes=1"),
               "scopes, two nested": ("SCOPES", 1, "scopes=2"), "sites, depth 1": ("SITES", 1, ""),
               "sites, depth 8": ("SITES", 8, ""), "events": ("EVENTS", 1, ""),
               "events, 1 in 100": ("EVENTS", 1, "sample=100")}
@@ -149,9 +195,10 @@ def scaling() -> None:
 @cache
 def host_program(name: str) -> Path:
     libraries = {"glibc": ["-DUSE_LIBC"], "mimalloc": ["-DUSE_LIBC", "-Wl,--no-as-needed", "-lmimalloc"],
-                 "hybrid-smp": ["alloc/kheap.c", "-DKHEAP_SMP=1"]}
+                 "hybrid, linked port": ["alloc/kheap.c", "-DKHEAP_SMP=1"],
+                 "hybrid, inline port": ["alloc/kheap.c", "-DKHEAP_SMP=1", '-DKHEAP_PORT="bench_port.h"']}
     library = libraries.get(name, ["alloc/kheap.c", f'-DKHEAP_BACKEND="../backends/{name}.c"'])
-    run("cc", "-O2", "-pthread", "-Ialloc/include", "-Ikernel", "tests/bench/host.c", *library,
+    run("cc", "-O2", "-pthread", "-Ialloc/include", "-Ikernel", "-Itests/bench", "tests/bench/host.c", *library,
         "-o", WORK / name)
     return WORK / name
 
@@ -169,10 +216,9 @@ def on_host(name: str, mode: str, trace: Path, size: int) -> float:
 
 
 def use() -> None:
-    rows = {backend: [100 * packed(trace)[1] / smallest(trace, backend) for trace in TRACES] for backend in BACKENDS}
-    trace_table("Use, in percent", rows | recorded("use"), 1, mean)
-    points = leads(rows["hybrid"], recorded("use"), max, lambda own, peer: own - peer)
-    print(f"\nhybrid less the best recorded peer: {mean(points):+.1f} points, at least {min(points):+.1f}.")
+    rows = {backend: [100 * packed(trace)[1] / smallest(trace, backend) for trace in TRACES]
+            for backend in BACKENDS[1:]}
+    trace_table("The others' use, in percent", rows | recorded("use"), 1, mean)
 
 
 def time() -> None:
@@ -190,16 +236,21 @@ def time() -> None:
 
 
 def threads() -> None:
-    names = ["hybrid-smp", "mimalloc", "glibc"]
-    turns = [{(name, count): float(run(host_program(name), "churn", count))
-              for name in names for count in (1, 2)} for _ in range(9)]
-    best = {key: max(turn[key] for turn in turns) for key in turns[0]}
-    print_table("Private churn on the host", ["one thread, with glibc as 1", "two threads ÷ one"], (
-        (name, [best[name, 1] / best["glibc", 1], best[name, 2] / best[name, 1]]) for name in names), 2)
+    names = ["hybrid, inline port", "hybrid, linked port", "mimalloc", "glibc"]
+    jobs = [("churn", 1), ("churn", 2), ("pass", 2)]
+    turns = [{(name, job): float(run(host_program(name), *job)) for name in names for job in jobs}
+             for _ in range(7)]
+    best = {name: [max(turn[name, job] for turn in turns) for job in jobs] for name in names}
+    print_table("Threads on the host", names, [
+        ("one thread's time, with mimalloc as 1", [best["mimalloc"][0] / best[name][0] for name in names]),
+        ("two threads' work ÷ one's", [best[name][1] / best[name][0] for name in names]),
+        ("one allocates and one frees: time, with mimalloc as 1",
+         [best["mimalloc"][2] / best[name][2] for name in names])], 2)
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (instructions, worst, use, time, scaling, threads, features)}
+    tables = {table.__name__: table
+              for table in (settings, instructions, use, worst, bounds, time, scaling, threads, features)}
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"BENCH={' '.join(unknown)} is not valid: use any of {', '.join(tables)}")
     WORK.mkdir(parents=True, exist_ok=True)

@@ -30,6 +30,8 @@ static struct {
     uint64_t *shadow; /* a bit for each grain of RAM, set where a block is live */
     uintptr_t ram_start;
     size_t align, step, live, peak;
+    bool natural;
+    char *reserve, *top, *end; /* of the memory behind `reserve` */
     struct costs costs;
     uint64_t worst_without_copy;
 } replay;
@@ -105,6 +107,13 @@ __attribute__((noinline)) static void *timed_alloc(kheap_t *heap, size_t size)
     return block;
 }
 
+__attribute__((noinline)) static void *timed_aligned(kheap_t *heap, size_t size, size_t align)
+{
+    void *block;
+    COSTS_MEASURE(&replay.costs, block = kheap_alloc_aligned(heap, size, align));
+    return block;
+}
+
 __attribute__((noinline)) static void *timed_realloc(kheap_t *heap, void *block, size_t size)
 {
     COSTS_MEASURE(&replay.costs, block = kheap_realloc(heap, block, size));
@@ -121,7 +130,12 @@ static void run_op(enum op_kind kind, size_t slot, size_t size)
     struct slot old = replay.slots[slot];
     uint64_t spent = replay.costs.total;
     check_slot(slot, size); /* the bytes that this op gives up */
-    if (kind == OP_ALLOC) {
+    size_t align = replay.natural ? natural_alignment(size) : 0;
+    if (kind == OP_ALLOC && align) {
+        admit(slot, timed_aligned(replay.heap, size, align), size, old);
+        struct subject subject = subject_of(slot);
+        referee_check_place(&subject, align);
+    } else if (kind == OP_ALLOC) {
         admit(slot, timed_alloc(replay.heap, size), size, old);
     } else if (kind == OP_REALLOC) {
         admit(slot, timed_realloc(replay.heap, old.block, size), size, old);
@@ -171,6 +185,32 @@ static const struct trace *find_trace(struct range initrd)
     return trace;
 }
 
+static void *bump(void *context, size_t needed, size_t *granted)
+{
+    (void)context;
+    if (needed > (size_t)(replay.end - replay.top))
+        return NULL;
+    replay.top += *granted = needed;
+    return replay.top - needed;
+}
+
+/* With the boot argument `reserve`, the heap grows through that many bytes by a hook that costs
+ * next to nothing, so that the counts are the heap's own. */
+static kheap_t *start_heap(void)
+{
+    size_t size = option_number("heap", HEAP_START_SIZE, 1, SIZE_MAX / 4);
+    size_t reserve = option_number("reserve", 0, 0, SIZE_MAX / 4);
+    if (!reserve)
+        return heap_start(size, (kheap_config_t){0});
+    replay.reserve = memory_demand(size + reserve, "the heap");
+    replay.top = replay.reserve + size;
+    replay.end = replay.top + reserve;
+    kheap_t *heap = kheap_create(replay.reserve, size, &(kheap_config_t){.grow = bump});
+    if (!heap)
+        panic("the heap's own state does not fit in its first %zu bytes", size);
+    return heap;
+}
+
 static void print_results(size_t count)
 {
     const struct costs *costs = &replay.costs;
@@ -180,7 +220,7 @@ static void print_results(size_t count)
               costs_mean(costs) / 10, costs_mean(costs) % 10, costs_percentile(costs, 99),
               costs->worst, replay.worst_without_copy);
     print("Replayed: %zu ops, peak %zu bytes live, in a heap of %zu\n", count, replay.peak,
-          heap_granted());
+          heap_granted() + (size_t)(replay.top - replay.reserve));
 }
 
 void workload_run(const struct machine *machine, size_t boot_hart)
@@ -192,8 +232,8 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     replay.align = option_choice("align", "16 8") ? GRAIN : KHEAP_ALIGNMENT;
     replay.shadow = memory_demand((ram.end - ram.start) / GRAIN / 8 + 8, "the referee");
     replay.slots = memory_demand(trace->slots * sizeof *replay.slots, "the trace's blocks");
-    replay.heap =
-        heap_start(option_number("heap", HEAP_START_SIZE, 1, SIZE_MAX / 2), (kheap_config_t){0});
+    replay.natural = option_number("natural", 0, 0, 1);
+    replay.heap = start_heap();
     start_observers();
 
     uint64_t heard = instructions_retired();

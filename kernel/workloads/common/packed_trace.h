@@ -31,4 +31,12 @@ static inline size_t op_size(uint64_t op)
     return op >> 26;
 }
 
+/* As Linux's kmalloc: a power of two is aligned to itself, up to a page. 0 for any other size. */
+static inline size_t natural_alignment(size_t size)
+{
+    if (size <= 16 || size & (size - 1))
+        return 0;
+    return size < 4096 ? size : 4096;
+}
+
 #endif
