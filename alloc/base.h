@@ -20,6 +20,8 @@
 /* Keeps the compiler from rewriting what is done with a value in terms of where it came from. */
 #define OPAQUE(variable) __asm__("" : "+r"(variable))
 
+#define ASSUME(condition) ((condition) ? (void)0 : __builtin_unreachable())
+
 #define CONTAINER_OF(pointer, type, member)                                                        \
     ((type *)(void *)((char *)(pointer)-offsetof(type, member)))
 

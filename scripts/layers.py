@@ -45,7 +45,8 @@ def violations(path: Path) -> Iterator[str]:
 def main() -> None:
     sources = [path for top in ("alloc", "arch", "kernel") for path in sorted(Path(top).rglob("*.[ch]"))]
     found = [line for path in sources if path != Path("alloc/kheap.c") for line in violations(path)]
-    sys.exit("\n".join(found) or None)
+    if found:
+        sys.exit("\n".join(found))
 
 
 if __name__ == "__main__":

@@ -201,7 +201,7 @@ INLINE void *backend_alloc_choosily(struct backend *hybrid, size_t size, size_t 
                     : take_middling(hybrid, units_for(size), GRAIN);
 }
 
-static inline void *backend_alloc(struct backend *hybrid, size_t size, size_t align)
+HELPER void *backend_alloc(struct backend *hybrid, size_t size, size_t align)
 {
     return backend_alloc_choosily(hybrid, size, align, false);
 }
@@ -211,7 +211,7 @@ static inline size_t backend_size(struct backend *hybrid, void *block)
     return identify(hybrid, block).usable;
 }
 
-static inline void backend_free(struct backend *hybrid, void *block)
+HELPER void backend_free(struct backend *hybrid, void *block)
 {
     free_any(hybrid, block);
 }
@@ -262,11 +262,9 @@ COLD static size_t backend_lack(struct backend *hybrid, struct region *region, v
 {
     if (block && identify(hybrid, block).how != FOUND_TAGGED)
         block = NULL;
-    size_t tail = store_tail_units(region);
     if (block || !hybrid->tables || !run_size_for(size, align))
         return store_lack(region, block, size, align);
-    char *from =
-        gap_place(hybrid, block_at(fence_at(region->end), -tail), max_size(align, MAP_PAGE));
+    char *from = gap_place(hybrid, store_tail(region), max_size(align, MAP_PAGE));
     return (size_t)max_size((uintptr_t)from + run_size_for(size, align) + GRAIN,
                             (uintptr_t)region->end) -
            (uintptr_t)region->end;

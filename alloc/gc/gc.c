@@ -36,7 +36,7 @@ struct kheap_gc {
     struct object *suspect; /* being traced again by the checking mode */
 };
 
-INLINE struct object *header_of(void *object)
+INLINE struct object *gc_object_of(void *object)
 {
     return (struct object *)object - 1;
 }
@@ -82,9 +82,9 @@ static void note_reached(kheap_gc_t *gc, struct object *object)
 
 void kheap_gc_mark(kheap_gc_t *gc, void *object)
 {
-    if (!object || gc->phase != KHEAP_GC_MARKING || colour_of(header_of(object)) >= GREY)
+    if (!object || gc->phase != KHEAP_GC_MARKING || colour_of(gc_object_of(object)) >= GREY)
         return;
-    struct object *header = header_of(object);
+    struct object *header = gc_object_of(object);
     note_reached(gc, header);
     if (header->type && header->type->trace)
         push_grey(&gc->grey, header);
@@ -94,16 +94,17 @@ void kheap_gc_mark(kheap_gc_t *gc, void *object)
 
 void kheap_gc_mark_weak(kheap_gc_t *gc, kheap_gc_weak_t weak)
 {
-    if (!weak.target || gc->phase != KHEAP_GC_MARKING || colour_of(header_of(weak.target)) != WHITE)
+    if (!weak.target || gc->phase != KHEAP_GC_MARKING ||
+        colour_of(gc_object_of(weak.target)) != WHITE)
         return;
-    note_reached(gc, header_of(weak.target));
-    paint(header_of(weak.target), WHITE_WEAK);
+    note_reached(gc, gc_object_of(weak.target));
+    paint(gc_object_of(weak.target), WHITE_WEAK);
 }
 
 /* The credit for tracing the object goes back, as that has to be done again. */
 void kheap_gc_barrier(kheap_gc_t *gc, void *object)
 {
-    struct object *header = header_of(object);
+    struct object *header = gc_object_of(object);
     if (gc->phase != KHEAP_GC_MARKING || colour_of(header) != BLACK || !header->type->trace)
         return;
     gc->pacer.work.traced -= bytes_of(header);
@@ -175,9 +176,10 @@ static void sweep_step(kheap_gc_t *gc)
 
 void *kheap_gc_upgrade(kheap_gc_t *gc, kheap_gc_weak_t weak)
 {
-    if (!weak.target || !header_of(weak.target)->type)
+    if (!weak.target || !gc_object_of(weak.target)->type)
         return NULL;
-    bool doomed = gc->phase == KHEAP_GC_SWEEPING && colour_of(header_of(weak.target)) == WHITE_WEAK;
+    bool doomed =
+        gc->phase == KHEAP_GC_SWEEPING && colour_of(gc_object_of(weak.target)) == WHITE_WEAK;
     return doomed ? NULL : weak.target;
 }
 

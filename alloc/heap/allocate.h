@@ -19,9 +19,10 @@ INLINE bool take_labelled(shortcut_t shortcut, struct label label, size_t align,
 {
     (void)shortcut, (void)align;
     size_t usable = 0;
-    if ((TRAILER_SIZE && label.size > QUICK_SIZE_MAX) ||
+    if ((TRAILER_SIZE && (ptrdiff_t)label.size < 0 /* the sum could wrap */) ||
         !shortcut_take(shortcut, label.size + TRAILER_SIZE, align, block, &usable))
         return false;
+    ASSUME(usable <= QUICK_SIZE_MAX + GRAIN);
     trailer_write(*block, usable, label);
     return true;
 }

@@ -90,8 +90,7 @@ INLINE ptrdiff_t shared_load_byte(const int8_t *byte)
 #if MANY_CPUS && defined(__riscv)
     ptrdiff_t value;
     __asm__ volatile("lb %0, %1" : "=r"(value) : "m"(*byte));
-    if (value < INT8_MIN)
-        __builtin_unreachable();
+    ASSUME(value >= INT8_MIN);
     return value;
 #elif MANY_CPUS
     return __atomic_load_n(byte, __ATOMIC_RELAXED);

@@ -31,8 +31,8 @@ TEST(private_churn_seldom_takes_the_lock)
 {
     for (size_t live = 16; live <= COUNT(blocks); live *= 16) {
         rig_open(32 * MIB, FIXED);
-        churn(live, 1000, 50000);
-        assert_true(rig_stats().locks < 2 * 50000 / 50);
+        churn(live, 1000, 100000);
+        assert_true(rig_stats().locks < 2 * 100000 / 50);
     }
     rig_open(32 * KIB, ADJOINING);
     churn(256, 200, 50000);

@@ -124,7 +124,7 @@ TEST(check_survives_any_damage)
     size_t noticed = 0, rounds = 400;
     for (uint64_t random = 1; rounds--;) {
         build_a_busy_heap(&random);
-        size_t spared = 2560 + (TRAILERS ? 20 * KIB : 0);
+        size_t spared = TRAILERS ? 20 * KIB : 2560;
         for (size_t hits = 1 + random_below(&random, 40); hits--;) {
             size_t at = spared + random_below(&random, rig.size - spared - 64);
             memset(rig.memory + at, (int)random_below(&random, 256), 1 + random_below(&random, 63));

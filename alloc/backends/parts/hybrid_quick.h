@@ -70,6 +70,7 @@ INLINE struct found_block describe(uint64_t key, void *block, ptrdiff_t entry)
     uint64_t mark = idle_mark(key, block);
     if (entry >= 0) {
         struct span *span = span_at(page_number(block), entry);
+        ASSUME(span->size <= QUICK_SIZE_MAX);
         return (struct found_block){span->size, FOUND_SLOT, span, mark};
     }
     if (unlikely(entry <= PAGE_RUN))

@@ -47,18 +47,18 @@ HELPER bool store_shrink(struct store *store, struct region *region, char *end)
     return true;
 }
 
-/* The free units at the region's end. */
-HELPER size_t store_tail_units(struct region *region)
+/* The free block at the region's end, or else its fence, which has no units. */
+HELPER struct block *store_tail(struct region *region)
 {
     struct block *fence = fence_at(region->end);
-    return fence->follows_free ? units_of(block_before(fence)) : 0;
+    return fence->follows_free ? block_before(fence) : fence;
 }
 
 /* For backend_lack. */
 HELPER size_t store_lack(struct region *region, void *payload, size_t size, size_t align)
 {
-    size_t have = store_tail_units(region), units = units_for(size);
-    struct block *tail = block_at(fence_at(region->end), -have);
+    struct block *tail = store_tail(region);
+    size_t have = units_of(tail), units = units_for(size);
     if (payload && block_after(block_of(payload)) == tail)
         have += units_of(block_of(payload));
     else
