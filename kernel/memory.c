@@ -54,15 +54,22 @@ static bool is_reserved(const struct machine *machine, uint64_t address)
     return false;
 }
 
-/* Adjoining banks become one range, as a block may lie across them. */
+/* Adjoining banks become one range, as a block may lie across them. They come in any order, so a
+ * bank may join a range on each side. */
 static void include(struct range bank)
 {
     span.start = usable_count && span.start < bank.start ? span.start : bank.start;
     span.end = span.end > bank.end ? span.end : bank.end;
-    if (usable_count && usable[usable_count - 1].end == bank.start)
-        usable[usable_count - 1].end = bank.end;
-    else
-        usable[usable_count++] = bank;
+    for (size_t i = usable_count; i--;) {
+        if (usable[i].end == bank.start)
+            bank.start = usable[i].start;
+        else if (usable[i].start == bank.end)
+            bank.end = usable[i].end;
+        else
+            continue;
+        usable[i] = usable[--usable_count];
+    }
+    usable[usable_count++] = bank;
 }
 
 void memory_init(const struct machine *machine)
