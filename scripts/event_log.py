@@ -3,11 +3,12 @@ import re
 from dataclasses import dataclass, field
 from enum import IntEnum
 from pathlib import Path
-from typing import NamedTuple, Optional
+from typing import Iterator, NamedTuple, Optional
 
-from traces import encoding_of
+from text_files import FileError, TextFile
 
 VERSION = 1
+BOOTS_NAMED = 5
 MARK = re.compile(r"@kheap(\d+) ")
 NUMBER = r"([0-9a-f]{1,16})"
 NUMBERS_IN = {"begin": 1, "event": 9, "frame": 3, "reserved": 2, "end": 7}
@@ -52,6 +53,7 @@ class Totals(NamedTuple):
 
 @dataclass
 class Log:
+    """One boot's records."""
     timebase: Optional[int] = None
     events: list[Event] = field(default_factory=list)
     scopes: dict[int, tuple[int, str]] = field(default_factory=dict)
@@ -59,7 +61,10 @@ class Log:
     reserved: dict[int, int] = field(default_factory=dict)
     totals: Optional[Totals] = None
     damaged_lines: int = 0
-    later_runs: int = 0
+    clashes: int = 0
+    first_line: int = 0
+    last_line: int = 0
+    file_notes: list[str] = field(default_factory=list)
 
     def add(self, record: str) -> bool:
         name = record.partition(" ")[0]
@@ -84,6 +89,12 @@ class Log:
             self.totals = Totals(*numbers)
         return True
 
+    def describe(self) -> str:
+        parts = {(True, True): "a whole boot", (True, False): "the start of a boot",
+                 (False, True): "the tail of a boot", (False, False): "the middle of a boot"}
+        part = parts[self.timebase is not None, self.totals is not None]
+        return f"{part} (lines {self.first_line} to {self.last_line}, events: {len(self.events):,})"
+
     def addresses_of(self, site: int) -> list[int]:
         return [address for _, address in sorted(self.frames.get(site, {}).items())]
 
@@ -97,24 +108,67 @@ class Log:
         return " / ".join(reversed(names)) or "no scope"
 
 
-def read_log(path: Path) -> Log:
-    """Only the first run in the file is read."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise LogError(f"{path}: {error.strerror}") from None
-    log = Log()
-    for number, line in enumerate(data.decode(encoding_of(data), "replace").split("\n"), 1):
-        parts = MARK.split(line)
+def records_in(file: TextFile) -> Iterator[tuple[int, str]]:
+    """With their line numbers. One of another version is empty, and so counts as damaged."""
+    for number, line in file.lines():
+        parts = MARK.split(line.replace("\0", ""))
         for version, record in zip(parts[1::2], parts[2::2]):
             if int(version) > VERSION and record.startswith("begin"):
-                raise LogError(f"{path}:{number}: a log of version {version} needs a later kheap")
-            log.later_runs += record.startswith("begin") and bool(log.events)
-            if not log.later_runs and (int(version) != VERSION or not log.add(record)):
-                log.damaged_lines += 1
+                raise LogError(f"{file.path}:{number}: a log of version {version} needs a later kheap")
+            yield number, record if int(version) == VERSION else ""
+
+
+def starts_again(log: Log, records: list[tuple[int, str]], index: int) -> bool:
+    """Whether the next event goes back in the sequence, as that of a boot whose `begin` is lost does."""
+    ahead = Log()
+    while index < len(records) and not ahead.events and not records[index][1].startswith("begin"):
+        ahead.add(records[index][1])
+        index += 1
+    if not ahead.events:
+        return False
+    sequence, seen = ahead.events[0].sequence, {event.sequence for event in log.events}
+    return not seen or sequence in seen or sequence < min(seen)
+
+
+def boots_in(records: list[tuple[int, str]]) -> list[Log]:
+    boots = [Log()]
+    for index, (number, record) in enumerate(records):
+        log = boots[-1]
+        begins = record.startswith("begin") and (log.events or log.totals)
+        follows_end = log.totals and records[index - 1][1].startswith("end")
+        if begins or (follows_end and starts_again(log, records, index)):
+            boots.append(log := Log())
+        log.damaged_lines += not log.add(record)
+        log.first_line, log.last_line = log.first_line or number, number
+    for log in boots:
+        by_sequence = {event.sequence: event for event in log.events}
+        log.clashes = len(set(log.events)) - len(by_sequence)
+        log.events = sorted(by_sequence.values())
+    return boots
+
+
+def wholeness(log: Log) -> tuple[bool, bool, bool]:
+    began = log.timebase is not None
+    return bool(log.events), began and log.totals is not None, began
+
+
+def read_log(path: Path) -> Log:
+    """Of several boots, the first of those that are most nearly whole."""
+    file = TextFile(path)
+    try:
+        boots = boots_in(list(records_in(file)))
+    except FileError as error:
+        raise LogError(str(error)) from None
+    log = max(boots, key=wholeness)
     if log.timebase is None and not log.events:
-        raise LogError(f"{path}: there is no event log in it (no line with '@kheap{VERSION}')")
-    log.events = sorted({event.sequence: event for event in log.events}.values())
+        cause = file.flaw or f"no line with '@kheap{VERSION}'"
+        raise LogError(f"{path}: there is no event log in it ({cause})")
+    if file.flaw:
+        log.file_notes.append(f"{file.flaw.capitalize()}.")
+    if others := [boot.describe() for boot in boots if boot is not log]:
+        more = f"; and {len(others) - BOOTS_NAMED:,} more" if len(others) > BOOTS_NAMED else ""
+        log.file_notes.append(f"This is {log.describe()}. Also in the file, and left out: "
+                              f"{'; '.join(others[:BOOTS_NAMED])}{more}.")
     return log
 
 
@@ -192,6 +246,7 @@ def gaps(log: Log, history: History) -> list[str]:
                      "counted; the rest were lost or not sampled.")
     if history.unmatched:
         found.append(f"Events whose block's earlier event is missing: {history.unmatched:,}.")
-    if log.later_runs:
-        found.append(f"Later runs in the file left out: {log.later_runs:,}.")
-    return found
+    if log.clashes:
+        found.append(f"Events left out because another has their sequence number: {log.clashes:,}. "
+                     "The log may mix two boots whose `end` and `begin` are lost.")
+    return found + log.file_notes

@@ -1,11 +1,26 @@
 """`make report`. tests/data/events-v1.log is a log as version 1 wrote it, and must always open."""
+import gzip
 import json
+import lzma
 import re
+import sys
 
 import pytest
 from conftest import ROOT
 
+sys.path.insert(0, str(ROOT / "scripts"))
+import event_log  # noqa: E402
+
 STORED = (ROOT / "tests/data/events-v1.log").read_text()
+TAIL = STORED[STORED.index("@kheap1 event 40 "):].replace(" 5dc;", " 5d0;")
+START = STORED[:STORED.index("@kheap1 event 40 ")].replace(" 5dc;", " 5d0;")
+
+
+def read(tmp_path, data):
+    """The log, and what is said to be missing from it."""
+    (tmp_path / "log").write_bytes(data if isinstance(data, bytes) else data.encode())
+    log = event_log.read_log(tmp_path / "log")
+    return log, event_log.gaps(log, event_log.History(log))
 
 
 @pytest.fixture
@@ -58,3 +73,41 @@ def test_a_mixed_and_cut_log_says_what_is_missing(report):
 def test_what_is_no_log_is_refused(report):
     assert "no event log" in report("Rounds: 378\n", ok=False)
     assert "version 2" in report(STORED.replace("@kheap1", "@kheap2"), ok=False)
+
+
+@pytest.mark.parametrize("data", [
+    "\0" + STORED, "\0" * 5000 + STORED, "x\0" + STORED, b"\xff\xfe\0" + STORED.encode(),
+    STORED.replace(";", "\0;"),
+    gzip.compress(STORED.encode()), lzma.compress(b"\0" + STORED.encode()), STORED.replace("\n", "\r"),
+    re.sub("(kheap1|event|5d)", "\x1b[01;31m\x1b[K\\1\x1b[m\x1b[K", STORED),
+    *(("\0" + STORED).encode(encoding) for encoding in ("utf-16-le", "utf-16-be")), STORED.encode("utf-16"),
+], ids=lambda data: repr(data[:12]))
+def test_every_spelling_is_the_same_log(tmp_path, data):
+    assert read(tmp_path, data) == (read(tmp_path, STORED)[0], [])
+
+
+def test_a_cut_gzip_gives_its_start(tmp_path):
+    log, gaps = read(tmp_path, gzip.compress(STORED.encode())[:-300])
+    assert log.events and log.events == read(tmp_path, STORED)[0].events[:len(log.events)]
+    assert "The compressed file is cut short." in gaps
+
+
+@pytest.mark.parametrize("text, other", [
+    (TAIL + STORED, "the tail of a boot (lines 1 to"), (START + STORED, "the start of a boot (lines 2 to"),
+    (STORED + TAIL, "the tail of a boot"), (STORED + START, "the start of a boot"),
+    (STORED + START + TAIL, "a whole boot"), (STORED.splitlines()[-1] + STORED, "the tail of a boot"),
+    (TAIL + STORED + START * 6, "and 2 more"),
+], ids=range(7))
+def test_the_first_whole_boot_is_read_and_the_rest_named(tmp_path, text, other):
+    (log, gaps), (whole, _) = read(tmp_path, text), read(tmp_path, STORED)
+    assert (log.events, log.totals, log.scopes, log.frames) == (whole.events, whole.totals, whole.scopes, whole.frames)
+    assert len(gaps) == 1 and other in gaps[0].partition("left out")[2]
+
+
+def test_boots_that_cannot_be_told_apart_are_named(tmp_path):
+    assert "may mix two boots" in read(tmp_path, START + STORED.replace("@kheap1 begin", ""))[1][-1]
+
+
+def test_the_page_is_of_the_whole_boot(report):
+    page = report("\0" + TAIL + STORED)
+    assert "Events: 95. Peak: 22,000 bytes" in page and "left out: the tail of a boot" in page
