@@ -3,33 +3,41 @@
 Usage: traces.py TRACE PACKED. Prints the MiB of RAM that suit the replay, and the least that can
 load it. docs/replay.md describes the input; kernel/workloads/common/packed_trace.h the output.
 """
-import codecs
-import gzip
 import itertools
-import lzma
 import re
 import struct
 import sys
-import zlib
 from array import array
 from collections import Counter
 from pathlib import Path
-from typing import IO, Callable, Iterator, Optional
+from typing import Iterator, NamedTuple, Optional
+
+from text_files import FileError, TextFile
 
 MAX_OPS = 16_000_000
 MAX_LINES = 3 * MAX_OPS
 MAX_LINE_LENGTH = 1 << 16
 MAX_SIZE = (1 << 38) - 1
-CHUNK = 1 << 20
 ALLOC, REALLOC, FREE = range(3)
 NULL_SLOT = 0
 
 MTRACE_LINE = re.compile(r"(?:@\s.*\s)?([-+<>!])\s+(\S+)(?:\s+(\S+))?")
 NUMBER = re.compile(r"[-+]?\d+", re.ASCII)
 
+# What a cut leaves of a line: the part before it, or the part after.
+REP_HEAD = re.compile(r"[ar](\s+\d+)?|f(\s+-?\d*)?", re.I)
+MTRACE_HEAD = re.compile(r"@.*|=\s*(e|en|s|st|sta|star)?|[-+<>!](\s+[0-9a-fx(nil)]+)?|[+>!]\s+\S+\s+0x", re.I)
+MTRACE_TAIL = re.compile(r"(.*\s[-+<>!]\s|[-+<>!]\s)?[0-9a-fx(nil) ]+|(s?t?a?r)?t|(e?n)?d", re.I)
+
 
 class TraceError(Exception):
     """A file that cannot be replayed; the message says where and why."""
+
+
+class Line(NamedTuple):
+    number: int
+    text: str
+    ended: bool
 
 
 class Trace:
@@ -43,10 +51,9 @@ class Trace:
         self.live = 0
         self.peak = 0
         self.notes: Counter[str] = Counter()
+        self.flaws: list[str] = []  # of the file, where `notes` counts those of its ops
 
     def emit(self, kind: int, slot: int, size: int) -> None:
-        if not 0 <= size <= MAX_SIZE:
-            raise ValueError(f"the size {size} is not between 0 and {MAX_SIZE}")
         self.ops.append(kind | slot << 2 | size << 26)
         self.live += size - self.sizes[slot]
         self.sizes[slot] = size
@@ -83,6 +90,7 @@ class RepReader:
     def __init__(self, trace: Trace) -> None:
         self.trace = trace
         self.header: list[int] = []
+        self.last_size: Optional[int] = None
 
     def read(self, line: str) -> None:
         words = line.partition("#")[0].split()
@@ -90,7 +98,7 @@ class RepReader:
         if kind not in ("a", "r", "f"):
             self.read_header(words)
             return
-        if len(words) != (2 if kind == "f" else 3):
+        if not 2 <= len(words) <= (2 if kind == "f" else 3):
             raise ValueError(f"'{kind}' takes an id" + ("" if kind == "f" else " and a size"))
         name = whole_number(words[1], "id")
         if kind == "f":
@@ -98,11 +106,30 @@ class RepReader:
         elif name < 0:
             raise ValueError(f"the id {name} is negative")
         elif kind == "r":
-            self.realloc(name, whole_number(words[2], "size"))
+            self.realloc(name, self.size_in(words))
         elif self.trace.is_live(name):
             raise ValueError(f"id {name} is allocated while it is still live")
         else:
-            self.trace.alloc(name, whole_number(words[2], "size"))
+            self.trace.alloc(name, self.size_in(words))
+
+    def size_in(self, words: list[str]) -> int:
+        """A driver that reads with scanf keeps the size before where a line has none."""
+        if len(words) == 3:
+            self.last_size = checked_size(whole_number(words[2], "size"))
+        elif self.last_size is None:
+            raise ValueError(f"'{words[0]}' takes an id and a size, and no line before it has a size")
+        else:
+            self.trace.notes["ops with no size given the size before"] += 1
+        return self.last_size
+
+    def is_cut(self, line: Line) -> bool:
+        """Of the last line. `a 7` could be whole, but only the header can vouch for that."""
+        if line.ended or not REP_HEAD.fullmatch(line.text):
+            return False
+        kind, *name = line.text.lower().split()
+        if kind == "f" and name and name != ["-"]:
+            return int(name[0]) != -1 and int(name[0]) not in self.trace.slot_of
+        return not name or kind == "f" or len(self.trace.ops) + 1 not in self.header
 
     def read_header(self, words: list[str]) -> None:
         if self.trace.ops or len(self.header) + len(words) > 4 or not all(map(NUMBER.fullmatch, words)):
@@ -148,6 +175,8 @@ class MtraceReader:
         if not match or (match[3] is None) != (match[1] in "-<"):
             raise ValueError("expected '+ ADDRESS SIZE', '- ADDRESS', '< ADDRESS' or '> ADDRESS SIZE'")
         sign, address, size = match[1], hex_number(match[2]), hex_number(match[3] or "0")
+        if address and sign != "!":
+            checked_size(size)
         if (self.moving is not None) != (sign == ">"):
             raise ValueError("a realloc is a '<' line and then a '>' line")
         if sign == "<":
@@ -178,6 +207,12 @@ class MtraceReader:
         self.trace.notes["realloc cut off at the end left out"] += self.moving is not None
 
 
+def checked_size(size: int) -> int:
+    if not 0 <= size <= MAX_SIZE:
+        raise ValueError(f"the size {size} is not between 0 and {MAX_SIZE}")
+    return size
+
+
 def whole_number(word: str, meaning: str) -> int:
     if (word.isascii() and word.isdigit()) or NUMBER.fullmatch(word):
         return int(word)
@@ -191,55 +226,10 @@ def hex_number(word: str) -> int:
         raise ValueError(f"{word!r} is not a hexadecimal number") from None
 
 
-def open_bytes(path: Path) -> IO[bytes]:
-    """Goes by the content, whatever the name."""
-    with path.open("rb") as file:
-        magic = file.read(6)
-    openers: dict[bytes, Callable[[Path, str], IO[bytes]]] = {
-        b"\xfd7zXZ\0": lzma.open,  # type: ignore[dict-item]
-        b"\x1f\x8b": gzip.open,  # type: ignore[dict-item]
-    }
-    for start, opener in openers.items():
-        if magic.startswith(start):
-            return opener(path, "rb")
-    return path.open("rb")
-
-
-def encoding_of(start: bytes) -> str:
-    """A trace starts with ASCII, so the zero bytes give away a wide encoding without a mark."""
-    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
-             codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-    for mark, encoding in marks.items():
-        if start.startswith(mark):
-            return encoding
-    if 0 in start[:2]:
-        return "utf-16-le" if start[0] else "utf-16-be"
-    return "utf-8-sig"
-
-
-def line_batches(path: Path) -> Iterator[list[str]]:
-    """The file's lines, a chunk at a time, whatever its compression, encoding and line ends."""
-    with open_bytes(path) as file:
-        data = file.read(CHUNK)
-        decoder = codecs.getincrementaldecoder(encoding_of(data))(errors="replace")
-        rest, count = "", 0
-        while data:
-            text = rest + decoder.decode(data).replace("\ufeff", "")
-            held = "\r" if text.endswith("\r") else ""  # its \n may be in the next chunk
-            lines = text.removesuffix(held).replace("\r\n", "\n").replace("\r", "\n").split("\n")
-            rest = lines.pop() + held
-            count += len(lines)
-            yield lines
-            if len(rest) > MAX_LINE_LENGTH:
-                raise TraceError(f"{path}:{count + 1}: the line is too long for a trace")
-            data = file.read(CHUNK)
-        yield [rest + decoder.decode(b"", final=True).rstrip("\0")]
-
-
 def refuse_if_too_long(path: Path) -> None:
     """Counting is many times quicker than parsing. It errs low; read_trace has the last word."""
     lines = ops = 0
-    for batch in line_batches(path):
+    for batch in TextFile(path, MAX_LINE_LENGTH).batches():
         lines += len(batch)
         text = "\n".join(filter(str.strip, batch))
         ops += text.count("\n") + bool(text) - text.count("<") - text.count("#")
@@ -251,25 +241,82 @@ def too_long(path: Path) -> TraceError:
     return TraceError(f"{path}: the limit is {MAX_OPS:,} ops in {MAX_LINES:,} lines; replay a part")
 
 
-def parse(path: Path) -> Trace:
-    trace = Trace()
-    reader: Optional[RepReader | MtraceReader] = None
-    for number, line in enumerate(itertools.chain.from_iterable(line_batches(path)), 1):
-        line = line.strip().rstrip("\x1a")
-        if not line or line[0] == "#":
-            continue
-        if reader is None:
-            is_mtrace = line[0] in "=@" or (line[0] in "+-<" and line[1:2].isspace())
-            reader = MtraceReader(trace) if is_mtrace else RepReader(trace)
+def lines_of(file: TextFile) -> Iterator[Line]:
+    """Those that say something."""
+    held: Optional[Line] = None
+    for number, text in file.lines():
+        if held:
+            yield held
+        text = text.strip().strip("\0\x1a").strip()
+        held = Line(number, text, True) if text and text[0] != "#" else None
+    if held:
+        yield held._replace(ended=False)
+
+
+def looks_like_mtrace(text: str) -> bool:
+    return text[0] in "=@" or (text[0] in "+-<" and text[1:2].isspace())
+
+
+def bad_line(path: Path, line: Line, error: ValueError) -> TraceError:
+    return TraceError(f"{path}:{line.number}: {error}: {line.text[:80]!r}")
+
+
+def left_out(line: Line, cause: str) -> str:
+    return f"line {line.number} is {cause}, and left out: {line.text[:80]!r}"
+
+
+def parse_rep(path: Path, lines: Iterator[Line], trace: Trace) -> None:
+    reader = RepReader(trace)
+    for line in lines:
         try:
-            reader.read(line)
+            if not line.ended and trace.ops and reader.is_cut(line):
+                trace.flaws.append(left_out(line, "cut short"))
+            else:
+                reader.read(line.text)
         except ValueError as error:
-            raise TraceError(f"{path}:{number}: {error}: {line[:80]!r}") from None
-    if reader is None or not trace.ops:
-        raise TraceError(f"{path}: there is no op in it")
+            raise bad_line(path, line, error) from None
+    reader.finish()
+
+
+def parse_mtrace(path: Path, lines: Iterator[Line], trace: Trace) -> None:
+    """glibc writes a buffer at a time, not a line. So a log can stop anywhere, and once two processes
+    share it, pieces of their lines are joined. Nothing after that says whose call a line is."""
+    reader = MtraceReader(trace)
+    before: Optional[Line] = None
+    for index, line in enumerate(lines):
+        try:
+            reader.read(line.text)
+        except ValueError as error:
+            is_head, is_tail = MTRACE_HEAD.fullmatch(line.text), MTRACE_TAIL.fullmatch(line.text)
+            if before is None and is_tail and index < 2:  # a realloc has two lines
+                trace.flaws.append(left_out(line, "the rest of a call from before the log"))
+                continue
+            if before is None or not (is_head or (before.text[0] in "@=" and trace.ops and is_tail)):
+                raise bad_line(path, line, error) from None
+            if later := sum(1 for _ in lines):
+                trace.flaws.append(left_out(line, "spliced, as when a program forks and both processes write")
+                                   + f". So are the {later} lines after it; see docs/replay.md")
+            else:
+                trace.flaws.append(left_out(line, "cut short"))
+        else:
+            if not line.ended and line.text[0] != "=":
+                trace.flaws.append(f"line {line.number} has no line end, so its last number may be cut short")
+        before = line
+    reader.finish()
+
+
+def parse(path: Path) -> Trace:
+    trace, file = Trace(), TextFile(path, MAX_LINE_LENGTH)
+    lines = lines_of(file)
+    first = list(itertools.islice(lines, 2))  # the very first may be only the tail of a line
+    is_mtrace = first and (looks_like_mtrace(first[0].text) or first[-1].text[0] == "@")
+    (parse_mtrace if is_mtrace else parse_rep)(path, itertools.chain(first, lines), trace)
+    if file.flaw:
+        trace.flaws.append(file.flaw)
+    if not trace.ops:
+        raise TraceError("; ".join([f"{path}: there is no op in it", *trace.flaws]))
     if len(trace.ops) > MAX_OPS:
         raise too_long(path)
-    reader.finish()
     return trace
 
 
@@ -279,10 +326,10 @@ def read_trace(path: Path) -> Trace:
             raise TraceError(f"{path}: not a regular file")
         refuse_if_too_long(path)
         return parse(path)
+    except FileError as error:
+        raise TraceError(str(error)) from None
     except OSError as error:
-        raise TraceError(f"{path}: {error.strerror or error}") from None
-    except (lzma.LZMAError, zlib.error, EOFError) as error:
-        raise TraceError(f"{path}: the compressed file is damaged or cut short: {error}") from None
+        raise TraceError(f"{path}: {error.strerror}") from None
 
 
 def ram_for(trace: Trace) -> tuple[int, int]:
@@ -300,8 +347,8 @@ def main() -> None:
         trace = read_trace(source)
     except TraceError as error:
         sys.exit(str(error))
-    for note, count in (+trace.notes).items():
-        print(f"{source}: note: {count} {note}", file=sys.stderr)
+    for note in trace.flaws + [f"{count} {what}" for what, count in (+trace.notes).items()]:
+        print(f"{source}: note: {note}", file=sys.stderr)
     trace.write(target)
     print(*ram_for(trace))
 
