@@ -134,8 +134,9 @@ def instructions() -> None:
 
 
 def bounds() -> None:
-    builds = {"one CPU": [], "inline port": ["FEATURES=SMP"], "linked port": ["FEATURES=SMP", "KERNEL_PORT=linked"],
-              "tlsf": ["ALLOC=tlsf"]}
+    builds: dict[str, list[str]] = {
+        "one CPU": [], "inline port": ["FEATURES=SMP"], "linked port": ["FEATURES=SMP", "KERNEL_PORT=linked"],
+        "tlsf": ["ALLOC=tlsf"]}
     outputs = [run(MAKE, "run", "WORKLOAD=bounds", "ALLOC=hybrid", *build) for build in builds.values()]
     columns = [dict(re.findall(r"(?m)^(An? .*): ([\d.]+)$", output)) for output in outputs]
     print_table("Bounds", list(builds), ((row, [float(column[row]) for column in columns]) for row in columns[0]), 0)

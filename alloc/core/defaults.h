@@ -102,7 +102,7 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
     ((void)(choosy), backend_alloc(backend, size, align))
 #define backend_quick_hint(backend, block, far) ((void)(far), (quick_hint_t)0)
 #define backend_quick_find(backend, block, hint, found) ((void)(hint), (void)(found), false)
-#define backend_find_unmapped backend_quick_find
+#define backend_find_unmapped(backend, block, hint, found) false
 #define backend_quick_free(backend, block, found) ((void)(found), backend_free(backend, block))
 #define backend_tagged_size(block) ((size_t)0)
 #define backend_free_tagged(backend, block) ((void)0)

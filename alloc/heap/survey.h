@@ -48,6 +48,8 @@ COLD static void count_block(struct walk *walk, char *start, size_t size, bool l
         }
     }
     survey->stats.free += size;
+    if (!survey->stats.free_blocks++ || size < survey->stats.smallest)
+        survey->stats.smallest = size;
 }
 
 /* Fills in a fresh survey, and returns whether the heap's own records are sound. With `tidy`, what

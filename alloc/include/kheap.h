@@ -145,6 +145,7 @@ typedef struct {
     size_t blocks;  /* live blocks */
     size_t regions; /* separate stretches of memory */
     size_t locks;   /* times that the heap's lock has been taken; 0 without KHEAP_SMP */
+    size_t free_blocks, smallest; /* how many there are, and the bytes in the shortest */
 } kheap_stats_t;
 
 typedef struct {

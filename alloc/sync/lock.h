@@ -25,6 +25,12 @@ int sched_yield(void);
 #define default_relax() ((void)0)
 #endif
 
+/* An inline port for threads may put a lock that sleeps in front, so that no waiter ever spins. */
+#ifndef KHEAP_PORT_LOCK
+#define KHEAP_PORT_LOCK() ((void)0)
+#define KHEAP_PORT_UNLOCK() ((void)0)
+#endif
+
 /* Acquire, here and below, pairs with the release of the holder before. */
 OUTLINE void lock_await(struct lock *lock, size_t ticket, const kheap_config_t *config)
 {
@@ -41,6 +47,7 @@ OUTLINE void lock_await(struct lock *lock, size_t ticket, const kheap_config_t *
 INLINE void lock_take(struct lock *lock, const kheap_config_t *config)
 {
     uintptr_t irq_state = irq_save();
+    KHEAP_PORT_LOCK();
     size_t ticket = shared_add(&lock->next_ticket, 1, relaxed); /* only has to be unique */
     if (unlikely(shared_load(&lock->serving, acquire) != ticket))
         lock_await(lock, ticket, config);
@@ -51,6 +58,7 @@ INLINE void lock_drop(struct lock *lock)
 {
     uintptr_t irq_state = lock->irq_state;
     shared_store(&lock->serving, shared_load(&lock->serving, relaxed) + 1, release);
+    KHEAP_PORT_UNLOCK();
     irq_restore(irq_state);
 }
 

@@ -139,7 +139,7 @@ static void pages_among_runs(void)
         char *page = arena + (2 * random_below(&random, RUNS) + 1) * KHEAP_PAGE_SIZE;
         COSTS_MEASURE(&costs, kheap_pages_add(&pages, page, KHEAP_PAGE_SIZE));
         COSTS_MEASURE(&costs, kheap_pages_alloc(&pages, (size_t)2 * KHEAP_PAGE_SIZE,
-                                                KHEAP_PAGE_SIZE << turn % 2));
+                                                (size_t)KHEAP_PAGE_SIZE << turn % 2));
     }
     print("A call of kheap_pages among %d runs, mean: %lu\n", RUNS, costs_mean(&costs) / 10);
 }

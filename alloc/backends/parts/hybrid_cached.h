@@ -95,8 +95,8 @@ INLINE size_t backend_take_slots(struct backend *hybrid, size_t size_class,
     return count;
 }
 
-#define EFFORT_OF_A_SLOT 8
-#define EFFORT_OF_A_SPAN 30
+#define EFFORT_OF_A_SLOT ((effort_t)8)
+#define EFFORT_OF_A_SPAN ((effort_t)30)
 
 /* Gives a span the first slots of a list, as many as are its own, up to `most`. They are linked
  * already. Returns how many. */

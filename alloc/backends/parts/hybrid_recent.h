@@ -12,7 +12,7 @@
 /* The sum of the lists' depths, where a run counts double. */
 #define RECENT_BLOCKS_MAX 128
 
-#define EFFORT_OF_MERGING 125
+#define EFFORT_OF_MERGING ((effort_t)125)
 
 INLINE struct recent_list *recent_list(struct backend *hybrid, size_t units)
 {

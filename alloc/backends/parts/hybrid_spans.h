@@ -9,9 +9,9 @@
 #include "hybrid_gaps.h"
 
 /* Efforts, rounded up from what WORKLOAD=bounds meets. */
-#define EFFORT_OF_CLOSING 300
-#define EFFORT_OF_LOOKING 50
-#define EFFORT_OF_THINNING_A_SLOT 70
+#define EFFORT_OF_CLOSING ((effort_t)300)
+#define EFFORT_OF_LOOKING ((effort_t)50)
+#define EFFORT_OF_THINNING_A_SLOT ((effort_t)70)
 
 /* The only span of a class that has none with room: of `most` pages, or as few as `least`. */
 INLINE struct span *span_open(struct backend *hybrid, size_t size_class, size_t size, size_t least,
