@@ -45,7 +45,8 @@ INLINE size_t cache_count(const struct cache_list *list)
 static void cache_set_depth(struct cache_totals *totals, struct cpu_cache *cache,
                             struct cache_list *list, size_t depth)
 {
-    size_t bytes = (depth - (size_t)list->depth) * list->units * GRAIN; /* may wrap around */
+    size_t old_depth = (uint16_t)list->depth;
+    size_t bytes = (depth - old_depth) * list->units * GRAIN; /* may wrap around */
     list->room = (int16_t)(depth - cache_count(list));
     list->depth = (int16_t)depth;
     cache->bytes += bytes;

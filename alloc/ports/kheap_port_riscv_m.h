@@ -1,0 +1,29 @@
+/* An inline port for RISC-V machine mode, 32 or 64 bits, whose harts are numbered from 0. Compile
+ * the library with -DKHEAP_SMP=1 -DKHEAP_PORT='"kheap_port_riscv_m.h"'. */
+#ifndef KHEAP_PORT_RISCV_M_H
+#define KHEAP_PORT_RISCV_M_H
+
+#include <stdint.h>
+
+#define KHEAP_MSTATUS_MIE 8
+
+static inline unsigned kheap_port_cpu(void)
+{
+    unsigned cpu;
+    __asm__ volatile("csrr %0, mhartid" : "=r"(cpu));
+    return cpu;
+}
+
+static inline uintptr_t kheap_port_irq_save(void)
+{
+    uintptr_t status;
+    __asm__ volatile("csrrci %0, mstatus, %1" : "=r"(status) : "i"(KHEAP_MSTATUS_MIE) : "memory");
+    return status;
+}
+
+static inline void kheap_port_irq_restore(uintptr_t state)
+{
+    __asm__ volatile("csrs mstatus, %0" ::"r"(state & KHEAP_MSTATUS_MIE) : "memory");
+}
+
+#endif

@@ -1,0 +1,27 @@
+/* As much of FreeRTOS as its heap file uses, for tests/clients/freertos/main.c. */
+#include <stddef.h>
+#include <stdint.h>
+
+#define configSUPPORT_DYNAMIC_ALLOCATION 1
+#define configTOTAL_HEAP_SIZE 16384
+#define configUSE_MALLOC_FAILED_HOOK 1
+#define configASSERT(condition) (failed_assertions += !(condition))
+#define portBYTE_ALIGNMENT 32
+#define PRIVILEGED_DATA
+#define traceMALLOC(block, size) (traced += suspended)
+#define traceFREE(block, size) (traced += suspended)
+
+extern int failed_assertions, suspended, traced;
+
+typedef struct {
+    size_t xAvailableHeapSpaceInBytes, xSizeOfLargestFreeBlockInBytes,
+        xSizeOfSmallestFreeBlockInBytes, xNumberOfFreeBlocks, xMinimumEverFreeBytesRemaining,
+        xNumberOfSuccessfulAllocations, xNumberOfSuccessfulFrees;
+} HeapStats_t;
+
+void *pvPortMalloc(size_t size);
+void *pvPortCalloc(size_t count, size_t size);
+void vPortFree(void *block);
+size_t xPortGetFreeHeapSize(void);
+size_t xPortGetMinimumEverFreeHeapSize(void);
+void vPortGetHeapStats(HeapStats_t *out);

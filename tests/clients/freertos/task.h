@@ -1,0 +1,2 @@
+#define vTaskSuspendAll() (suspended++)
+#define xTaskResumeAll() (suspended--)
