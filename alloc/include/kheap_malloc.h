@@ -1,10 +1,14 @@
 /* KHEAP_MALLOC: the standard names, on one heap. It defines malloc, free, calloc, realloc,
  * reallocarray, aligned_alloc, posix_memalign, memalign, valloc, pvalloc, malloc_usable_size and
- * malloc_trim. Their declarations are your libc's.
+ * malloc_trim. Their declarations are your libc's. With glibc, newlib or picolibc it also defines
+ * the rest of that libc's allocator: mallinfo, mallopt, malloc_stats, newlib's _malloc_r and so on.
+ * With the last two, malloc_stats prints only if the program has fprintf anyway.
  *
- * As in glibc and picolibc: malloc(0) gives a block, realloc(p, 0) frees and gives NULL, and a
- * failure sets errno to ENOMEM, or to EINVAL for an alignment that is no power of two.
- * posix_memalign returns the number instead. Without a libc there is no errno to set. */
+ * As in those libcs: malloc(0) gives a block, realloc(p, 0) frees and gives NULL, and a failure
+ * sets errno to ENOMEM, or to EINVAL for an alignment that is no power of two. memalign takes 0 as
+ * 1, and except with picolibc rounds any other such alignment up. posix_memalign returns the number
+ * instead. Without a libc there is no errno to set. With newlib and without KHEAP_SMP, each call is
+ * inside __malloc_lock. */
 #ifndef KHEAP_MALLOC_H
 #define KHEAP_MALLOC_H
 
@@ -22,7 +26,8 @@ kheap_t *kheap_malloc_heap(void);
 
 /* Makes the heap at the first call, unless one was chosen. The library's version is weak. It takes
  * the memory from __heap_start to __heap_end if the linker script has those, as picolibc's does,
- * and otherwise grows by sbrk if the program has that. It must not call malloc. */
+ * and otherwise grows by sbrk, or newlib's _sbrk, if the program has that.
+ * It must not call malloc. */
 kheap_t *kheap_malloc_make_heap(void);
 
 #ifdef __cplusplus

@@ -48,7 +48,14 @@ int main(void)
     expect_failure(reallocarray(NULL, huge, 2), ENOMEM);
     expect_failure(pvalloc(huge), ENOMEM);
     expect_failure(aligned_alloc(odd, 48), EINVAL);
-    expect_failure(memalign(zero, 48), EINVAL);
+    expect_failure(memalign(huge, 48), EINVAL);
+    expect_aligned(memalign(zero, 48), 16, 48);
+    expect_aligned(memalign(odd, 48), 32, 48);
+
+    size_t before = mallinfo2().uordblks;
+    void *counted = malloc(50000);
+    assert(mallinfo2().uordblks >= before + 50000 && mallinfo2().arena > before);
+    free(counted);
 
     void *block = &block;
     assert(posix_memalign(&block, odd, 8) == EINVAL && posix_memalign(&block, 2, 8) == EINVAL);

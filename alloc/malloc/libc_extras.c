@@ -1,0 +1,152 @@
+/* The rest of each libc's allocator. Any of these that was left out would pull the libc's own heap
+ * into the program, or report on that empty one. */
+#include "libc.h"
+
+#ifdef LIBC_HAS_MALLINFO
+
+static kheap_stats_t standard_stats(void)
+{
+    kheap_stats_t stats = {0};
+    libc_lock();
+    kheap_t *heap = kheap_malloc_heap();
+    if (heap)
+        kheap_stats(heap, &stats);
+    libc_unlock();
+    return stats;
+}
+
+/* As in the libcs, what is not free counts as in use. */
+#define DEFINE_MALLINFO(name)                                                                      \
+    struct name name(void)                                                                         \
+    {                                                                                              \
+        kheap_stats_t stats = standard_stats();                                                    \
+        struct name info = {0};                                                                    \
+        info.arena = (__typeof__(info.arena))stats.total;                                          \
+        info.ordblks = (__typeof__(info.arena))stats.free_blocks;                                  \
+        info.hblkhd = (__typeof__(info.arena))malloc_mapped_bytes();                               \
+        info.uordblks = (__typeof__(info.arena))(stats.total - stats.free);                        \
+        info.fordblks = (__typeof__(info.arena))stats.free;                                        \
+        return info;                                                                               \
+    }
+
+DEFINE_MALLINFO(mallinfo)
+
+/* There is nothing to tune. glibc, too, accepts any parameter. */
+int mallopt(int parameter, int value)
+{
+    (void)parameter, (void)value;
+    return 1;
+}
+
+/* Firmware that prints nothing must not get stdio on this function's account. */
+#ifndef LIBC_IS_GLIBC
+#pragma weak fprintf
+#endif
+#ifdef LIBC_IS_PICOLIBC
+#pragma weak stderr
+#endif
+
+void malloc_stats(void)
+{
+    int (*volatile print)(FILE *, const char *, ...) = fprintf;
+    kheap_stats_t stats = standard_stats();
+    if (print)
+        print(stderr, "kheap: %lu bytes, of which %lu are in %lu blocks\n",
+              (unsigned long)(stats.total + malloc_mapped_bytes()),
+              (unsigned long)(stats.used + malloc_mapped_bytes()), (unsigned long)stats.blocks);
+}
+
+void cfree(void *block);
+void cfree(void *block)
+{
+    free(block);
+}
+#endif
+
+#ifdef LIBC_IS_GLIBC
+#if __GLIBC_PREREQ(2, 33)
+DEFINE_MALLINFO(mallinfo2)
+#endif
+
+int malloc_info(int options, FILE *file)
+{
+    if (options) {
+        set_errno(EINVAL);
+        return -1;
+    }
+    kheap_stats_t stats = standard_stats();
+    fprintf(
+        file,
+        "<malloc version=\"1\">\n<total type=\"rest\" count=\"%zu\" size=\"%zu\"/>\n"
+        "<total type=\"mmap\" size=\"%zu\"/>\n<system type=\"current\" size=\"%zu\"/>\n</malloc>\n",
+        stats.free_blocks, stats.free, malloc_mapped_bytes(), stats.total);
+    return 0;
+}
+
+/* Programs that wrap malloc call these. */
+#define DEFINE_LIBC_NAME(type, name, parameters, call)                                             \
+    type __libc_##name parameters;                                                                 \
+    type __libc_##name parameters                                                                  \
+    {                                                                                              \
+        call;                                                                                      \
+    }
+
+/* NOLINTBEGIN(bugprone-reserved-identifier) */
+DEFINE_LIBC_NAME(void *, malloc, (size_t size), return malloc(size))
+DEFINE_LIBC_NAME(void, free, (void *block), free(block))
+DEFINE_LIBC_NAME(void *, calloc, (size_t count, size_t size), return calloc(count, size))
+DEFINE_LIBC_NAME(void *, realloc, (void *block, size_t size), return realloc(block, size))
+DEFINE_LIBC_NAME(void *, memalign, (size_t align, size_t size), return memalign(align, size))
+DEFINE_LIBC_NAME(void *, valloc, (size_t size), return valloc(size))
+DEFINE_LIBC_NAME(void *, pvalloc, (size_t size), return pvalloc(size))
+/* NOLINTEND(bugprone-reserved-identifier) */
+#endif
+
+#ifdef LIBC_IS_NEWLIB
+/* newlib's own code calls these. A failure goes to the caller's errno as well as the current one.
+ */
+static void *for_reent(struct _reent *reent, void *block)
+{
+    if (!block)
+        reent->_errno = errno;
+    return block;
+}
+
+#define DEFINE_REENTRANT(type, name, parameters, call)                                             \
+    type _##name##_r parameters                                                                    \
+    {                                                                                              \
+        (void)reent;                                                                               \
+        call;                                                                                      \
+    }
+
+typedef struct _reent *reent_t;
+
+DEFINE_REENTRANT(void *, malloc, (reent_t reent, size_t size),
+                 return for_reent(reent, malloc(size)))
+DEFINE_REENTRANT(void, free, (reent_t reent, void *block), free(block))
+DEFINE_REENTRANT(void, cfree, (reent_t reent, void *block), free(block))
+DEFINE_REENTRANT(void *, calloc, (reent_t reent, size_t count, size_t size),
+                 return for_reent(reent, calloc(count, size)))
+DEFINE_REENTRANT(void *, realloc, (reent_t reent, void *block, size_t size),
+                 return for_reent(reent, realloc(block, size)))
+DEFINE_REENTRANT(void *, memalign, (reent_t reent, size_t align, size_t size),
+                 return for_reent(reent, memalign(align, size)))
+DEFINE_REENTRANT(void *, valloc, (reent_t reent, size_t size),
+                 return for_reent(reent, valloc(size)))
+DEFINE_REENTRANT(void *, pvalloc, (reent_t reent, size_t size),
+                 return for_reent(reent, pvalloc(size)))
+DEFINE_REENTRANT(size_t, malloc_usable_size, (reent_t reent, void *block),
+                 return malloc_usable_size(block))
+DEFINE_REENTRANT(int, malloc_trim, (reent_t reent, size_t keep), return malloc_trim(keep))
+DEFINE_REENTRANT(struct mallinfo, mallinfo, (reent_t reent), return mallinfo())
+DEFINE_REENTRANT(int, mallopt, (reent_t reent, int parameter, int value),
+                 return mallopt(parameter, value))
+DEFINE_REENTRANT(void, malloc_stats, (reent_t reent), malloc_stats())
+DEFINE_REENTRANT(void, mstats, (reent_t reent, char *title), mstats(title))
+
+void mstats(char *title)
+{
+    (void)title;
+    malloc_stats();
+}
+#endif
