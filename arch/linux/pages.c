@@ -1,13 +1,7 @@
-/* The port behind libkheap-preload.so: a Linux process as the machine, and threads as its CPUs.
- *
- * "Interrupts off" is a mutex, so a thread that waits for the heap's lock sleeps instead of
- * spinning. A fork holds it, which leaves the child a sound heap. A cache that another thread had
- * claimed stays claimed in the child, where every call goes around it. */
-#define _DEFAULT_SOURCE
-#include <kheap_malloc.h>
+#define _GNU_SOURCE
+#include "pages.h"
 
 #include <errno.h>
-#include <pthread.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
@@ -15,41 +9,19 @@
 
 #include "../../alloc/sync/atomics.h"
 
+#define THRESHOLD_MAX ((size_t)32 << 20)
+
+/* The heap is trimmed once this much more is free than at any time since the last trim, and at
+ * least a quarter of it. */
+#define TRIM_AFTER ((size_t)8 << 20)
+
 #define LEAST_GRANT ((size_t)1 << 20)
 
 /* The kernel maps downwards. Starting this far below, the heap can grow upwards in one piece. */
 #define HEADROOM ((uintptr_t)1 << (sizeof(void *) > 4 ? 38 : 29))
 
-#define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
-
-static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-static THREAD_LOCAL bool holds_mutex;
-static THREAD_LOCAL unsigned cpu_plus_1;
-static atomic_uint threads;
+atomic_size_t mapping_threshold = (size_t)256 << 10, mapped_bytes;
 static atomic_size_t next_grant; /* only a hint */
-
-unsigned kheap_port_cpu(void)
-{
-    if (!cpu_plus_1)
-        cpu_plus_1 = threads++ % KHEAP_MAX_CPUS + 1;
-    return cpu_plus_1 - 1;
-}
-
-uintptr_t kheap_port_irq_save(void)
-{
-    if (holds_mutex)
-        return false;
-    pthread_mutex_lock(&mutex);
-    return holds_mutex = true;
-}
-
-void kheap_port_irq_restore(uintptr_t state)
-{
-    if (!state)
-        return;
-    holds_mutex = false;
-    pthread_mutex_unlock(&mutex);
-}
 
 static void *map_pages(void *context, size_t needed, size_t *granted)
 {
@@ -70,7 +42,9 @@ static void unmap_pages(void *context, void *pages, size_t size)
 {
     (void)context;
     uintptr_t end = (uintptr_t)pages + size;
+    int saved_errno = errno;
     munmap(pages, size);
+    errno = saved_errno;
     (void)atomics_swap_if(&next_grant, &end, (uintptr_t)pages, relaxed);
 }
 
@@ -90,17 +64,59 @@ kheap_t *kheap_malloc_make_heap(void)
     return memory ? kheap_create(memory, size, &config) : NULL;
 }
 
-static void before_fork(void)
+/* Two threads may race here, which at worst trims once too often. */
+unsigned pages_trim_if_idle(void)
 {
-    kheap_port_irq_save();
+    static atomic_size_t least_free;
+    kheap_t *heap = kheap_malloc_heap();
+    kheap_usage_t usage;
+    kheap_usage(heap, &usage);
+    size_t least = min_size(least_free, usage.free), gained = usage.free - least;
+    if (gained > max_size(TRIM_AFTER, usage.total / 4))
+        least = usage.free - min_size(kheap_trim(heap), usage.free);
+    least_free = least;
+    return gained > TRIM_AFTER / 2 ? 256 : 2048;
 }
 
-static void after_fork(void)
+static uint64_t seal_of(const struct mapping *mapping)
 {
-    kheap_port_irq_restore(true);
+    return ((uintptr_t)mapping ^ 0x6a09e667f3bcc909u) * 0x9e3779b97f4a7c15u + mapping->size;
 }
 
-__attribute__((constructor)) static void watch_forks(void)
+/* For a block of the heap this reads the end of its neighbour, which is in the same page. */
+bool mapping_is_sealed(const void *block)
 {
-    pthread_atfork(before_fork, after_fork, after_fork);
+    const struct mapping *mapping = (const struct mapping *)block - 1;
+    return mapping->seal == seal_of(mapping);
+}
+
+void *mapping_resize(void *block, size_t size)
+{
+    struct mapping *mapping = block ? (struct mapping *)block - 1 : NULL;
+    size_t old_size = mapping ? mapping->size : 0;
+    if (size > PTRDIFF_MAX - 2 * PAGE)
+        return NULL;
+    size = size ? round_up(size + sizeof *mapping, PAGE) : 0;
+    if (size == old_size)
+        return block;
+
+    int saved_errno = errno;
+    if (!size) {
+        munmap(mapping, old_size);
+        if (old_size > mapping_threshold && old_size <= THRESHOLD_MAX)
+            mapping_threshold = old_size;
+    } else if (mapping) {
+        mapping = mremap(mapping, old_size, size, MREMAP_MAYMOVE);
+    } else {
+        mapping = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    }
+    errno = saved_errno;
+    if (mapping == MAP_FAILED)
+        return NULL;
+    mapped_bytes += size - old_size;
+    if (!size)
+        return NULL;
+    mapping->size = size;
+    mapping->seal = seal_of(mapping);
+    return mapping + 1;
 }

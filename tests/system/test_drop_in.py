@@ -161,6 +161,33 @@ def test_the_standard_names_when_linked(dist):
     run(folder / "a.out")
 
 
+def test_picolibc_keeps_no_allocator_of_its_own(dist):
+    folder = dist()
+    shutil.copy(ROOT / "examples/picolibc/Makefile", folder)
+    shutil.copy(CLIENTS / "libc_names.c", folder / "main.c")
+    output = run("make", "run", "KHEAP=.", "PROGRAM=names.elf", cwd=folder)
+    assert "kheap: " in output and "failure 0" in output
+    assert "__malloc_free_list" not in symbols(folder / "names.elf")
+
+
+@pytest.mark.parametrize("mode", "sm")
+@pytest.mark.parametrize("target", ["rv64imac_zicsr lp64", "rv32imac_zicsr ilp32"])
+def test_the_ready_ports_build_as_copied(dist, mode, target):
+    folder, (march, abi) = dist(), target.split()
+    run(*RISCV, f"-march={march}", f"-mabi={abi}", "-O1", *STRICT, *features("SMP"),
+        f'-DKHEAP_PORT="kheap_port_riscv_{mode}.h"', "-c", "kheap.c", cwd=folder)
+    assert symbols(folder / "kheap.o", "-u") <= MEMORY_FUNCTIONS
+    assert f"{mode}status" in run("riscv64-unknown-elf-objdump", "-d", folder / "kheap.o")
+
+
+def test_the_freertos_heap(dist, prefix):
+    folder = dist()
+    run("cc", *STRICT, "-I", CLIENTS / "freertos", CLIENTS / "freertos/main.c", "ports/heap_kheap.c", "kheap.c",
+        cwd=folder)
+    run(folder / "a.out")
+    assert (prefix / "share/kheap/heap_kheap.c").exists() and (prefix / "include/kheap_port_riscv_m.h").exists()
+
+
 def preloaded(prefix):
     return {"LD_PRELOAD": str(prefix / "lib/libkheap-preload.so")}
 
@@ -169,6 +196,18 @@ def preloaded(prefix):
 def test_our_clients_under_preload(prefix, tmp_path, client):
     run("cc", "-fno-builtin", "-fPIC", "-pthread", CLIENTS / client, cwd=tmp_path)
     run(tmp_path / "a.out", env=preloaded(prefix))
+
+
+def test_fork_beside_stdio_and_another_librarys_handler(prefix, tmp_path):
+    run("cc", "-DLIBRARY", "-shared", "-fPIC", CLIENTS / "fork_locks.c", "-o", tmp_path / "libother.so")
+    run("cc", "-pthread", CLIENTS / "fork_locks.c", tmp_path / "libother.so", cwd=tmp_path)
+    run(tmp_path / "a.out", env=preloaded(prefix))
+
+
+@pytest.mark.parametrize("job, most", [("calloc", 6), ("enlarge", 70), ("trim", 10), ("free", 24), ("threads", 20)])
+def test_the_preload_library_does_not_swell(prefix, tmp_path, job, most):
+    run("cc", "-fno-builtin", "-pthread", CLIENTS / "resident.c", cwd=tmp_path)
+    assert int(run(tmp_path / "a.out", job, env=preloaded(prefix))) <= most
 
 
 @pytest.mark.parametrize("command", [

@@ -1,0 +1,68 @@
+/* The preload library's KHEAP_MALLOC_BLOCKS: the heap, or for the largest blocks a mapping. */
+#ifndef PRELOAD_BLOCKS_H
+#define PRELOAD_BLOCKS_H
+
+#include "pages.h"
+#include "port.h"
+
+static THREAD_LOCAL unsigned frees_until_look;
+
+INLINE bool is_mapped(const void *block)
+{
+    return unlikely((uintptr_t)block % PAGE == sizeof(struct mapping)) && mapping_is_sealed(block);
+}
+
+INLINE bool wants_mapping(size_t size)
+{
+    return unlikely(size >= atomic_load_explicit(&mapping_threshold, memory_order_relaxed));
+}
+
+INLINE size_t malloc_measure(void *block)
+{
+    return is_mapped(block) ? ((struct mapping *)block)[-1].size - sizeof(struct mapping)
+                            : kheap_usable_size(kheap_malloc_heap(), block);
+}
+
+/* There may be no mappings left to have, and then the heap serves. */
+INLINE void *malloc_take(size_t size, size_t align, bool cleared)
+{
+    void *block = wants_mapping(size) && align <= GRAIN ? mapping_resize(NULL, size) : NULL;
+    kheap_t *heap = kheap_malloc_heap();
+    if (unlikely(block || !heap))
+        return block;
+    if (cleared)
+        return kheap_calloc(heap, 1, size);
+    return align > GRAIN ? kheap_alloc_aligned(heap, size, align)
+                         : allocate(heap, label_for(heap, size), GRAIN);
+}
+
+INLINE void malloc_give(void *block)
+{
+    if (is_mapped(block)) {
+        mapping_resize(block, 0);
+        return;
+    }
+    if (unlikely(!frees_until_look--))
+        frees_until_look = pages_trim_if_idle();
+    deallocate(kheap_malloc_heap(), block);
+}
+
+INLINE void *malloc_resize(void *block, size_t size)
+{
+    bool mapped = is_mapped(block);
+    void *moved = mapped && size >= 16 * PAGE ? mapping_resize(block, size) : NULL;
+    if (moved)
+        return moved;
+    if (!mapped && !wants_mapping(size))
+        return kheap_realloc(kheap_malloc_heap(), block, size);
+    size_t old_size = malloc_measure(block);
+    if (!(moved = malloc_take(size, GRAIN, false)))
+        return size <= old_size ? block : NULL;
+    __builtin_memcpy(moved, block, min_size(old_size, size));
+    malloc_give(block);
+    return moved;
+}
+
+#define malloc_mapped_bytes() atomic_load(&mapped_bytes)
+
+#endif

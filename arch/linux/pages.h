@@ -1,0 +1,33 @@
+/* The preload library's memory: grants for the heap, and mappings for the largest blocks, which
+ * cost nothing until they are touched, grow without a copy, and go back as soon as they are freed.
+ */
+#ifndef PRELOAD_PAGES_H
+#define PRELOAD_PAGES_H
+
+#include <kheap_malloc.h>
+#include <stdatomic.h>
+
+#pragma GCC visibility push(hidden)
+
+/* Blocks this long are mapped. It rises to what the program keeps freeing, up to 32 MiB. */
+extern atomic_size_t mapping_threshold;
+extern atomic_size_t mapped_bytes;
+
+/* The start of a mapping, just before its block. */
+struct mapping {
+    _Alignas(KHEAP_ALIGNMENT) size_t size;
+    uint64_t seal;
+};
+
+/* Whether a block that starts just after a page does is a mapping's. */
+bool mapping_is_sealed(const void *block);
+
+/* Makes, resizes or frees a mapping: from no block, and to size 0. NULL if that fails. */
+void *mapping_resize(void *block, size_t size);
+
+/* Trims the heap if much of it has become free. Returns how many frees to wait before the next
+ * look. */
+unsigned pages_trim_if_idle(void);
+
+#pragma GCC visibility pop
+#endif

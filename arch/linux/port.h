@@ -1,0 +1,44 @@
+/* The inline port behind libkheap-preload.so: a Linux process is the machine, and each thread a
+ * CPU.
+ *
+ * A thread takes a number at its first call and gives it back, with its cache, when it ends. Number
+ * 0 is shared, under a mutex, by threads that find none left or are past their end. */
+#ifndef PRELOAD_PORT_H
+#define PRELOAD_PORT_H
+
+#include <stdint.h>
+
+#define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
+
+#pragma GCC visibility push(hidden)
+extern THREAD_LOCAL unsigned thread_number;
+
+/* Gives the thread a number, or else locks number 0. Returns whether that has to be unlocked. */
+uintptr_t threads_enter(void);
+void threads_leave(void);
+
+/* A thread that waits for the heap sleeps, and a fork can hold the heap still. */
+void threads_lock_heap(void);
+void threads_unlock_heap(void);
+#pragma GCC visibility pop
+
+#define KHEAP_PORT_LOCK threads_lock_heap
+#define KHEAP_PORT_UNLOCK threads_unlock_heap
+
+__attribute__((unused)) static inline unsigned kheap_port_cpu(void)
+{
+    return thread_number;
+}
+
+__attribute__((unused)) static inline uintptr_t kheap_port_irq_save(void)
+{
+    return __builtin_expect(thread_number, 1) ? 0 : threads_enter();
+}
+
+__attribute__((unused)) static inline void kheap_port_irq_restore(uintptr_t state)
+{
+    if (__builtin_expect(state != 0, 0))
+        threads_leave();
+}
+
+#endif

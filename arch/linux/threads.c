@@ -1,0 +1,107 @@
+/* Threads' numbers, the heap's mutex, and fork.
+ *
+ * Locks are taken in this order: those of other libraries' fork handlers, stdio's list of streams,
+ * number 0, the heap. A thread may allocate while it holds any of the earlier ones. */
+#define _GNU_SOURCE
+#include <kheap_malloc.h>
+
+#include <pthread.h>
+#include <stdatomic.h>
+
+#include "port.h"
+
+/* glibc's. Its fork takes this lock after the handlers, and may do so twice. */
+/* NOLINTBEGIN(bugprone-reserved-identifier) */
+__attribute__((weak)) void _IO_list_lock(void), _IO_list_unlock(void), _IO_list_resetlock(void);
+/* NOLINTEND(bugprone-reserved-identifier) */
+
+THREAD_LOCAL unsigned thread_number;
+static THREAD_LOCAL bool stays_on_0, holds_0;
+
+static pthread_mutex_t number_0 = PTHREAD_MUTEX_INITIALIZER,
+                       heap_mutex = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP;
+static atomic_bool is_taken[KHEAP_MAX_CPUS], has_key;
+static pthread_key_t key;
+
+static void end_thread(void *unused)
+{
+    (void)unused;
+    kheap_flush_cpu(kheap_malloc_heap());
+    unsigned number = thread_number;
+    thread_number = 0;
+    stays_on_0 = true;
+    is_taken[number] = false;
+}
+
+/* The key is the process's first, so setting it does not allocate. */
+static bool take_number(void)
+{
+    for (unsigned number = 1; number < KHEAP_MAX_CPUS; number++)
+        if (!is_taken[number] && !atomic_exchange(&is_taken[number], true)) {
+            thread_number = number;
+            pthread_setspecific(key, &key);
+            return true;
+        }
+    stays_on_0 = true;
+    return false;
+}
+
+uintptr_t threads_enter(void)
+{
+    if (holds_0 || (has_key && !stays_on_0 && take_number()))
+        return false;
+    pthread_mutex_lock(&number_0);
+    return holds_0 = true;
+}
+
+void threads_leave(void)
+{
+    holds_0 = false;
+    pthread_mutex_unlock(&number_0);
+}
+
+void threads_lock_heap(void)
+{
+    pthread_mutex_lock(&heap_mutex);
+}
+
+void threads_unlock_heap(void)
+{
+    pthread_mutex_unlock(&heap_mutex);
+}
+
+static void before_fork(void)
+{
+    kheap_malloc_heap(); /* so that no child finds it half made */
+    if (_IO_list_lock)
+        _IO_list_lock();
+    pthread_mutex_lock(&number_0);
+    threads_lock_heap();
+}
+
+static void after_fork(void (*free_streams)(void))
+{
+    threads_unlock_heap();
+    pthread_mutex_unlock(&number_0);
+    if (free_streams)
+        free_streams();
+}
+
+static void in_parent(void)
+{
+    after_fork(_IO_list_unlock);
+}
+
+/* The other threads may have been in the middle of using their caches, so those stay taken. */
+static void in_child(void)
+{
+    after_fork(_IO_list_resetlock);
+}
+
+/* The library is linked to be initialised first. The first handler to be registered is the last to
+ * run before a fork, and the first after it. */
+__attribute__((constructor)) static void watch_threads(void)
+{
+    has_key = pthread_key_create(&key, end_thread) == 0;
+    pthread_atfork(before_fork, in_parent, in_child);
+}
