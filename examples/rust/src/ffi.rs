@@ -1,0 +1,84 @@
+//! The part of kheap.h that the crate uses. Each structure mirrors the C one field by field.
+use core::ffi::{c_int, c_void};
+
+pub const OK: c_int = 0;
+pub const TOO_SMALL: c_int = 2;
+pub const OVERLAP: c_int = 3;
+
+#[repr(C)]
+pub struct Heap([u8; 0]);
+
+#[repr(C)]
+pub struct Fault {
+    pub kind: c_int,
+    pub address: *mut c_void,
+    pub size: usize,
+    pub caller: *mut c_void,
+    pub allocated_by: *mut c_void,
+}
+
+impl Fault {
+    /// kheap_fault_name is inline, so the library has no symbol for it.
+    pub fn name(&self) -> &'static str {
+        match self.kind {
+            1 => "double free",
+            2 => "bad pointer",
+            3 => "overflow",
+            4 => "write after free",
+            5 => "heap corruption",
+            _ => "unknown fault",
+        }
+    }
+}
+
+#[derive(Default)]
+#[repr(C)]
+pub struct Config {
+    pub context: Option<core::ptr::NonNull<c_void>>,
+    pub grow: Option<unsafe extern "C" fn(*mut c_void, usize, *mut usize) -> *mut c_void>,
+    pub release: Option<unsafe extern "C" fn(*mut c_void, *mut c_void, usize)>,
+    pub on_fault: Option<unsafe extern "C" fn(*mut c_void, *const Fault)>,
+    pub fail_allocation: usize,
+    pub fail_growth: usize,
+    pub relax: Option<unsafe extern "C" fn(*mut c_void)>,
+    pub quarantine_bytes: usize,
+    pub scope_capacity: usize,
+    pub site_capacity: usize,
+    pub event_capacity: usize,
+    pub clock: Option<unsafe extern "C" fn(*mut c_void) -> u64>,
+}
+
+/// What a walk of the heap finds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Stats {
+    /// Bytes that the heap has been given, its own records included.
+    pub total: usize,
+    /// Usable bytes of the live blocks.
+    pub used: usize,
+    /// Bytes in free blocks.
+    pub free: usize,
+    /// The largest allocation that would succeed now.
+    pub largest: usize,
+    /// Live blocks.
+    pub blocks: usize,
+    /// Separate stretches of memory.
+    pub regions: usize,
+    /// Times that the library's lock has been taken; 0 without `smp`.
+    pub locks: usize,
+}
+
+extern "C" {
+    pub fn kheap_create(memory: *mut u8, size: usize, config: *const Config) -> *mut Heap;
+    pub fn kheap_add_region(heap: *mut Heap, memory: *mut u8, size: usize) -> c_int;
+    pub fn kheap_alloc_aligned(heap: *mut Heap, size: usize, align: usize) -> *mut u8;
+    pub fn kheap_realloc_aligned(
+        heap: *mut Heap,
+        block: *mut u8,
+        size: usize,
+        align: usize,
+    ) -> *mut u8;
+    pub fn kheap_free(heap: *mut Heap, block: *mut u8);
+    pub fn kheap_stats(heap: *mut Heap, out: *mut Stats);
+    pub fn kheap_check(heap: *mut Heap) -> bool;
+}

@@ -1,0 +1,162 @@
+//! A [`GlobalAlloc`] over kheap.
+//!
+//! # Harts and interrupts
+//!
+//! A [`Heap`] is `Sync` in every build. By default a spin lock surrounds each call, and interrupts
+//! stay as they are: a handler that uses the heap while its own hart holds the lock waits for ever.
+//! With the feature `smp` and a [`Port`], any hart or handler may make any call at any time.
+//!
+//! # Faults
+//!
+//! Misuse that the library catches, such as a double free, is a panic that does not unwind.
+#![no_std]
+#![deny(missing_docs, unsafe_op_in_unsafe_fn, clippy::undocumented_unsafe_blocks)]
+
+#[cfg(not(target_has_atomic = "ptr"))]
+compile_error!("the kheap crate needs a target with atomic compare-and-swap, such as riscv32imac");
+
+mod ffi;
+mod lock;
+mod port;
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::ffi::c_void;
+use core::fmt;
+use core::mem::MaybeUninit;
+use core::ptr::{null_mut, NonNull};
+use core::sync::atomic::{AtomicPtr, Ordering};
+
+pub use ffi::Stats;
+use lock::Lock;
+pub use port::Port;
+
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
+/// Why memory was refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Error {
+    /// It could not hold a block, or, as the first memory, the heap's own state.
+    TooSmall,
+    /// The heap has some of it already.
+    Overlap,
+    /// The library cannot use a region of that size or at that address.
+    Invalid,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(match self {
+            Self::TooSmall => "the memory is too small",
+            Self::Overlap => "the heap has some of the memory already",
+            Self::Invalid => "the memory's address or size is not valid",
+        })
+    }
+}
+
+impl core::error::Error for Error {}
+
+/// A heap. Every allocation fails until [`add_memory`](Self::add_memory) has succeeded.
+pub struct Heap {
+    /// Null until the first memory comes, and then constant.
+    raw: AtomicPtr<ffi::Heap>,
+    lock: Lock,
+}
+
+impl Heap {
+    /// A heap with no memory.
+    pub const fn new() -> Self {
+        Self { raw: AtomicPtr::new(null_mut()), lock: Lock::new() }
+    }
+
+    /// Gives the heap `memory` for good, at any address. The first also holds the heap's state.
+    pub fn add_memory(&'static self, memory: &'static mut [MaybeUninit<u8>]) -> Result<(), Error> {
+        let (size, start) = (memory.len(), memory.as_mut_ptr().cast());
+        if self.raw.load(Ordering::Acquire).is_null() {
+            let config = ffi::Config {
+                context: Some(NonNull::from(&self.lock).cast()),
+                on_fault: Some(on_fault),
+                ..Default::default()
+            };
+            // SAFETY: the memory is ours alone for ever, and the context lives as long.
+            let raw = unsafe { ffi::kheap_create(start, size, &config) };
+            if raw.is_null() {
+                return Err(Error::TooSmall);
+            }
+            // The loser of a race drops its heap, and adds the memory to the winner's.
+            if self
+                .raw
+                .compare_exchange(null_mut(), raw, Ordering::AcqRel, Ordering::Acquire)
+                .is_ok()
+            {
+                return Ok(());
+            }
+        }
+        // SAFETY: the memory is ours alone for ever.
+        match self.call(|raw| unsafe { ffi::kheap_add_region(raw, start, size) }) {
+            Some(ffi::OK) => Ok(()),
+            Some(ffi::TOO_SMALL) => Err(Error::TooSmall),
+            Some(ffi::OVERLAP) => Err(Error::Overlap),
+            _ => Err(Error::Invalid),
+        }
+    }
+
+    /// Walks every block with the heap locked. All zero for a heap with no memory.
+    pub fn stats(&self) -> Stats {
+        let mut stats = Stats::default();
+        // SAFETY: Stats has the layout of kheap_stats_t.
+        self.call(|raw| unsafe { ffi::kheap_stats(raw, &mut stats) });
+        stats
+    }
+
+    /// False if the heap is damaged. It walks every block with the heap locked.
+    #[must_use]
+    pub fn check(&self) -> bool {
+        // SAFETY: it needs only a heap.
+        self.call(|raw| unsafe { ffi::kheap_check(raw) }).unwrap_or(true)
+    }
+
+    /// The only way to the library's heap, so no call misses the lock.
+    fn call<T>(&self, call: impl FnOnce(*mut ffi::Heap) -> T) -> Option<T> {
+        let raw = self.raw.load(Ordering::Acquire);
+        (!raw.is_null()).then(|| self.lock.hold(|| call(raw)))
+    }
+}
+
+impl Default for Heap {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+// SAFETY: kheap.h promises disjoint blocks of the size and alignment asked for, and that a failed
+// realloc leaves the block alone. `call` keeps callers apart, and a fault does not unwind.
+unsafe impl GlobalAlloc for Heap {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // The true alignment goes down even if it is small: Chaos tells items from buffers by it.
+        // SAFETY: any size and alignment may be asked for.
+        self.call(|raw| unsafe { ffi::kheap_alloc_aligned(raw, layout.size(), layout.align()) })
+            .unwrap_or(null_mut())
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller vouches that the block is live and from this heap.
+        self.call(|raw| unsafe { ffi::kheap_realloc_aligned(raw, block, size, layout.align()) })
+            .unwrap_or(null_mut())
+    }
+
+    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
+        // SAFETY: the caller vouches that the block is live and from this heap.
+        self.call(|raw| unsafe { ffi::kheap_free(raw, block) });
+    }
+}
+
+/// A panic cannot leave an `extern "C"` function, so the faulty call never resumes. A hook may call
+/// the heap, so the lock is released for a panic handler that allocates.
+unsafe extern "C" fn on_fault(lock: *mut c_void, fault: *const ffi::Fault) {
+    // SAFETY: the context is the one from `add_memory`, and the fault outlives this call.
+    let (lock, fault) = unsafe { (&*lock.cast::<Lock>(), &*fault) };
+    lock.release();
+    panic!("kheap: {} of {:p} ({} bytes)", fault.name(), fault.address, fault.size);
+}
