@@ -6,7 +6,7 @@ cd "$(dirname "$0")/.."
 mapfile -t c_files < <(find alloc arch kernel tests examples -name '*.[ch]')
 clang-format --dry-run --Werror "${c_files[@]}"
 scripts/python.sh re scripts/layers.py
-shellcheck scripts/*.sh .ci/run
+shellcheck scripts/*.sh examples/rust/*.sh .ci/run
 scripts/python.sh flake8 -m flake8 scripts tests
 scripts/python.sh mypy -m mypy --strict --ignore-missing-imports --cache-dir=/dev/null scripts/*.py
 
