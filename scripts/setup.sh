@@ -44,6 +44,11 @@ has_firmware() {
     ! command -v "$qemu"
 }
 
+# examples/rust needs 1.82.
+is_recent_rust() {
+    [[ $("/usr/bin/$1" --version) =~ \ 1\.([0-9]+) ]] && ((BASH_REMATCH[1] >= 82))
+}
+
 need_kernel() {
     need gcc-riscv64-unknown-elf command -v "${cross}gcc"
 }
@@ -109,6 +114,28 @@ need_test() {
         need gcc-multilib links cc errno.h -m32
         need qemu-user command -v qemu-i386
     fi
+}
+
+# Debian's Rust, whatever is first on PATH. In Debian 12 only the "web" packages are new enough.
+need_rust() {
+    local web=
+    ! grep -qsx VERSION_CODENAME=bookworm /etc/os-release || web=-web
+    need "rustc$web" is_recent_rust rustc
+    need "cargo$web" is_recent_rust cargo
+    need "rust$web-src" test -f /usr/lib/rustlib/src/rust/library/Cargo.lock
+    need "rustfmt$web" test -x /usr/bin/rustfmt
+    need "rust$web-clippy" test -x /usr/bin/clippy-driver
+    need lld command -v ld.lld
+}
+
+need_test-extra() {
+    need_run
+    need_host
+    need_rust
+    need clang command -v clang
+    need git command -v git
+    need python3-pytest has_module pytest
+    need python3-pytest-xdist has_module xdist
 }
 
 need_lint() {

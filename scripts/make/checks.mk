@@ -93,13 +93,17 @@ JOBS = -j$(shell nproc)
 PYTEST = BUILD=$(abspath $(BUILD)) HOST_TESTS='$(abspath $(HOST_TESTS))' \
          scripts/python.sh pytest -m pytest -q -p no:cacheprovider -n auto
 
-.PHONY: test test-programs fuzz coverage lint bench
+.PHONY: test test-extra test-programs fuzz coverage lint bench
 
 test-programs: $(HOST_TESTS) $(HOST)/show_machine $(FUZZ_TARGETS)
 
 test: need-test ## run every test
 	@$(MAKE) $(JOBS) test-programs
 	@$(PYTEST) tests/system
+
+# The tests of one file share a build folder, so they take turns.
+test-extra: need-test-extra ## run the tests that need a large download
+	@$(PYTEST) -rfEs --dist loadfile tests/extra
 
 fuzz: need-fuzz ## run each fuzz target for FUZZ_SECONDS (60); with -j, side by side
 	@$(MAKE) $(FUZZ_TARGETS)

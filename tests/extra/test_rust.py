@@ -1,0 +1,176 @@
+"""examples/rust, with Debian's Rust whatever else the machine has."""
+import os
+import re
+import shutil
+import subprocess
+
+import pytest
+
+from conftest import BACKENDS, BUILD, ROOT, environment, run
+
+CRATE = ROOT / "examples/rust"
+STRESS = CRATE / "stress"
+TARGET = "riscv64gc-unknown-none-elf"
+COMPILER = "CC_" + TARGET.replace("-", "_")
+LIBGIT2_MISMATCH = "invalid version 0 on git_proxy_options"
+
+# One folder for every test, so that `core` is built once.
+OUTPUT = BUILD / "rust/target"
+SETTINGS = {"CARGO_TARGET_DIR": str(OUTPUT), "CARGO_HOME": str(BUILD / "rust/home"),
+            "PATH": f"/usr/bin:{os.environ['PATH']}"}
+
+
+def on_host(*arguments, **more):
+    return run("cargo", *arguments, cwd=CRATE, env=SETTINGS, **more)
+
+
+def on_metal(*arguments, cwd=STRESS, env=None, **more):
+    return run(CRATE / "debian-cargo.sh", *arguments, cwd=cwd, env=SETTINGS | (env or {}), **more)
+
+
+def score(output):
+    """The rounds and the limit, once the lines before them agree."""
+    ending = r"Bumb: NoMemory\.\nVerified: (\d+) items, (\d+) bytes\nRounds: (\d+) \(limit (\d+)\)\n$"
+    items, size, rounds, limit = map(int, re.search(ending, output).groups())
+    kept = [(32 << item) + turn for turn in range(rounds) for item in range(1, 15, 2)]
+    assert (items, size) == (len(kept), sum(kept))
+    assert re.findall(r"Indicator: (\d+)", output) == [str(turn) for turn in range(rounds + 1)]
+    return rounds, limit
+
+
+@pytest.mark.parametrize("memory", ["32M", "128M", "256M"])
+def test_chaos_ends_within_a_round_of_the_limit(make, memory):
+    rounds, limit = score(on_metal("run", "--locked", env={"MEM": memory}))
+    assert limit - 1 <= rounds <= limit
+    # The kernel is the smaller program, by less than a round's memory.
+    assert score(make("run", f"MEM={memory}"))[1] - limit in (0, 1)
+
+
+def test_the_supervisor_port_runs_the_default_back_end():
+    rounds, limit = score(on_metal("run", "--no-default-features", "--features=smp", env={"MEM": "32M", "SMP": "2"}))
+    assert 0.9 * limit <= rounds <= limit
+
+
+def test_clang_builds_the_library():
+    rounds, limit = score(on_metal("run", env={"MEM": "16M", COMPILER: "clang"}))
+    assert limit - 1 <= rounds <= limit
+
+
+def broken(defect):
+    return f'#define DEFECT {defect}\n#include "{ROOT}/tests/backends/broken.c"\n'
+
+
+# The first item of round 1 lands on one that round 0 kept. No tag is harmed, so only the bytes tell.
+REUSES_A_KEPT_ITEM = """
+#define backend_alloc sound_alloc
+#include "tlsf.c"
+#undef backend_alloc
+
+static inline void *backend_alloc(struct backend *backend, size_t size, size_t align)
+{
+    static void *kept;
+    void *block = size == 33 ? kept : sound_alloc(backend, size, align);
+    return kept || size != 64 ? block : (kept = block);
+}
+"""
+
+
+@pytest.mark.parametrize("source, message", [
+    (broken("SCRIBBLES"), r"Violation in round 0: item 1 .* has been overwritten"),
+    (REUSES_A_KEPT_ITEM, r"Violation in round 0: item 1 .* has been overwritten"),
+    (broken("TRAPS"), r"trap: cause 0x5, pc 0x802"),
+], ids=["scribbles", "overlaps", "traps"])
+def test_a_broken_back_end_gets_no_score(tmp_path, source, message):
+    backend = tmp_path / "my own back end.c"
+    backend.write_text(source)
+    output = on_metal("run", env={"MEM": "16M", "KHEAP_BACKEND": str(backend)}, ok=False)
+    assert re.search(message, output) and "Rounds:" not in output
+
+
+@pytest.fixture
+def url(tmp_path):
+    """A repository of the files as they are now, committed or not."""
+    origin = tmp_path / "origin"
+    for folder in ("alloc", "examples"):
+        shutil.copytree(ROOT / folder, origin / folder, ignore=shutil.ignore_patterns("target"))
+    for step in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "-m", "Copy"]):
+        run("git", "-c", "user.name=Test", "-c", "user.email=test@example.org", *step, cwd=origin)
+    return origin.as_uri()
+
+
+def new_project(folder, dependency):
+    shutil.copytree(STRESS, folder, ignore=shutil.ignore_patterns(".cargo"))
+    manifest = (STRESS / "Cargo.toml").read_text().replace('path = ".."', dependency)
+    (folder / "Cargo.toml").write_text(manifest.replace('"stress"', '"mine"') + "[profile.dev]\nopt-level = 2\n")
+    return folder
+
+
+def check_project(project, origin, **settings):
+    assert f"Compiling kheap v0.1.0 ({origin}" in on_metal("build", cwd=project, env=settings)
+    rounds, limit = score(run(ROOT / "scripts/qemu.sh", OUTPUT / TARGET / "debug/mine", env={"MEM": "16M"}))
+    assert limit - 1 <= rounds <= limit
+
+
+def test_a_project_elsewhere_builds_from_a_clone(tmp_path, url):
+    run("git", "clone", url, tmp_path / "clone")
+    check_project(new_project(tmp_path / "project", 'path = "../clone/examples/rust"'), tmp_path / "clone")
+
+
+def test_a_project_elsewhere_builds_from_a_git_url(tmp_path, url):
+    project, home = new_project(tmp_path / "project", f'git = "{url}"'), str(tmp_path / "home")
+
+    def fetch(cargo):
+        return subprocess.run([cargo, "fetch"], cwd=project, env=environment(CARGO_HOME=home), text=True,
+                              capture_output=True, timeout=100).stderr
+
+    # Debian 12's cargo-web builds a git dependency, but cannot fetch one. Another cargo may do that step.
+    if LIBGIT2_MISMATCH in fetch("/usr/bin/cargo"):
+        fetch("cargo")
+        if LIBGIT2_MISMATCH in fetch("/usr/bin/cargo"):
+            pytest.skip(f"no cargo here can fetch from git: {LIBGIT2_MISMATCH}")
+    check_project(project, url, CARGO_HOME=home)
+
+
+@pytest.mark.parametrize("arguments, env, message", [
+    ([], {COMPILER: "no-such-cc"}, f"no C compiler for {TARGET} (tried no-such-cc): install one, or name it in CC_"),
+    ([], {"TARGET_CFLAGS": "-fno-such-flag"}, "the C compiler failed"),
+    ([], {"KHEAP_BACKEND": "mine.c"}, "KHEAP_BACKEND=mine.c is not the absolute path of a file"),
+    (["--features=kheap/tlsf"], {}, "the features chaos and tlsf each choose a back end"),
+])
+def test_a_wrong_setting_is_named(arguments, env, message):
+    assert message in on_metal("build", *arguments, env=env, ok=False)
+
+
+@pytest.mark.parametrize("features", [*BACKENDS, "smp", "smp,guard"])
+def test_the_crate_on_the_host(features):
+    output = on_host("test", "--offline", "--test=heap", f"--features={features}")
+    assert re.search(r"test result: ok\. [1-9]\d* passed", output)
+
+
+def test_the_example_in_the_readme_compiles():
+    assert "test result: ok. 1 passed" in on_host("test", "--offline", "--doc")
+
+
+def test_the_mirrored_structures_match_the_header(tmp_path):
+    source = (CRATE / "src/ffi.rs").read_text()
+    checks = ["#include <kheap.h>"]
+    for name in ("Fault", "Config", "Stats"):
+        fields = re.findall(r"pub (\w+):", re.search(rf"pub struct {name} {{(.*?)\n}}", source, re.S)[1])
+        c_type = f"kheap_{name.lower()}_t"
+        # With its padding, each field is a word.
+        checks += [f'_Static_assert(offsetof({c_type}, {field}) == {at} * sizeof(size_t), "{field}");'
+                   for at, field in enumerate(fields)]
+        checks.append(f'_Static_assert(sizeof({c_type}) == {len(fields)} * sizeof(size_t), "{name}");')
+    checks += [f'_Static_assert(KHEAP_{name} == {value}, "{name}");'
+               for name, value in re.findall(r"pub const (\w+): c_int = (\d+)", source)]
+    (tmp_path / "mirror.c").write_text("\n".join(checks))
+    assert run("cc", "-fsyntax-only", "-Ialloc/include", tmp_path / "mirror.c") == ""
+
+
+def test_rustfmt_changes_nothing():
+    assert on_host("fmt", "--all", "--check") == ""
+
+
+def test_clippy_finds_nothing():
+    assert "warning" not in on_host("clippy", "--offline", "--all-targets", "--features=guard", "--", "-Dwarnings")
+    assert "warning" not in on_metal("clippy", "--features=smp", "--", "-Dwarnings")
