@@ -36,6 +36,6 @@ clean: ## remove everything that was built
 
 help: ## show this
 	@echo 'Targets:'
-	@sed -n 's/^\([a-z]*\):.*## \(.*\)/  \1\t\2/p' Makefile scripts/make/*.mk | sort | expand -t 14
+	@sed -n 's/^\([a-z-]*\):.*## \(.*\)/  \1\t\2/p' Makefile scripts/make/*.mk | sort | expand -t 14
 	@echo 'Variables:'
 	@sed -n -e 's/?= $$([^#]*#/?=#/' -e 's/^\([A-Z_]*\) ?= *\([^#]*\)# */  \1=\2\t/p' Makefile | expand -t 28

@@ -132,6 +132,9 @@ need_test-extra() {
     need_run
     need_host
     need_rust
+    need gcc-arm-none-eabi command -v arm-none-eabi-gcc
+    need libnewlib-arm-none-eabi links arm-none-eabi-gcc stdio.h --specs=nosys.specs
+    need qemu-user command -v qemu-arm
     need clang command -v clang
     need git command -v git
     need python3-pytest has_module pytest

@@ -24,8 +24,8 @@ def test_a_wrong_value_lists_the_right_ones(make, setting, advice):
 
 def test_help_is_true(make):
     targets, variables = make("help").split("Variables:")
-    names = re.findall(r"^  (\w+)", targets, re.M)
-    assert {"run", "test", "dist", "bench", "report", "debug", "lint", "fuzz", "install"} <= set(names)
+    names = re.findall(r"^  ([\w-]+)", targets, re.M)
+    assert {"run", "test", "test-extra", "dist", "bench", "report", "debug", "lint", "fuzz", "install"} <= set(names)
     database = run("make", "-pn", "help")
     assert all(f"\n{name}:" in database for name in names)
     assert "ALLOC=chaos" in variables and "KEEP=0x2aaa" in variables
