@@ -249,9 +249,45 @@ def threads() -> None:
          [best["mimalloc"][2] / best[name][2] for name in names])], 2)
 
 
+PROGRAMS = {
+    "lua": ["lua5.4", "-e", 't={} for i=1,2e6 do t[i%300000+1]={("x"):rep(i%90)..i} end'],
+    "sqlite": ["sqlite3", ":memory:", "create table t as select value v, hex(zeroblob(value%99))||value s "
+               "from generate_series(1,400000); create index i on t(s); select count(*) from t group by length(s)"],
+    "python": [sys.executable, "-c", "import json\nfor _ in range(4): json.loads(json.dumps("
+               "{str(i): list(range(i % 20)) for i in range(60000)}))"],
+}
+
+
+def time_and_peak(command: list[str], library: str) -> tuple[float, float]:
+    """Seconds of CPU, and the most MiB that were resident."""
+    env = os.environ | {"LD_PRELOAD": library, "PYTHONMALLOC": "malloc"}
+    quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+    _, status, usage = os.wait4(os.posix_spawnp(command[0], command, env, file_actions=quiet), 0)
+    if status:
+        sys.exit(f"{command[0]} failed with LD_PRELOAD={library}")
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+
+
+def preload() -> None:
+    run(MAKE, "preload")
+    libraries = {"glibc": "", "kheap": str((WORK.parent / "lib/libkheap-preload.so").resolve()),
+                 "mimalloc": run("cc", "-print-file-name=libmimalloc.so").strip()}
+    turns = [{name: 1 / float(run(host_program("glibc"), "churn", 1, env={"LD_PRELOAD": library}))
+              for name, library in libraries.items()} for _ in range(5)]
+    times = {"small blocks": {name: min(turn[name] for turn in turns) for name in libraries}}
+    peaks = {}
+    for program, command in PROGRAMS.items():
+        runs = [{name: time_and_peak(command, library) for name, library in libraries.items()} for _ in range(3)]
+        times[program] = {name: min(turn[name][0] for turn in runs) for name in libraries}
+        peaks[program] = [min(turn[name][1] for turn in runs) for name in libraries]
+    print_table("Preloaded: time, with glibc as 1", list(libraries), (
+        (program, [time / row["glibc"] for time in row.values()]) for program, row in times.items()), 2)
+    print_table("Preloaded: peak resident MiB", list(libraries), peaks.items(), 0)
+
+
 def main() -> None:
     tables = {table.__name__: table
-              for table in (settings, instructions, use, worst, bounds, time, scaling, threads, features)}
+              for table in (settings, instructions, use, worst, bounds, time, scaling, threads, preload, features)}
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"BENCH={' '.join(unknown)} is not valid: use any of {', '.join(tables)}")
     WORK.mkdir(parents=True, exist_ok=True)

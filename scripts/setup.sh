@@ -83,6 +83,8 @@ need_bench() {
     need_host
     need_picolibc
     need libmimalloc-dev links cc mimalloc.h -lmimalloc
+    need lua5.4 command -v lua5.4
+    need sqlite3 command -v sqlite3
 }
 
 need_fuzz() {
@@ -107,7 +109,7 @@ need_test() {
     need python3-pytest-xdist has_module xdist
     need g++ command -v g++
     need xz-utils command -v xz
-    for tool in cmake git lua5.4 pkg-config sqlite3; do
+    for tool in cmake git pkg-config; do
         need "$tool" command -v "$tool"
     done
     if [[ $(uname -m) == x86_64 ]]; then

@@ -1,7 +1,7 @@
 /* FreeRTOS on kheap: build this file and kheap.c in place of heap_4.c. As there, tasks may call it
  * and interrupt handlers may not, so the library needs no feature and no port.
  *
- * The heap's own state, 0.7 KiB on 32 bits, comes out of configTOTAL_HEAP_SIZE. A double free or a
+ * The heap's own state, 0.8 KiB on 32 bits, comes out of configTOTAL_HEAP_SIZE. A double free or a
  * foreign pointer fails configASSERT. */
 #include <string.h>
 
