@@ -24,6 +24,9 @@ done
 # One line for each run of clang-tidy: a file, and how it is compiled.
 tidy_jobs() {
     mapfile -t clients < <(find tests/clients -name '*.c')
+    for file in arch/linux/*.c; do
+        echo "$file -- -DKHEAP_PORT -DKHEAP_MAX_CPUS=1024"
+    done
     echo "alloc/ports/heap_kheap.c -- -Itests/clients/freertos"
     echo "alloc/kheap.c -- $(features SMP MALLOC) -Iarch/linux -DKHEAP_PORT=\\\"port.h\\\"" \
         "-DKHEAP_MALLOC_BLOCKS=\\\"blocks.h\\\""
@@ -36,7 +39,7 @@ tidy_jobs() {
     for file in arch/riscv64/*.c kernel/*.c kernel/workloads/{,common/}*.c tests/bench/picolibc_heap.c; do
         echo "$file -- $all $riscv"
     done
-    for file in arch/linux/*.c tests/host/*.c tests/fuzz/*.c tests/bench/host.c "${clients[@]}" \
+    for file in tests/host/*.c tests/fuzz/*.c tests/bench/host.c "${clients[@]}" \
         examples/picolibc/*.c; do
         echo "$file -- $all $(features GUARD)"
     done

@@ -75,10 +75,10 @@ COLD static void *ask_again(kheap_t *heap, struct placing *placing)
 OUTLINE COLD void *take_back_idle(kheap_t *heap, struct placing *placing)
 {
     heap_lock(heap);
-    bool drains = placing->label.size >= DRAINS_CACHE_FROM;
+    bool drains = HEAP_CACHES ? placing->label.size >= DRAINS_CACHE_FROM : false;
     if (drains)
         caches_drain_own(&heap->caches, &heap->core, &placing->effort);
-    bool gained = HEAP_CACHES && drains;
+    bool gained = drains;
     if (!backend_would_rather_grow(&heap->core.backend, placing->label.size))
         gained |= backend_take_back_idle(&heap->core.backend, &placing->effort);
     void *block = gained || placing->old ? ask_again(heap, placing) : NULL;

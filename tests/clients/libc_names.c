@@ -8,20 +8,24 @@
 #include <stdlib.h>
 #include <string.h>
 
+#pragma GCC diagnostic ignored "-Wdeprecated-declarations" /* mallinfo, by glibc */
+
 static volatile size_t zero = 0;
+static void *block, *aligned, *volatile latest;
 
 static int first_failure(size_t memory)
 {
     free(strdup("x"));
     size_t before = (size_t)mallinfo().uordblks;
-    void *block = malloc(100), *aligned = memalign(zero, 10);
+    block = malloc(100);
+    aligned = memalign(zero, 10);
     if (!block || !aligned || (uintptr_t)block % 16 || malloc_usable_size(block) < 100)
         return 1;
     if ((size_t)mallinfo().uordblks < before + 110 || !mallopt(0, 0))
         return 2;
     free(valloc(1));
     size_t taken = 0;
-    for (errno = 0; calloc(1, 100);)
+    for (errno = 0; (latest = calloc(1, 100));)
         taken += 100;
     return errno == ENOMEM && taken >= (memory - 1500) / 10 * 8 ? 0 : 3;
 }

@@ -60,9 +60,10 @@ int main(int argc, char **argv)
     const char *what = argv[argc - 1];
     if (!strcmp(what, "calloc"))
         blocks[0] = calloc(512, MIB);
-    for (size_t size = 4096; !strcmp(what, "enlarge") && size <= 64 * MIB; size += 4096)
-        blocks[0] =
-            (char *)memset((char *)realloc(blocks[0], size) + size - 4096, 1, 4096) + 4096 - size;
+    for (size_t size = 4096; !strcmp(what, "enlarge") && size <= 64 * MIB; size += 4096) {
+        char *buffer = blocks[0] = realloc(blocks[0], size);
+        memset(buffer + size - 4096, 1, 4096);
+    }
     if (!strcmp(what, "free") || !strcmp(what, "trim"))
         fill_and_free(1000, 128 * MIB);
     if (!strcmp(what, "trim"))

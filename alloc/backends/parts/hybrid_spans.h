@@ -184,7 +184,7 @@ COLD static bool spans_thin_next(struct backend *hybrid, effort_t *effort)
             if (*effort < 0)
                 return false;
             effort_t stretches = sparse ? span_thin(hybrid, span) : 0;
-            *effort -= (stretches + 2 * sparse) * EFFORT_OF_CLOSING;
+            *effort -= (stretches + (sparse ? 2 : 0)) * EFFORT_OF_CLOSING;
             if (span_has_room(span))
                 ring->front = span->next;
             else
