@@ -22,6 +22,8 @@ MTRACE = """= Start
 - 0x5600
 = End
 """
+# No timestamp: it would be in the tests' names, which every worker must agree on.
+GZIPPED = gzip.compress(OPS.encode(), mtime=0)
 
 
 def read(tmp_path, data):
@@ -35,7 +37,7 @@ def read(tmp_path, data):
     OPS.replace("\n", "\r\n"), OPS.replace("\n", "\r"), OPS.replace(" ", " \t").upper(),
     "\n" + OPS.replace("\n", "  \n\n"), OPS.rstrip(), "# made by hand\n" + OPS,
     *(OPS.encode(encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be")),
-    lzma.compress(OPS.encode("utf-16")), gzip.compress(OPS.encode()), gzip.compress(OPS.encode()) + b"noise",
+    lzma.compress(OPS.encode("utf-16")), GZIPPED, GZIPPED + b"noise",
     "\0" + OPS + "\0\0", "\0" * (2 << 20) + OPS, OPS.replace("a", "\x1b[01;31m\x1b[Ka\x1b[m\x1b[K"),
 ], ids=lambda data: repr(data[:12]))
 def test_every_spelling_is_the_same_trace(tmp_path, data):
@@ -59,7 +61,7 @@ def test_an_mtrace_log(tmp_path, data):
     ("a 1 5\na 1 5\n", ":2: id 1 is allocated while"), ("= Start\n> 0x10 0x8\n", ":2: a realloc is"),
     ("= Start\n+ 0xzz 0x8\n", ":2: '0xzz' is not"), ("", "no op"), ("x" * (3 << 20), "too long"),
     (lzma.compress(OPS.encode())[:20], "no op in it; the compressed file is cut short"),
-    (gzip.compress(OPS.encode())[:-8] + bytes(8), "damaged"), (MTRACE + "Hello there\n" + MTRACE, ":11: expected"),
+    (GZIPPED[:-8] + bytes(8), "damaged"), (MTRACE + "Hello there\n" + MTRACE, ":11: expected"),
 ], ids=lambda value: repr(value[:12]))
 def test_nonsense_gets_file_line_and_cause(tmp_path, data, message):
     with pytest.raises(traces.TraceError, match="a trace.*" + message):

@@ -78,7 +78,7 @@ def test_what_is_no_log_is_refused(report):
 @pytest.mark.parametrize("data", [
     "\0" + STORED, "\0" * 5000 + STORED, "x\0" + STORED, b"\xff\xfe\0" + STORED.encode(),
     STORED.replace(";", "\0;"),
-    gzip.compress(STORED.encode()), lzma.compress(b"\0" + STORED.encode()), STORED.replace("\n", "\r"),
+    gzip.compress(STORED.encode(), mtime=0), lzma.compress(b"\0" + STORED.encode()), STORED.replace("\n", "\r"),
     re.sub("(kheap1|event|5d)", "\x1b[01;31m\x1b[K\\1\x1b[m\x1b[K", STORED),
     *(("\0" + STORED).encode(encoding) for encoding in ("utf-16-le", "utf-16-be")), STORED.encode("utf-16"),
 ], ids=lambda data: repr(data[:12]))
@@ -87,7 +87,7 @@ def test_every_spelling_is_the_same_log(tmp_path, data):
 
 
 def test_a_cut_gzip_gives_its_start(tmp_path):
-    log, gaps = read(tmp_path, gzip.compress(STORED.encode())[:-300])
+    log, gaps = read(tmp_path, gzip.compress(STORED.encode(), mtime=0)[:-300])
     assert log.events and log.events == read(tmp_path, STORED)[0].events[:len(log.events)]
     assert "The compressed file is cut short." in gaps
 
