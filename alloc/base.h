@@ -23,7 +23,7 @@
 #define ASSUME(condition) ((condition) ? (void)0 : __builtin_unreachable())
 
 #define CONTAINER_OF(pointer, type, member)                                                        \
-    ((type *)(void *)((char *)(pointer)-offsetof(type, member)))
+    ((type *)(void *)(((char *)(pointer)) - offsetof(type, member)))
 
 #define WORD_BITS (sizeof(size_t) * 8)
 #define PAGE ((size_t)KHEAP_PAGE_SIZE)

@@ -32,7 +32,7 @@
 typedef ptrdiff_t quick_hint_t;
 
 /* Ask again with `far`, which searches. */
-#define HINT_FAR ((quick_hint_t)-256)
+#define HINT_FAR ((quick_hint_t)(-256))
 
 /* A live block. It stays true for as long as the block lives. */
 struct found_block {

@@ -61,7 +61,7 @@ static void buddies_insert(struct buddies *all, struct region *region, void *mem
     all->free[order] = block;
     all->occupied |= order_size(order);
     all->bytes += order_size(order);
-    *buddy_note(region, block) = (int8_t) - (int)order;
+    *buddy_note(region, block) = (int8_t)(-(int)order);
 }
 
 static void buddies_remove(struct buddies *all, struct region *region, void *memory, size_t order)

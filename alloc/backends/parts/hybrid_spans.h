@@ -119,7 +119,7 @@ OUTLINE effort_t span_settle(struct backend *hybrid, struct span *span)
 static bool spans_close_parked(struct backend *hybrid, effort_t *effort)
 {
     bool closed = false;
-    for (size_t place = 0; place<PARKED_SPANS && * effort> 0; place++)
+    for (size_t place = 0; *effort > 0 && place < PARKED_SPANS; place++)
         if (hybrid->tables->parked[place] && span_vacate(hybrid, place)) {
             closed = true;
             *effort -= EFFORT_OF_CLOSING;
