@@ -10,13 +10,14 @@
 
 #include "port.h"
 
-/* glibc's. Its fork takes this lock after the handlers, and may do so twice. */
+/* glibc's. Its fork takes the list's lock after the handlers, and may do so twice. */
 /* NOLINTBEGIN(bugprone-reserved-identifier) */
 __attribute__((weak)) void _IO_list_lock(void), _IO_list_unlock(void), _IO_list_resetlock(void);
+__attribute__((weak)) extern char __libc_single_threaded;
 /* NOLINTEND(bugprone-reserved-identifier) */
 
 THREAD_LOCAL unsigned thread_number;
-static THREAD_LOCAL bool stays_on_0, holds_0;
+static THREAD_LOCAL bool stays_on_0, holds_0, fork_holds_locks;
 
 static pthread_mutex_t number_0 = PTHREAD_MUTEX_INITIALIZER,
                        heap_mutex = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP;
@@ -70,8 +71,12 @@ void threads_unlock_heap(void)
     pthread_mutex_unlock(&heap_mutex);
 }
 
+/* A lone thread may fork in a signal handler, and so hold a lock already. It needs none. */
 static void before_fork(void)
 {
+    fork_holds_locks = !&__libc_single_threaded || !__libc_single_threaded;
+    if (!fork_holds_locks)
+        return;
     kheap_malloc_heap(); /* so that no child finds it half made */
     if (_IO_list_lock)
         _IO_list_lock();
@@ -81,6 +86,8 @@ static void before_fork(void)
 
 static void after_fork(void (*free_streams)(void))
 {
+    if (!fork_holds_locks)
+        return;
     threads_unlock_heap();
     pthread_mutex_unlock(&number_0);
     if (free_streams)

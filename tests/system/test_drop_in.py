@@ -192,7 +192,7 @@ def preloaded(prefix):
     return {"LD_PRELOAD": str(prefix / "lib/libkheap-preload.so")}
 
 
-@pytest.mark.parametrize("client", ["standard_names.c", "forks.c"])
+@pytest.mark.parametrize("client", ["standard_names.c", "forks.c", "fork_in_handler.c"])
 def test_our_clients_under_preload(prefix, tmp_path, client):
     run("cc", "-fno-builtin", "-fPIC", "-pthread", CLIENTS / client, cwd=tmp_path)
     run(tmp_path / "a.out", env=preloaded(prefix))
