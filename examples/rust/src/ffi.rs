@@ -66,6 +66,10 @@ pub struct Stats {
     pub regions: usize,
     /// Times that the library's lock has been taken; 0 without `smp`.
     pub locks: usize,
+    /// Free blocks.
+    pub free_blocks: usize,
+    /// Bytes in the shortest free block.
+    pub smallest: usize,
 }
 
 extern "C" {
