@@ -25,6 +25,24 @@
 #define CONTAINER_OF(pointer, type, member)                                                        \
     ((type *)(void *)(((char *)(pointer)) - offsetof(type, member)))
 
+/* Whether a block remembers who asked for it. */
+#define CALLERS_ARE_KEPT (KHEAP_SITES || KHEAP_GUARD)
+
+/* Gives the function a frame, whatever the flags, so that a walk of the stack passes through it. */
+INLINE void keep_frame(void)
+{
+#if KHEAP_SITES && defined(KHEAP_SITE_DEPTH) && KHEAP_SITE_DEPTH > 1
+    __asm__ volatile("" ::"r"(__builtin_frame_address(0)));
+#endif
+}
+
+/* For kheap_alloc_for, in a wrapper of ours. */
+INLINE void *wrappers_caller(void)
+{
+    keep_frame();
+    return CALLERS_ARE_KEPT ? __builtin_return_address(0) : NULL;
+}
+
 #define WORD_BITS (sizeof(size_t) * 8)
 #define PAGE ((size_t)KHEAP_PAGE_SIZE)
 #define GRAIN ((size_t)KHEAP_ALIGNMENT)

@@ -234,7 +234,7 @@ void kheap_gc_collect(kheap_gc_t *gc)
 
 kheap_gc_t *kheap_gc_create(kheap_t *heap)
 {
-    kheap_gc_t *gc = kheap_alloc(heap, sizeof *gc);
+    kheap_gc_t *gc = kheap_alloc_for(heap, sizeof *gc, GRAIN, wrappers_caller());
     if (!gc)
         return NULL;
     *gc = (kheap_gc_t){.heap = heap, .pacer.pacing = KHEAP_GC_DEFAULT_PACING};
@@ -268,9 +268,10 @@ void *kheap_gc_alloc(kheap_gc_t *gc, const kheap_gc_type_t *type, size_t size)
     if (!type || gc->in_callback || size > SIZE_MAX / 4 - sizeof(struct object))
         return NULL;
     size += sizeof(struct object);
-    struct object *object = kheap_calloc(gc->heap, 1, size);
+    struct object *object = kheap_alloc_for(gc->heap, size, GRAIN, wrappers_caller());
     if (!object)
         return NULL;
+    __builtin_memset(object, 0, size);
     object->type = type;
     object->size_and_colour = size << 2;
     push_object(gc, object);

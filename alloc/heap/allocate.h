@@ -6,14 +6,17 @@
 #include "place.h"
 #include "shortcut.h"
 
-/* Inlined into each public function, to see who called it. */
-INLINE struct label label_for(kheap_t *heap, size_t size)
+/* Inlined into each public function, to see who called it: directly, or through a wrapper. */
+INLINE struct label label_from(kheap_t *heap, size_t size, void *caller, bool wrapped)
 {
+    (void)heap, (void)wrapped;
     struct label label = {.size = size};
-    guard_note_caller(&label, CALLER);
-    observe_site(heap, &label);
+    guard_note_caller(&label, caller);
+    observe_site(heap, &label, caller, wrapped);
     return label;
 }
+
+#define label_for(heap, size) label_from(heap, size, CALLER, false)
 
 INLINE bool take_labelled(shortcut_t shortcut, struct label label, size_t align, void **block)
 {

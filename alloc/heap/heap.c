@@ -77,6 +77,33 @@ void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t alig
                  : allocate_aligned(heap, label, align);
 }
 
+/* No return address is 0, and a site could not hold that. */
+#define label_for_wrapper(heap, size, caller)                                                      \
+    label_from(heap, size, (caller) ? (caller) : CALLER, true)
+
+void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller)
+{
+    if (!CALLERS_ARE_KEPT)
+        return align == GRAIN ? kheap_alloc(heap, size) : kheap_alloc_aligned(heap, size, align);
+    if (!is_valid_alignment(align))
+        return NULL;
+    return allocate_aligned(heap, label_for_wrapper(heap, size, caller), align);
+}
+
+void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, void *caller)
+{
+    if (!CALLERS_ARE_KEPT)
+        return align == GRAIN ? kheap_realloc(heap, block, size)
+                              : kheap_realloc_aligned(heap, block, size, align);
+    if (!is_valid_alignment(align))
+        return NULL;
+    struct label label = label_for_wrapper(heap, size, caller);
+    if (align == GRAIN)
+        return resize(heap, block, label, caller);
+    return block ? reallocate(heap, block, label, align, 0, caller)
+                 : allocate_aligned(heap, label, align);
+}
+
 NEVER_INLINE void kheap_free(kheap_t *heap, void *block)
 {
     deallocate(heap, block);

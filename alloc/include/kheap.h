@@ -177,6 +177,11 @@ void *kheap_realloc(kheap_t *heap, void *block, size_t size);
 void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align);
 void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t align);
 
+/* The same two for a wrapper such as kmalloc, which passes its __builtin_return_address(0). The
+ * block's site and the guard's `allocated_by` then start at the wrapper's caller. */
+void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller);
+void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, void *caller);
+
 /* NULL is fine. A pointer from outside the heap is a fault, and so is a second free, until the
  * memory is used again. Only KHEAP_GUARD is sure to catch a pointer into the middle of a block,
  * or two CPUs that free one block at the same instant.

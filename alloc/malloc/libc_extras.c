@@ -92,13 +92,16 @@ int malloc_info(int options, FILE *file)
     }
 
 /* NOLINTBEGIN(bugprone-reserved-identifier) */
-DEFINE_LIBC_NAME(void *, malloc, (size_t size), return malloc(size))
+DEFINE_LIBC_NAME(void *, malloc, (size_t size), return malloc_for(size, wrappers_caller()))
 DEFINE_LIBC_NAME(void, free, (void *block), free(block))
-DEFINE_LIBC_NAME(void *, calloc, (size_t count, size_t size), return calloc(count, size))
-DEFINE_LIBC_NAME(void *, realloc, (void *block, size_t size), return realloc(block, size))
-DEFINE_LIBC_NAME(void *, memalign, (size_t align, size_t size), return memalign(align, size))
-DEFINE_LIBC_NAME(void *, valloc, (size_t size), return valloc(size))
-DEFINE_LIBC_NAME(void *, pvalloc, (size_t size), return pvalloc(size))
+DEFINE_LIBC_NAME(void *, calloc, (size_t count, size_t size),
+                 return calloc_for(count, size, wrappers_caller()))
+DEFINE_LIBC_NAME(void *, realloc, (void *block, size_t size),
+                 return realloc_for(block, size, wrappers_caller()))
+DEFINE_LIBC_NAME(void *, memalign, (size_t align, size_t size),
+                 return memalign_for(align, size, wrappers_caller()))
+DEFINE_LIBC_NAME(void *, valloc, (size_t size), return memalign_for(PAGE, size, wrappers_caller()))
+DEFINE_LIBC_NAME(void *, pvalloc, (size_t size), return pvalloc_for(size, wrappers_caller()))
 /* NOLINTEND(bugprone-reserved-identifier) */
 #endif
 
@@ -122,19 +125,19 @@ static void *for_reent(struct _reent *reent, void *block)
 typedef struct _reent *reent_t;
 
 DEFINE_REENTRANT(void *, malloc, (reent_t reent, size_t size),
-                 return for_reent(reent, malloc(size)))
+                 return for_reent(reent, malloc_for(size, wrappers_caller())))
 DEFINE_REENTRANT(void, free, (reent_t reent, void *block), free(block))
 DEFINE_REENTRANT(void, cfree, (reent_t reent, void *block), free(block))
 DEFINE_REENTRANT(void *, calloc, (reent_t reent, size_t count, size_t size),
-                 return for_reent(reent, calloc(count, size)))
+                 return for_reent(reent, calloc_for(count, size, wrappers_caller())))
 DEFINE_REENTRANT(void *, realloc, (reent_t reent, void *block, size_t size),
-                 return for_reent(reent, realloc(block, size)))
+                 return for_reent(reent, realloc_for(block, size, wrappers_caller())))
 DEFINE_REENTRANT(void *, memalign, (reent_t reent, size_t align, size_t size),
-                 return for_reent(reent, memalign(align, size)))
+                 return for_reent(reent, memalign_for(align, size, wrappers_caller())))
 DEFINE_REENTRANT(void *, valloc, (reent_t reent, size_t size),
-                 return for_reent(reent, valloc(size)))
+                 return for_reent(reent, memalign_for(PAGE, size, wrappers_caller())))
 DEFINE_REENTRANT(void *, pvalloc, (reent_t reent, size_t size),
-                 return for_reent(reent, pvalloc(size)))
+                 return for_reent(reent, pvalloc_for(size, wrappers_caller())))
 DEFINE_REENTRANT(size_t, malloc_usable_size, (reent_t reent, void *block),
                  return malloc_usable_size(block))
 DEFINE_REENTRANT(int, malloc_trim, (reent_t reent, size_t keep), return malloc_trim(keep))

@@ -1,22 +1,22 @@
 /* The standard names, as described in kheap_malloc.h. */
 #include "heap.c"
 
+void free(void *block);
+
 /* Where the blocks come from. The preload library has its own, which maps the largest by
  * themselves. A pointer that is not NULL came from the heap, so there is one. */
 #ifdef KHEAP_MALLOC_BLOCKS
 #include KHEAP_MALLOC_BLOCKS
 #else
-INLINE void *malloc_take(size_t size, size_t align, bool cleared)
+INLINE void *malloc_take(size_t size, size_t align, bool cleared, void *caller)
 {
     kheap_t *heap = kheap_malloc_heap();
-    if (unlikely(!heap))
-        return NULL;
-    if (cleared)
-        return kheap_calloc(heap, 1, size);
-    return align > GRAIN ? kheap_alloc_aligned(heap, size, align) : kheap_alloc(heap, size);
+    void *block = likely(heap) ? kheap_alloc_for(heap, size, max_size(align, GRAIN), caller) : NULL;
+    return cleared && block ? __builtin_memset(block, 0, size) : block;
 }
 
-#define malloc_resize(block, size) kheap_realloc(kheap_malloc_heap(), block, size)
+#define malloc_resize(block, size, caller)                                                         \
+    kheap_realloc_for(kheap_malloc_heap(), block, size, GRAIN, caller)
 #define malloc_give(block) kheap_free(kheap_malloc_heap(), block)
 #define malloc_measure(block) kheap_usable_size(kheap_malloc_heap(), block)
 #define malloc_mapped_bytes() ((size_t)0)
@@ -29,17 +29,118 @@ INLINE void *or_errno(void *block, int number)
     return block;
 }
 
-INLINE void *take_locked(size_t size, size_t align, bool cleared)
+INLINE void *take_locked(size_t size, size_t align, bool cleared, void *caller)
 {
+    keep_frame();
     libc_lock();
-    void *block = malloc_take(size, align, cleared);
+    void *block = malloc_take(size, align, cleared, caller);
     libc_unlock();
     return block;
 }
 
+/* No standard name allocates through another, which would be taken for the caller. They share these
+ * instead. */
+
+INLINE void *malloc_for(size_t size, void *caller)
+{
+    return or_errno(take_locked(size, GRAIN, false, caller), ENOMEM);
+}
+
+static void *calloc_for(size_t count, size_t size, void *caller)
+{
+    size_t bytes;
+    bool overflows = __builtin_mul_overflow(count, size, &bytes);
+    return or_errno(overflows ? NULL : take_locked(bytes, GRAIN, true, caller), ENOMEM);
+}
+
+static void *realloc_for(void *block, size_t size, void *caller)
+{
+    if (!block)
+        return malloc_for(size, caller);
+    if (!size) {
+        free(block);
+        return NULL;
+    }
+    keep_frame();
+    libc_lock();
+    block = malloc_resize(block, size, caller);
+    libc_unlock();
+    return or_errno(block, ENOMEM);
+}
+
+static void *aligned_alloc_for(size_t align, size_t size, void *caller)
+{
+    return is_power_of_two(align) ? or_errno(take_locked(size, align, false, caller), ENOMEM)
+                                  : or_errno(NULL, EINVAL);
+}
+
+static void *memalign_for(size_t align, size_t size, void *caller)
+{
+#ifndef LIBC_IS_PICOLIBC
+    if (align > 1 && align <= SIZE_MAX / 2)
+        align = (size_t)1 << order_of(align);
+#endif
+    return aligned_alloc_for(align + !align, size, caller);
+}
+
+static void *pvalloc_for(size_t size, void *caller)
+{
+    size = size > SIZE_MAX - PAGE ? SIZE_MAX : round_up(size + !size, PAGE);
+    return aligned_alloc_for(PAGE, size, caller);
+}
+
 void *malloc(size_t size)
 {
-    return or_errno(take_locked(size, GRAIN, false), ENOMEM);
+    return malloc_for(size, wrappers_caller());
+}
+
+void *calloc(size_t count, size_t size)
+{
+    return calloc_for(count, size, wrappers_caller());
+}
+
+void *realloc(void *block, size_t size)
+{
+    return realloc_for(block, size, wrappers_caller());
+}
+
+void *reallocarray(void *block, size_t count, size_t size)
+{
+    size_t bytes;
+    return __builtin_mul_overflow(count, size, &bytes)
+               ? or_errno(NULL, ENOMEM)
+               : realloc_for(block, bytes, wrappers_caller());
+}
+
+void *aligned_alloc(size_t align, size_t size)
+{
+    return aligned_alloc_for(align, size, wrappers_caller());
+}
+
+void *memalign(size_t align, size_t size)
+{
+    return memalign_for(align, size, wrappers_caller());
+}
+
+int posix_memalign(void **out, size_t align, size_t size)
+{
+    if (!is_power_of_two(align) || align < sizeof(void *))
+        return EINVAL;
+    void *block = take_locked(size, align, false, wrappers_caller());
+    if (!block)
+        return ENOMEM;
+    *out = block;
+    return 0;
+}
+
+void *valloc(size_t size)
+{
+    return aligned_alloc_for(PAGE, size, wrappers_caller());
+}
+
+void *pvalloc(size_t size)
+{
+    return pvalloc_for(size, wrappers_caller());
 }
 
 void free(void *block)
@@ -49,70 +150,6 @@ void free(void *block)
     libc_lock();
     malloc_give(block);
     libc_unlock();
-}
-
-void *calloc(size_t count, size_t size)
-{
-    size_t bytes;
-    bool overflows = __builtin_mul_overflow(count, size, &bytes);
-    return or_errno(overflows ? NULL : take_locked(bytes, GRAIN, true), ENOMEM);
-}
-
-void *realloc(void *block, size_t size)
-{
-    if (!block)
-        return or_errno(take_locked(size, GRAIN, false), ENOMEM);
-    if (!size) {
-        free(block);
-        return NULL;
-    }
-    libc_lock();
-    block = malloc_resize(block, size);
-    libc_unlock();
-    return or_errno(block, ENOMEM);
-}
-
-void *reallocarray(void *block, size_t count, size_t size)
-{
-    size_t bytes;
-    return __builtin_mul_overflow(count, size, &bytes) ? or_errno(NULL, ENOMEM)
-                                                       : realloc(block, bytes);
-}
-
-void *aligned_alloc(size_t align, size_t size)
-{
-    return is_power_of_two(align) ? or_errno(take_locked(size, align, false), ENOMEM)
-                                  : or_errno(NULL, EINVAL);
-}
-
-void *memalign(size_t align, size_t size)
-{
-#ifndef LIBC_IS_PICOLIBC
-    if (align > 1 && align <= SIZE_MAX / 2)
-        align = (size_t)1 << order_of(align);
-#endif
-    return aligned_alloc(align + !align, size);
-}
-
-int posix_memalign(void **out, size_t align, size_t size)
-{
-    if (!is_power_of_two(align) || align < sizeof(void *))
-        return EINVAL;
-    void *block = take_locked(size, align, false);
-    if (!block)
-        return ENOMEM;
-    *out = block;
-    return 0;
-}
-
-void *valloc(size_t size)
-{
-    return memalign(PAGE, size);
-}
-
-void *pvalloc(size_t size)
-{
-    return memalign(PAGE, size > SIZE_MAX - PAGE ? SIZE_MAX : round_up(size + !size, PAGE));
 }
 
 size_t malloc_usable_size(void *block)

@@ -23,10 +23,8 @@ INLINE bool observe_init(kheap_t *heap, const kheap_config_t *config, char *memo
     return fits;
 }
 
-INLINE void observe_site(kheap_t *heap, struct label *label)
-{
-    label->record = sites_here(heap);
-}
+#define observe_site(heap, label, caller, wrapped)                                                 \
+    ((label)->record = sites_here(heap, caller, wrapped))
 
 INLINE void observe_sampling(kheap_t *heap, struct label *label)
 {
@@ -127,7 +125,7 @@ INLINE void observe_resize_failure(kheap_t *heap, struct label old, struct label
 #else
 
 #define observe_init(heap, config, memory, size, taken) true
-#define observe_site(heap, label) ((void)(heap))
+#define observe_site(heap, label, caller, wrapped) ((void)0)
 #define observe_sampling(heap, label) ((void)0)
 #define observe_quick_request(heap, label, scope) true
 #define observe_quick_alloc(heap, block, label, scope) ((void)(scope))

@@ -17,6 +17,8 @@ _Static_assert(KHEAP_SITE_DEPTH >= 1 && KHEAP_SITE_DEPTH <= KHEAP_SITE_DEPTH_MAX
 /* A longer step between two frame pointers is taken for the end of the stack. */
 #define FRAME_SIZE_MAX ((size_t)64 << 10)
 
+#define WRAPPERS_MAX 8
+
 /* A frame holds the caller's frame pointer and then the return address. RISC-V's frame pointer is
  * just past the two; that of x86 and Arm is at them. */
 #ifdef __riscv
@@ -40,20 +42,29 @@ HELPER bool sites_init(kheap_t *heap, struct table_room *room)
     return sites->table;
 }
 
-/* Inlined into a public function, whose caller is the first frame. */
-INLINE struct call_stack call_stack_here(void)
+/* Moves to the caller's frame, unless the stack ends here. */
+INLINE bool frame_ascend(const size_t **frame)
 {
-    struct call_stack stack = {{(uintptr_t)__builtin_return_address(0)}};
-#if KHEAP_SITE_DEPTH > 1
+    size_t above = (*frame)[FRAME_LINK], step = above - (uintptr_t)*frame;
+    if (!step || step > FRAME_SIZE_MAX || step % sizeof step)
+        return false;
+    *frame = (const size_t *)above;
+    return true;
+}
+
+/* Inlined into a public function. `caller` is its return address or, if it is `wrapped`, that of a
+ * frame not far above. */
+INLINE struct call_stack call_stack_from(void *caller, bool wrapped)
+{
+    struct call_stack stack = {{(uintptr_t)caller}};
+    if (KHEAP_SITE_DEPTH == 1)
+        return stack;
     const size_t *frame = __builtin_frame_address(0);
-    for (size_t depth = 1; depth < KHEAP_SITE_DEPTH; depth++) {
-        size_t step = frame[FRAME_LINK] - (uintptr_t)frame;
-        if (!step || step > FRAME_SIZE_MAX || step % sizeof *frame)
-            break;
-        frame = (const size_t *)frame[FRAME_LINK];
+    for (size_t left = WRAPPERS_MAX; wrapped && frame[FRAME_LINK + 1] != stack.frame[0]; left--)
+        if (!left || !frame_ascend(&frame))
+            return stack;
+    for (size_t depth = 1; depth < KHEAP_SITE_DEPTH && frame_ascend(&frame); depth++)
         stack.frame[depth] = frame[FRAME_LINK + 1];
-    }
-#endif
     return stack;
 }
 
@@ -100,10 +111,10 @@ OUTLINE size_t site_search(kheap_t *heap, struct call_stack stack, size_t index)
 }
 
 /* The site's part of a record. */
-INLINE uint64_t sites_here(kheap_t *heap)
+INLINE uint64_t sites_here(kheap_t *heap, void *caller, bool wrapped)
 {
     struct sites *sites = &observers_of(heap)->sites;
-    struct call_stack stack = call_stack_here();
+    struct call_stack stack = call_stack_from(caller, wrapped);
     size_t index = site_home(sites, stack);
     if (unlikely(!site_is(&sites->table[index], stack)))
         index = site_search(heap, stack, index);
@@ -121,7 +132,7 @@ INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t block
 #else
 
 #define sites_init(heap, room) true
-#define sites_here(heap) ((void)(heap), 0u)
+#define sites_here(heap, caller, wrapped) 0u
 #define sites_add(heap, record, bytes, blocks) ((void)0)
 
 #endif

@@ -48,13 +48,10 @@ static bool enter_heap(void)
     return heap;
 }
 
-void *pvPortMalloc(size_t size)
+static void *allocate_for(size_t size, void *caller)
 {
-    void *block = NULL;
-    if (enter_heap() && size)
-        block = portBYTE_ALIGNMENT > KHEAP_ALIGNMENT
-                    ? kheap_alloc_aligned(heap, size, portBYTE_ALIGNMENT)
-                    : kheap_alloc(heap, size);
+    size_t align = portBYTE_ALIGNMENT > KHEAP_ALIGNMENT ? portBYTE_ALIGNMENT : KHEAP_ALIGNMENT;
+    void *block = enter_heap() && size ? kheap_alloc_for(heap, size, align, caller) : NULL;
     allocations += block != NULL;
     traceMALLOC(block, size);
     (void)xTaskResumeAll();
@@ -65,9 +62,16 @@ void *pvPortMalloc(size_t size)
     return block;
 }
 
+void *pvPortMalloc(size_t size)
+{
+    return allocate_for(size, __builtin_return_address(0));
+}
+
 void *pvPortCalloc(size_t count, size_t size)
 {
-    void *block = size && count > SIZE_MAX / size ? NULL : pvPortMalloc(count * size);
+    if (size && count > SIZE_MAX / size)
+        return NULL;
+    void *block = allocate_for(count * size, __builtin_return_address(0));
     return block ? memset(block, 0, count * size) : NULL;
 }
 

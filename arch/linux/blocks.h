@@ -24,16 +24,15 @@ INLINE size_t malloc_measure(void *block)
 }
 
 /* There may be no mappings left to have, and then the heap serves. */
-INLINE void *malloc_take(size_t size, size_t align, bool cleared)
+INLINE void *malloc_take(size_t size, size_t align, bool cleared, void *caller)
 {
     void *block = wants_mapping(size) && align <= GRAIN ? mapping_resize(NULL, size) : NULL;
     kheap_t *heap = kheap_malloc_heap();
     if (unlikely(block || !heap))
         return block;
-    if (cleared)
-        return kheap_calloc(heap, 1, size);
-    return align > GRAIN ? kheap_alloc_aligned(heap, size, align)
-                         : allocate(heap, label_for(heap, size), GRAIN);
+    block = align > GRAIN ? kheap_alloc_for(heap, size, align, caller)
+                          : allocate(heap, label_from(heap, size, caller, true), GRAIN);
+    return cleared && block ? __builtin_memset(block, 0, size) : block;
 }
 
 INLINE void malloc_give(void *block)
@@ -47,16 +46,16 @@ INLINE void malloc_give(void *block)
     deallocate(kheap_malloc_heap(), block);
 }
 
-INLINE void *malloc_resize(void *block, size_t size)
+INLINE void *malloc_resize(void *block, size_t size, void *caller)
 {
     bool mapped = is_mapped(block);
     void *moved = mapped && size >= 16 * PAGE ? mapping_resize(block, size) : NULL;
     if (moved)
         return moved;
     if (!mapped && !wants_mapping(size))
-        return kheap_realloc(kheap_malloc_heap(), block, size);
+        return kheap_realloc_for(kheap_malloc_heap(), block, size, GRAIN, caller);
     size_t old_size = malloc_measure(block);
-    if (!(moved = malloc_take(size, GRAIN, false)))
+    if (!(moved = malloc_take(size, GRAIN, false, caller)))
         return size <= old_size ? block : NULL;
     __builtin_memcpy(moved, block, min_size(old_size, size));
     malloc_give(block);

@@ -161,6 +161,16 @@ def test_the_standard_names_when_linked(dist):
     run(folder / "a.out")
 
 
+@pytest.mark.parametrize("names, flags", [
+    ("SITES", "-O0"), ("SITES", "-O2"), ("GUARD", "-O0"), ("GUARD", "-O2"),
+    ("SITES GUARD", "-O0 -DKHEAP_SITE_DEPTH=2"), ("SITES", "-O2 -DKHEAP_SITE_DEPTH=3")])
+def test_a_block_is_put_down_to_the_caller_of_malloc(dist, names, flags):
+    folder, flags = dist(), [*flags.split(), *features(f"MALLOC GC {names}")]
+    run("cc", *flags, "-c", "kheap.c", cwd=folder)
+    run("cc", *flags, "-fno-builtin", "-fno-omit-frame-pointer", "-I.", CLIENTS / "callers.c", "kheap.o", cwd=folder)
+    run(folder / "a.out")
+
+
 def test_picolibc_keeps_no_allocator_of_its_own(dist):
     folder = dist()
     shutil.copy(ROOT / "examples/picolibc/Makefile", folder)
