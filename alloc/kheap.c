@@ -11,6 +11,9 @@
 #if KHEAP_EVENTS
 #include "observe/events.c"
 #endif
+#if OBSERVED
+#include "observe/totals.c"
+#endif
 #include "heap/observed.c"
 
 #if KHEAP_GC

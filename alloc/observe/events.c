@@ -45,9 +45,9 @@ void kheap_events_totals(kheap_t *heap, kheap_event_totals_t *out)
         .frees = shared_load(&events->frees, relaxed),
         .reallocs = shared_load(&events->reallocs, relaxed),
         .suspicious = shared_load(&events->suspicious, relaxed),
-        .bytes = shared_load(&events->bytes, relaxed),
+        .bytes = shared_load(&observers_of(heap)->totals.bytes, relaxed),
     };
-    out->peak = max_size(shared_load(&events->peak, relaxed), out->bytes);
+    out->peak = max_size(shared_load(&observers_of(heap)->totals.peak, relaxed), out->bytes);
     for (size_t cpu = 0; cpu < CPU_COUNT; cpu++)
         out->dropped += shared_load(&events->ring[cpu].dropped, relaxed);
     section_leave(section);

@@ -36,15 +36,11 @@ INLINE uint64_t events_draw(kheap_t *heap)
     return scatter(draw) <= skip ? 0 : RECORD_SAMPLED;
 }
 
-/* `bytes` wraps around if it is negative. One counter for all harts makes the peak exact. */
-INLINE void events_count(kheap_t *heap, kheap_event_kind_t kind, size_t bytes)
+INLINE void events_count(kheap_t *heap, kheap_event_kind_t kind)
 {
     struct events *events = &observers_of(heap)->events;
     shared_t *calls = kind == KHEAP_EVENT_ALLOC ? &events->allocs : &events->reallocs;
     shared_add(kind == KHEAP_EVENT_FREE ? &events->frees : calls, 1, relaxed);
-    size_t live = shared_add(&events->bytes, bytes, relaxed) + bytes;
-    if (kind != KHEAP_EVENT_FREE)
-        shared_raise(&events->peak, live);
 }
 
 /* Apart, so that a heap without a clock makes no call. */
@@ -113,7 +109,7 @@ HELPER void events_suspect(kheap_t *heap, void *address)
 
 #define events_init(heap, room) true
 #define events_draw(heap) 0u
-#define events_count(heap, kind, bytes) ((void)0)
+#define events_count(heap, kind) ((void)0)
 #define events_note(heap, kind, previous, address, label) ((void)(previous), (void)(address))
 #define events_suspect(heap, address) ((void)(heap), (void)(address))
 

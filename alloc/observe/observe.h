@@ -9,6 +9,7 @@
 #include "events.h"
 #include "scopes.h"
 #include "sites.h"
+#include "totals.h"
 
 #if OBSERVED
 
@@ -45,7 +46,8 @@ INLINE void count_alloc(kheap_t *heap, void *block, struct label label)
 {
     (void)heap, (void)label;
     sites_add(heap, label.record, label.size, 1);
-    events_count(heap, KHEAP_EVENT_ALLOC, label.size);
+    totals_resize(heap, 0, label.size);
+    events_count(heap, KHEAP_EVENT_ALLOC);
     events_note(heap, KHEAP_EVENT_ALLOC, block, block, label);
 }
 
@@ -79,7 +81,8 @@ INLINE void observe_failure(kheap_t *heap, struct label label)
 INLINE void observe_free(kheap_t *heap, void *block, struct label label)
 {
     sites_add(heap, label.record, -label.size, SIZE_MAX);
-    events_count(heap, KHEAP_EVENT_FREE, -label.size);
+    totals_free(heap, label.size);
+    events_count(heap, KHEAP_EVENT_FREE);
     events_note(heap, KHEAP_EVENT_FREE, block, block, label);
     scopes_credit(scope_in(heap, label.record), NULL, label.size, 1);
 }
@@ -108,7 +111,8 @@ INLINE void observe_resize(kheap_t *heap, void *from, struct label old, void *to
         scopes_credit(scope_in(heap, old.record), NULL, old.size - label.size, 0);
     sites_add(heap, old.record, -old.size, SIZE_MAX);
     sites_add(heap, label.record, label.size, 1);
-    events_count(heap, KHEAP_EVENT_REALLOC, label.size - old.size);
+    totals_resize(heap, old.size, label.size);
+    events_count(heap, KHEAP_EVENT_REALLOC);
     events_note(heap, KHEAP_EVENT_REALLOC, from, to, label);
     section_leave(section);
 }

@@ -8,6 +8,7 @@
 #include "../sync/lock.h"
 
 #define OBSERVED (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
+#define TOTALLED (KHEAP_SITES || KHEAP_EVENTS)
 
 /*   63            48   47        46    32   31                        0
  *   | slack, bytes   | sampled | site     | scope's offset from the heap |
@@ -102,8 +103,14 @@ struct events {
     uint64_t (*clock)(void *context);
     void *context;
     _Alignas(CACHE_LINE) shared_t sequence;
-    shared_t draws, allocs, frees, reallocs, suspicious, bytes, peak;
+    shared_t draws, allocs, frees, reallocs, suspicious;
     struct event_ring ring[CPU_COUNT];
+};
+
+struct totals {
+    _Alignas(CACHE_LINE) shared_t bytes;
+    shared_t peak, allocated;
+    shared_t laps; /* on 32 bits, the times that `allocated` has wrapped around */
 };
 
 #if OBSERVED
@@ -118,6 +125,9 @@ struct observers {
     struct events events;
 #endif
     const kheap_config_t *config;
+#if TOTALLED
+    struct totals totals;
+#endif
     _Alignas(CACHE_LINE) struct lock lock; /* "the lock" in this folder; not the heap's */
 };
 

@@ -27,6 +27,7 @@ endif
 
 # What only one back end is put to. "observed" has the spans that the guard does without.
 FLAGS_observed := $(SANITIZE) $(call feature_flags,$(OBSERVERS))
+FLAGS_32bit-observed := $(FLAGS_32bit) $(call feature_flags,$(OBSERVERS))
 # The inline port, with many CPUs and with one; and interrupts at every instruction, with each port.
 INLINE_PORT := $(call feature_flags,SMP) -DKHEAP_PORT='"port.h"'
 FLAGS_inline := $(SANITIZE) $(INLINE_PORT)
@@ -36,13 +37,14 @@ FLAGS_step-linked := -O2 $(call feature_flags,SMP)
 FLAGS_step-inline := -O2 $(INLINE_PORT) $(call feature_flags,$(OBSERVERS))
 FLAGS_step-single := -O2 $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_flags,$(OBSERVERS))
 PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space) racing/hybrid/threads \
-              smp/hybrid/caches step-linked/hybrid/caches $(addprefix single/hybrid/,calls misuse) \
+              smp/hybrid/caches step-linked/hybrid/caches $(addprefix single/hybrid/,calls misuse log) \
               $(if $(filter 32bit,$(VARIANTS)),$(foreach port,linked inline single,step-$(port)/hybrid/interrupts))
 # Back ends as users wrote them against release 7d9bac4. Those files never change.
 FLAGS_released := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS)) -Ialloc/backends
 EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth)) \
-               $(addprefix observed/hybrid/,calls misuse scopes tracing)
+               $(addprefix observed/hybrid/,calls misuse scopes tracing log) guard/hybrid/log smp/hybrid/log \
+               $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log)
 
 HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(PORT_TESTS) $(foreach variant,$(VARIANTS),\
     $(foreach backend,$(BACKENDS),$(addprefix $(variant)/$(backend)/,$(SUITES_$(variant))))))
@@ -65,7 +67,7 @@ $(HOST)/%.o: tests/host/$$(notdir $$*).c
 
 $(HOST_TESTS): $(HOST)/%: $$(@D)/library.o \
         $$(addprefix $$(call parent,$$(@D))/,test_$$(@F).o rig.o model.o)
-	@$(variant_cc) $^ $(if $(filter 32bit/%,$*),,-lcmocka) -o $@
+	@$(variant_cc) $^ $(if $(filter 32bit%,$*),,-lcmocka) -o $@
 
 $(HOST)/show_machine: tests/host/show_machine.c kernel/machine.c kernel/fdt.c $(wildcard kernel/*.h)
 	@mkdir -p $(@D)
@@ -116,7 +118,7 @@ $(FUZZ)/%.run: $(FUZZ)/%
 .PRECIOUS: $(FUZZ)/%
 
 # Without sanitizers or inlining, which blur the lines. The standard names have a client of their own.
-COVERED := $(filter-out $(addprefix $(HOST)/,threads/% bare/% racing/% step-% 32bit/%),$(HOST_TESTS))
+COVERED := $(filter-out $(addprefix $(HOST)/,threads/% bare/% racing/% step-% 32bit%),$(HOST_TESTS))
 coverage: need-coverage ## measure the line coverage of alloc/
 	@rm -rf $(BUILD)/coverage
 	@$(MAKE) $(JOBS) HOST=$(BUILD)/coverage SANITIZE='-O0 --coverage' \

@@ -15,7 +15,7 @@ BOARD = (ROOT / "tests/data/board.dts").read_text()
 @pytest.mark.parametrize("suite", SUITES, ids=["-".join(path.parts[-3:]) for path in SUITES])
 def test_suite(suite):
     variant, backend = suite.parts[-3:-1]
-    emulator = ["qemu-i386"] if variant == "32bit" else []  # not every kernel runs such programs
+    emulator = ["qemu-i386"] if variant.startswith("32bit") else []  # not every kernel runs such programs
     run(*emulator, suite, env={"BACKEND": backend}, preexec_fn=forbid_core_files)
 
 
