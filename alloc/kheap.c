@@ -15,6 +15,9 @@
 #include "observe/totals.c"
 #endif
 #include "heap/observed.c"
+#if KHEAP_SCAN
+#include "heap/scan.c"
+#endif
 
 #if KHEAP_GC
 #include "gc/gc.c"

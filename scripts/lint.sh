@@ -13,7 +13,7 @@ scripts/python.sh mypy -m mypy --strict --ignore-missing-imports --cache-dir=/de
 warnings="-std=c11 -Werror -Wall -Wextra -Wconversion -Wshadow -pedantic"
 includes="-Ialloc/include -Ialloc/backends -Iarch/riscv64 -Ikernel"
 features() { printf -- '-DKHEAP_%s=1 ' "$@"; }
-all=$(features SMP SCOPES SITES EVENTS GC PAGES)
+all=$(features SMP SCOPES SITES SCAN EVENTS GC PAGES)
 riscv="--target=riscv64-unknown-elf -march=rv64imac -ffreestanding"
 
 for file in arch/riscv64/*.c kernel/*.c kernel/workloads/{,common/}*.c; do

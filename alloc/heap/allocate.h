@@ -23,7 +23,7 @@ INLINE bool take_labelled(shortcut_t shortcut, struct label label, size_t align,
     (void)shortcut, (void)align;
     size_t usable = 0;
     if ((TRAILER_SIZE && (ptrdiff_t)label.size < 0 /* the sum could wrap */) ||
-        !shortcut_take(shortcut, label.size + TRAILER_SIZE, align, block, &usable))
+        !shortcut_take(shortcut, with_trailer(label.size), align, block, &usable))
         return false;
     ASSUME(usable <= QUICK_SIZE_MAX + GRAIN);
     trailer_write(*block, usable, label);
@@ -56,6 +56,12 @@ OUTLINE void *allocate_observed(kheap_t *heap, struct label label, size_t align)
     return block;
 }
 
+/* To a scan, what is left in a new block, the free lists' links above all, looks like pointers. */
+INLINE void *wiped_for_scan(void *block, size_t size)
+{
+    return KHEAP_SCAN && block ? __builtin_memset(block, 0, min_size(size, PAGE)) : block;
+}
+
 INLINE void *allocate(kheap_t *heap, struct label label, size_t align)
 {
     observe_sampling(heap, &label);
@@ -68,11 +74,13 @@ INLINE void *allocate(kheap_t *heap, struct label label, size_t align)
                    take_labelled(shortcut, quick, align, &block))) {
             observe_quick_alloc(heap, block, quick, scope);
             shortcut_leave(shortcut);
-            return block;
+            return wiped_for_scan(block, label.size);
         }
         shortcut_leave(shortcut);
     }
-    return OBSERVED ? allocate_observed(heap, label, align) : place(heap, label, align, NULL);
+    if (!OBSERVED)
+        return place(heap, label, align, NULL);
+    return wiped_for_scan(allocate_observed(heap, label, align), label.size);
 }
 
 /* For the other calls. Where a label is just a size, the public function serves. */

@@ -26,8 +26,7 @@ static void list_block(struct walk *walk, char *start, size_t size, bool live)
 {
     struct listing *listing = CONTAINER_OF(walk, struct listing, survey.walk);
     kheap_t *heap = listing->survey.heap;
-    if (!live || is_cached(heap, start, size) || guard_judge(heap, start, size).freed ||
-        listing->count++ >= listing->capacity)
+    if (!live || !is_in_use(heap, start, size) || listing->count++ >= listing->capacity)
         return;
     struct label label = trailer_glance(start, size);
     listing->out[listing->count - 1] = (kheap_live_block_t){

@@ -30,7 +30,7 @@ struct placing {
 /* A back end is promised a size of at least 1. */
 INLINE size_t gross_size(struct label label)
 {
-    return TRAILER_SIZE ? label.size + TRAILER_SIZE
+    return TRAILER_SIZE ? with_trailer(label.size)
                         : label.size + (!BACKEND_SHORTCUTS && !label.size);
 }
 
@@ -194,6 +194,8 @@ OUTLINE void *place(kheap_t *heap, struct label label, size_t align, struct old_
         return NULL;
     if (unlikely(shared_load(&heap->core.fail_allocation, relaxed)) && fails_as_planned(heap))
         return NULL;
+    if (KHEAP_SCAN) /* its links count in grains */
+        align = max_size(align, GRAIN);
     if (BACKEND_GROWS_AHEAD && heap->config.grow)
         grow_ahead(heap, gross_size(label), align);
 

@@ -32,6 +32,12 @@ INLINE bool is_cached(kheap_t *heap, const void *block, size_t usable)
     return caches_seem_to_hold(&heap->caches, &heap->core, block, usable);
 }
 
+/* For a walk: whether the program has a block that the back end takes for live. */
+HELPER bool is_in_use(kheap_t *heap, char *block, size_t usable)
+{
+    return !is_cached(heap, block, usable) && !guard_judge(heap, block, usable).freed;
+}
+
 /* Counts the block, and notes the first that the guard finds damaged. */
 COLD static void count_block(struct walk *walk, char *start, size_t size, bool live)
 {
@@ -67,7 +73,7 @@ COLD static bool survey_heap(kheap_t *heap, struct survey *survey, bool tidy)
     bool sound = core_walk(core, &survey->walk) && backend_check(&core->backend, &survey->walk) &&
                  caches_check(&heap->caches, core);
     if (sound) {
-        size_t largest = max_size(backend_largest(&core->backend), TRAILER_SIZE) - TRAILER_SIZE;
+        size_t largest = without_trailer(backend_largest(&core->backend));
         survey->stats.largest = min_size(largest, REQUEST_MAX - 1);
         FOR_EACH_REGION (record, core_regions(core))
             survey->stats.regions++;

@@ -1,6 +1,6 @@
 /* What the optional features keep at the end of each block. With none of them on, nothing.
  *
- *   | the caller's bytes | slack ............ | guard, 24 bytes | record, 8 bytes |
+ *   | the caller's bytes | slack ...... | guard, 24 bytes | the scan's links, 8 | record, 8 |
  *
  * A trailer is written with the lock held, so a walk never meets a live block without one, unless
  * another CPU is just taking it from its cache. `usable` is the back end's size of the block. */
@@ -16,9 +16,24 @@ struct MAY_ALIAS guard {
 };
 
 #define RECORD_SIZE (OBSERVED ? sizeof(record_t) : 0)
+#define LINKS_SIZE (KHEAP_SCAN ? sizeof(uint64_t) : 0)
 #define GUARD_SIZE (KHEAP_GUARD ? sizeof(struct guard) : 0)
 #define CANARY_MIN (KHEAP_GUARD ? 8 : 0)
-#define TRAILER_SIZE (CANARY_MIN + GUARD_SIZE + RECORD_SIZE)
+#define TRAILER_SIZE (CANARY_MIN + GUARD_SIZE + LINKS_SIZE + RECORD_SIZE)
+
+/* A cache writes to the start of a block without the lock, so a scan's links must lie beyond. */
+#define ROOM_MIN (KHEAP_SCAN && HEAP_CACHES ? GRAIN : 0)
+
+INLINE size_t with_trailer(size_t size)
+{
+    return max_size(size, ROOM_MIN) + TRAILER_SIZE;
+}
+
+/* The most that can be asked for of a block of this length. */
+INLINE size_t without_trailer(size_t usable)
+{
+    return usable < with_trailer(0) ? 0 : usable - TRAILER_SIZE;
+}
 
 /* Fills the slack under KHEAP_GUARD. Not 0, -1, text, or a usual test pattern. */
 #define CANARY 0xc7
@@ -34,7 +49,15 @@ INLINE record_t *record_of(void *block, size_t usable)
 
 INLINE struct guard *guard_of(void *block, size_t usable)
 {
-    return (struct guard *)(void *)((char *)block + usable - RECORD_SIZE - GUARD_SIZE);
+    return (struct guard *)(void *)((char *)block + usable - RECORD_SIZE - LINKS_SIZE - GUARD_SIZE);
+}
+
+typedef size_t MAY_ALIAS slack_word_t;
+
+/* Without the guard. */
+INLINE slack_word_t *last_word_of_slack(void *block, size_t usable)
+{
+    return (slack_word_t *)(void *)guard_of(block, usable) - 1;
 }
 
 INLINE size_t guard_seal(const void *block, const struct guard *guard)
@@ -48,7 +71,7 @@ INLINE void trailer_write(void *block, size_t usable, struct label label)
 #if OBSERVED
     size_t slack = usable - label.size;
     if (!KHEAP_GUARD && unlikely(slack >= LONG_SLACK) && usable >= LONG_SLACK) {
-        ((size_t MAY_ALIAS *)(void *)record_of(block, usable))[-1] = label.size;
+        *last_word_of_slack(block, usable) = label.size;
         slack = LONG_SLACK;
     }
     *record_of(block, usable) = label.record | (uint64_t)slack << SLACK_SHIFT;
@@ -79,7 +102,7 @@ INLINE struct label trailer_read(void *block, size_t usable)
     const record_t *record = record_of(block, usable);
     label = label_in(*record, usable);
     if (!KHEAP_GUARD && unlikely((int64_t)*record < 0) && usable >= LONG_SLACK)
-        label.size = ((const size_t MAY_ALIAS *)(const void *)record)[-1];
+        label.size = *last_word_of_slack(block, usable);
 #endif
 #if KHEAP_GUARD
     label.size = guard_of(block, usable)->size;

@@ -41,8 +41,11 @@
 #ifndef KHEAP_SCOPES
 #define KHEAP_SCOPES 0 /* kheap_scopes.h */
 #endif
+#ifndef KHEAP_SCAN
+#define KHEAP_SCAN 0 /* kheap_scan.h */
+#endif
 #ifndef KHEAP_SITES
-#define KHEAP_SITES 0 /* kheap_sites.h */
+#define KHEAP_SITES KHEAP_SCAN /* kheap_sites.h */
 #endif
 #ifndef KHEAP_EVENTS
 #define KHEAP_EVENTS 0 /* kheap_events.h */

@@ -89,7 +89,7 @@ INLINE void observe_free(kheap_t *heap, void *block, struct label label)
 
 #define observe_stray_free events_suspect
 
-/* A resized block keeps its scope and its place in the sample, and takes the new site. */
+/* A resized block keeps its scope, its hold and its place in the sample, and takes the new site. */
 INLINE bool observe_resize_request(kheap_t *heap, struct label old, struct label *label)
 {
     (void)heap;

@@ -10,11 +10,12 @@
 #define OBSERVED (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
 #define TOTALLED (KHEAP_SITES || KHEAP_EVENTS)
 
-/*   63            48   47        46    32   31                        0
- *   | slack, bytes   | sampled | site     | scope's offset from the heap |
+/*   63            48   47        46    32   31     30                         0
+ *   | slack, bytes   | sampled | site     | held | scope's offset from the heap |
  */
 typedef uint64_t MAY_ALIAS record_t;
 
+#define RECORD_HELD ((uint64_t)1 << 31)
 #define SITE_SHIFT 32
 #define SITE_LIMIT ((size_t)1 << 15)
 #define RECORD_SAMPLED ((uint64_t)1 << 47)
@@ -22,7 +23,8 @@ typedef uint64_t MAY_ALIAS record_t;
 
 INLINE size_t record_scope(uint64_t record)
 {
-    return (size_t)(int32_t)record; /* positive, and one instruction on RISC-V */
+    /* Only the scan sets the sign, and without it this is one instruction on RISC-V. */
+    return KHEAP_SCAN ? (size_t)(record % RECORD_HELD) : (size_t)(int32_t)record;
 }
 
 INLINE size_t record_site(uint64_t record)
@@ -79,11 +81,17 @@ struct scopes {
 struct site {
     shared_t bytes, blocks;
     shared_t frame[KHEAP_SITE_DEPTH];
+#if KHEAP_SCAN
+    shared_t lost_bytes, lost_blocks; /* by the latest scan */
+#endif
 };
 
 struct sites {
     struct site *table; /* the first is "other" */
     size_t mask;
+#if KHEAP_SCAN
+    shared_t scans;
+#endif
 };
 
 struct event_ring {

@@ -148,7 +148,7 @@ static kheap_status_t scopes_hand_over(kheap_t *heap, kheap_scope_t scope, void 
     if (is_open_as(to, scope))
         status = move_charge(scope_in(heap, label->record), to, label->size);
     if (status == KHEAP_OK) {
-        label->record = label->record >> 32 << 32 | scope_offset(heap, to);
+        label->record = label->record - record_scope(label->record) + scope_offset(heap, to);
         events_note(heap, KHEAP_EVENT_HAND_OVER, block, block, *label);
     }
     observers_unlock(heap);

@@ -129,6 +129,28 @@ INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t block
     shared_add(&site->blocks, blocks, relaxed);
 }
 
+#if KHEAP_SCAN
+/* These two are called with the heap locked, so by one hart at a time. */
+HELPER void sites_start_scan(kheap_t *heap)
+{
+    struct sites *sites = &observers_of(heap)->sites;
+    for (size_t index = 0; index <= sites->mask; index++) {
+        shared_store(&sites->table[index].lost_bytes, 0, relaxed);
+        shared_store(&sites->table[index].lost_blocks, 0, relaxed);
+    }
+    shared_add(&sites->scans, 1, relaxed);
+}
+
+/* The record may be anything. */
+HELPER void sites_add_lost(kheap_t *heap, uint64_t record, size_t bytes)
+{
+    struct sites *sites = &observers_of(heap)->sites;
+    struct site *site = &sites->table[record_site(record) & sites->mask];
+    shared_add(&site->lost_bytes, bytes, relaxed);
+    shared_add(&site->lost_blocks, 1, relaxed);
+}
+#endif
+
 #else
 
 #define sites_init(heap, room) true

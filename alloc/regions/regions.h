@@ -26,6 +26,9 @@ struct region_record {
     size_t kept;  /* bytes from the base that never go back to the release hook */
     size_t limit; /* the size that it may be extended to */
     size_t seal;
+#if KHEAP_SCAN
+    uint32_t spare; /* for whoever holds the lock */
+#endif
 };
 
 struct regions {

@@ -11,8 +11,8 @@ VARIANTS := plain guard smp threads bare 32bit
 
 FLAGS_plain := $(SANITIZE) $(call feature_flags,GC PAGES) -DKHEAP_TABLE_SCANS
 SUITES_plain := $(COMMON_SUITES) gc space
-FLAGS_guard := $(SANITIZE) $(call feature_flags,GUARD $(OBSERVERS)) -DKHEAP_SITE_DEPTH=3
-SUITES_guard := $(COMMON_SUITES) scopes tracing
+FLAGS_guard := $(SANITIZE) $(call feature_flags,GUARD SCAN $(OBSERVERS)) -DKHEAP_SITE_DEPTH=3
+SUITES_guard := $(COMMON_SUITES) scopes tracing scan
 FLAGS_smp := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS))
 SUITES_smp := $(COMMON_SUITES) scopes tracing threads
 FLAGS_threads := -O1 -fsanitize=thread $(call feature_flags,SMP $(OBSERVERS))
@@ -27,11 +27,12 @@ endif
 
 # What only one back end is put to. "observed" has the spans that the guard does without.
 FLAGS_observed := $(SANITIZE) $(call feature_flags,$(OBSERVERS))
-FLAGS_32bit-observed := $(FLAGS_32bit) $(call feature_flags,$(OBSERVERS))
+FLAGS_32bit-observed := $(FLAGS_32bit) $(call feature_flags,SCAN $(OBSERVERS))
+FLAGS_scan := $(SANITIZE) $(call feature_flags,SMP SCAN)
 # The inline port, with many CPUs and with one; and interrupts at every instruction, with each port.
 INLINE_PORT := $(call feature_flags,SMP) -DKHEAP_PORT='"port.h"'
 FLAGS_inline := $(SANITIZE) $(INLINE_PORT)
-FLAGS_racing := -O1 -fsanitize=thread $(INLINE_PORT) $(call feature_flags,$(OBSERVERS))
+FLAGS_racing := -O1 -fsanitize=thread $(INLINE_PORT) $(call feature_flags,SCAN $(OBSERVERS))
 FLAGS_single := $(SANITIZE) $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_flags,$(OBSERVERS))
 FLAGS_step-linked := -O2 $(call feature_flags,SMP)
 FLAGS_step-inline := -O2 $(INLINE_PORT) $(call feature_flags,$(OBSERVERS))
@@ -40,11 +41,12 @@ PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space) racing/h
               smp/hybrid/caches step-linked/hybrid/caches $(addprefix single/hybrid/,calls misuse log) \
               $(if $(filter 32bit,$(VARIANTS)),$(foreach port,linked inline single,step-$(port)/hybrid/interrupts))
 # Back ends as users wrote them against release 7d9bac4. Those files never change.
-FLAGS_released := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS)) -Ialloc/backends
+FLAGS_released := $(SANITIZE) $(call feature_flags,SMP SCAN $(OBSERVERS)) -Ialloc/backends
 EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
-               $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth)) \
+               $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \
                $(addprefix observed/hybrid/,calls misuse scopes tracing log) guard/hybrid/log smp/hybrid/log \
-               $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log)
+               $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log 32bit-observed/hybrid/scan) \
+               $(addprefix scan/hybrid/,calls growth scan)
 
 HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(PORT_TESTS) $(foreach variant,$(VARIANTS),\
     $(foreach backend,$(BACKENDS),$(addprefix $(variant)/$(backend)/,$(SUITES_$(variant))))))

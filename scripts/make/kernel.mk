@@ -28,7 +28,7 @@ KERNEL_FLAGS := -std=c11 $(OPTIMIZE) -g $(WARNINGS) $(KERNEL_INCLUDES) -mabi=lp6
     -DBOOT_STACK_SIZE=$(BOOT_STACK_SIZE) -ffreestanding -fno-pie -fno-stack-protector -fno-tree-loop-distribute-patterns \
     -ffunction-sections -fdata-sections $(call feature_flags,$(KERNEL_FEATURES)) \
     $(if $(filter inline,$(KERNEL_PORT)),-DKHEAP_PORT='"kheap_port_riscv_s.h"') \
-    $(if $(and $(filter SITES,$(KERNEL_FEATURES)),$(filter-out 1,$(SITE_DEPTH))),\
+    $(if $(and $(filter SITES SCAN,$(KERNEL_FEATURES)),$(filter-out 1,$(SITE_DEPTH))),\
         -DKHEAP_SITE_DEPTH=$(SITE_DEPTH) -fno-omit-frame-pointer -fno-optimize-sibling-calls)
 
 # The linker drops what the workload does not use, which keeps the default kernel small.

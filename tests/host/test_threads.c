@@ -5,7 +5,8 @@
 #include <stdatomic.h>
 #include <unistd.h>
 
-#include <kheap_events.h>
+#include <kheap_log.h>
+#include <kheap_scan.h>
 #include <kheap_scopes.h>
 #include <kheap_sites.h>
 
@@ -23,7 +24,7 @@ struct note {
 
 /* Any thread takes any block from here, so most are freed by another than their maker. */
 static struct note *_Atomic shelf[SLOTS];
-static atomic_size_t allocs, frees, reallocs;
+static atomic_size_t allocs, frees, reallocs, allocated;
 
 #if KHEAP_SCOPES
 static kheap_scope_t scopes[THREADS];
@@ -56,10 +57,16 @@ static void observe(uint64_t *random, struct note *held)
     kheap_scope_close(rig.heap, passing);
     kheap_free(rig.heap, block);
     allocs++;
+    allocated += 40;
     frees++;
     assert_true(kheap_scope_read(rig.heap, scopes[0], &info) && info.peak <= SCOPE_LIMIT);
     if (!random_below(random, 16))
         kheap_events_snapshot(rig.heap, (kheap_live_block_t[4]){{0}}, 4);
+#if KHEAP_SCAN
+    kheap_root_t root = {(void *)shelf, (void *)(shelf + SLOTS)};
+    if (!random_below(random, 4))
+        assert_true(kheap_scan(rig.heap, &root, 1, NULL, 0) != KHEAP_SCAN_FAILED);
+#endif
 }
 
 static void open_scopes(void)
@@ -92,6 +99,9 @@ static void check_observers(void)
     kheap_events_totals(rig.heap, &totals);
     assert_true(totals.allocs == allocs && totals.frees == frees && totals.reallocs == reallocs);
     assert_int_equal(totals.bytes, all_bytes);
+    kheap_totals_t ever;
+    kheap_totals(rig.heap, &ever);
+    assert_true(ever.allocated == allocated && ever.freed == allocated - all_bytes);
     assert_int_equal(drained + totals.dropped, allocs + frees + reallocs);
 }
 #else
@@ -119,6 +129,7 @@ static struct note *remake(uint64_t *random, struct note *old)
     if (!note)
         return old;
     ++*(old ? &reallocs : &allocs);
+    allocated += size;
     *note = (struct note){size, old ? note->scope : scope};
     memset(note + 1, (int)size, size - sizeof *note);
     return note;

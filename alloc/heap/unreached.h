@@ -1,0 +1,121 @@
+/* The blocks that a scan has not reached, in a tree for each region. The trees are treaps by
+ * address that run through the trailers, so they need no memory. A block leaves its tree when it is
+ * reached, and its links are then free to hold it on a list. The caller holds the lock. */
+#ifndef KHEAP_UNREACHED_H
+#define KHEAP_UNREACHED_H
+
+#include "trailer.h"
+
+/* A block's distance from the start of its region in grains, plus 1; or 0 for none. */
+typedef uint32_t MAY_ALIAS link_t;
+
+_Static_assert(REGION_MAX / GRAIN < UINT32_MAX, "a link reaches any block");
+
+union MAY_ALIAS links {
+    struct {
+        link_t lower, higher;
+    };
+    char *next;
+};
+
+struct tree {
+    struct backend *backend;
+    char *start;
+    link_t *root;
+};
+
+static struct tree tree_of(struct backend *backend, struct region *region)
+{
+    return (struct tree){backend, region->start, &regions_record(region)->spare};
+}
+
+static union links *links_of(char *block, size_t usable)
+{
+    return (union links *)(void *)record_of(block, usable) - 1;
+}
+
+static char *tree_block(const struct tree *tree, link_t link)
+{
+    return tree->start + (size_t)(link - 1) * GRAIN;
+}
+
+static union links *tree_links(const struct tree *tree, link_t link)
+{
+    char *block = tree_block(tree, link);
+    return links_of(block, backend_size(tree->backend, block));
+}
+
+static bool tree_outranks(const struct tree *tree, link_t one, link_t other)
+{
+    return treap_priority(tree_block(tree, one)) > treap_priority(tree_block(tree, other));
+}
+
+static void tree_insert(const struct tree *tree, char *block)
+{
+    link_t added = (link_t)((size_t)(block - tree->start) / GRAIN + 1), *place = tree->root;
+    while (*place && tree_outranks(tree, *place, added)) {
+        union links *links = tree_links(tree, *place);
+        place = added < *place ? &links->lower : &links->higher;
+    }
+    /* It takes this place, and what hung there is parted between its two sides. */
+    link_t *lower = &tree_links(tree, added)->lower, *higher = &tree_links(tree, added)->higher;
+    link_t rest = *place;
+    *place = added;
+    while (rest) {
+        if (rest < added) {
+            *lower = rest;
+            lower = &tree_links(tree, rest)->higher;
+            rest = *lower;
+        } else {
+            *higher = rest;
+            higher = &tree_links(tree, rest)->lower;
+            rest = *higher;
+        }
+    }
+    *lower = *higher = 0;
+}
+
+/* Takes out the block that hangs at `place`, and returns it. */
+static char *tree_remove(const struct tree *tree, link_t *place)
+{
+    char *block = tree_block(tree, *place);
+    union links sides = *tree_links(tree, *place);
+    while (sides.lower && sides.higher) {
+        if (tree_outranks(tree, sides.lower, sides.higher)) {
+            *place = sides.lower;
+            place = &tree_links(tree, sides.lower)->higher;
+            sides.lower = *place;
+        } else {
+            *place = sides.higher;
+            place = &tree_links(tree, sides.higher)->lower;
+            sides.higher = *place;
+        }
+    }
+    *place = sides.lower ? sides.lower : sides.higher;
+    return block;
+}
+
+/* Where the block hangs whose memory, trailer and all, holds `address`; or NULL. */
+static link_t *tree_find(const struct tree *tree, const char *address)
+{
+    for (link_t *place = tree->root; *place;) {
+        char *block = tree_block(tree, *place);
+        size_t usable = backend_size(tree->backend, block);
+        if ((uintptr_t)address - (uintptr_t)block < usable)
+            return place;
+        union links *links = links_of(block, usable);
+        place = is_below(address, block) ? &links->lower : &links->higher;
+    }
+    return NULL;
+}
+
+/* Of a tree that is not empty. */
+static link_t *tree_lowest(const struct tree *tree)
+{
+    link_t *place = tree->root;
+    while (tree_links(tree, *place)->lower)
+        place = &tree_links(tree, *place)->lower;
+    return place;
+}
+
+#endif
