@@ -19,6 +19,13 @@
 #include "heap/scan.c"
 #endif
 
+#if OBSERVED
+#include "log/dump.c"
+#endif
+#if KHEAP_EVENTS
+#include "log/stream.c"
+#endif
+
 #if KHEAP_GC
 #include "gc/gc.c"
 #endif

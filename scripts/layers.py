@@ -14,6 +14,7 @@ BELOW: dict[str, set[str]] = {
     "core": BESIDE | {"regions", "backends"},
     "cache": BESIDE | {"regions", "backends", "core"},
     "heap": BESIDE | {"regions", "backends", "core", "cache", "observe"},
+    "log": BESIDE | {"observe"},
     "arch": BESIDE | {"ports"},
     "kernel": BESIDE | {"ports", "arch"},
     "workloads": BESIDE | {"ports", "arch", "kernel"},

@@ -66,6 +66,9 @@ struct scope {
     bool plain;  /* it has neither a parent nor a limit */
     size_t open; /* open scopes, itself included */
     char name[KHEAP_SCOPE_NAME_SIZE];
+#if KHEAP_EVENTS
+    shared_t logged; /* the generation that the event log has been told of */
+#endif
 };
 
 struct scopes {
@@ -75,6 +78,7 @@ struct scopes {
         _Alignas(CACHE_LINE) shared_t current; /* a struct scope * */
     } cpu[CPU_COUNT];
     size_t next_to_try; /* under the lock */
+    shared_t refused;   /* opens that found the table full */
 };
 
 /* Its frames are written once, under the lock, and the first of them last. */
@@ -84,11 +88,15 @@ struct site {
 #if KHEAP_SCAN
     shared_t lost_bytes, lost_blocks; /* by the latest scan */
 #endif
+#if KHEAP_EVENTS
+    shared_t logged;
+#endif
 };
 
 struct sites {
     struct site *table; /* the first is "other" */
     size_t mask;
+    shared_t overflowed; /* a stack has been counted as "other" */
 #if KHEAP_SCAN
     shared_t scans;
 #endif
@@ -112,6 +120,7 @@ struct events {
     void *context;
     _Alignas(CACHE_LINE) shared_t sequence;
     shared_t draws, allocs, frees, reallocs, suspicious;
+    shared_t logged_total; /* the heap's size as the event log knows it; 0 before it has begun */
     struct event_ring ring[CPU_COUNT];
 };
 
@@ -133,6 +142,7 @@ struct observers {
     struct events events;
 #endif
     const kheap_config_t *config;
+    shared_t dumps;
 #if TOTALLED
     struct totals totals;
 #endif

@@ -75,6 +75,8 @@ kheap_status_t kheap_scope_open(kheap_t *heap, const char *name, kheap_scope_t p
     struct scope *entry = valid ? vacant_entry(heap) : NULL;
     if (entry)
         fill_entry(entry, name, parent == KHEAP_NO_SCOPE ? NULL : around, limit);
+    else if (valid)
+        shared_add(&observers_of(heap)->scopes.refused, 1, relaxed);
     *scope = entry ? scope_handle(heap, entry) : KHEAP_NO_SCOPE;
     observers_unlock(heap);
     if (!valid)

@@ -107,6 +107,7 @@ OUTLINE size_t site_search(kheap_t *heap, struct call_stack stack, size_t index)
         if (site_is(site, stack))
             return index;
     }
+    shared_store(&sites->overflowed, 1, relaxed);
     return KHEAP_OTHER_SITE;
 }
 

@@ -44,7 +44,7 @@ RELEASED = [str(path.relative_to(ROOT)) for path in sorted(ROOT.glob("tests/back
 @pytest.mark.parametrize("alloc", RELEASED)
 def test_a_back_end_of_the_last_release_builds_with_every_feature(dist, alloc):
     folder = dist(alloc)
-    for names in ("", "SMP GUARD SCOPES SITES EVENTS GC PAGES"):
+    for names in ("", "SMP GUARD SCOPES SCAN EVENTS GC PAGES"):
         run("cc", *STRICT, *features(names), "-c", "kheap.c", cwd=folder)
     run("cc", "-I.", CLIENTS / "small.c", "kheap.c", cwd=folder)
     run(folder / "a.out")
@@ -62,8 +62,8 @@ def test_dist_needs_only_the_memory_functions(dist, alloc):
     run(folder / "a.out")
 
 
-@pytest.mark.parametrize("names", ["", "SMP", "GUARD", "SCOPES", "SITES", "EVENTS", "MALLOC",
-                                   "SMP GUARD SCOPES SITES EVENTS GC PAGES", "SMP SCOPES SITES EVENTS"])
+@pytest.mark.parametrize("names", ["", "SMP", "GUARD", "SCOPES", "SITES", "SCAN", "EVENTS", "MALLOC",
+                                   "SMP GUARD SCOPES SCAN EVENTS GC PAGES", "SMP SCOPES SITES EVENTS"])
 def test_each_feature_is_clean_with_gcc_and_clang(dist, names):
     for alloc in ("buddy", "hybrid"):
         folder = dist(alloc)

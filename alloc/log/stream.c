@@ -1,0 +1,138 @@
+/* The event log. A scope or a site is described before its first event. Two harts may both do that,
+ * which does no harm. */
+#include "fields.h"
+
+#define EVENTS_AT_A_TIME 4
+
+/* No heap has so few bytes. */
+#define TOTAL_NOT_LOGGED 1
+
+/* Leaves the line open. */
+static void log_numbers(struct log_line *line, const char *record, const uint64_t *numbers,
+                        size_t count)
+{
+    line_text(line, "@kheap1 ");
+    line_text(line, record);
+    for (size_t i = 0; i < count; i++) {
+        line_char(line, ' ');
+        line_hex(line, numbers[i]);
+    }
+}
+
+#define log_record(line, record, ...)                                                              \
+    (log_numbers(line, record, (const uint64_t[]){__VA_ARGS__},                                    \
+                 sizeof((const uint64_t[]){__VA_ARGS__}) / sizeof(uint64_t)),                      \
+     line_end(line))
+
+/* Returns whether the log has yet to be told `value`, and takes it as told. */
+static bool is_news(shared_t *logged, size_t value)
+{
+    bool differs = shared_load(logged, relaxed) != value;
+    if (differs)
+        shared_store(logged, value, relaxed);
+    return differs;
+}
+
+#if KHEAP_SCOPES
+static void log_scope(kheap_t *heap, struct log_line *line, kheap_scope_t scope)
+{
+    struct scope *table = observers_of(heap)->scopes.table;
+    kheap_scope_info_t info;
+    for (; scope != KHEAP_NO_SCOPE; scope = info.parent) {
+        if (!is_news(&table[(uint32_t)scope].logged, (size_t)(scope >> 32)) ||
+            !kheap_scope_read(heap, scope, &info))
+            return;
+        log_numbers(line, "scope", (const uint64_t[]){scope, info.parent}, 2);
+        line_char(line, ' ');
+        line_text(line, info.name);
+        line_end(line);
+    }
+}
+#else
+#define log_scope(heap, line, scope) ((void)0)
+#endif
+
+#if KHEAP_SITES
+static void log_site(kheap_t *heap, struct log_line *line, unsigned number)
+{
+    kheap_site_t site;
+    if (!is_news(&observers_of(heap)->sites.table[number].logged, true) ||
+        !kheap_site_read(heap, number, &site))
+        return;
+    for (size_t depth = 0; depth < site.depth; depth++)
+        log_record(line, "frame", number, depth, (uintptr_t)site.frame[depth]);
+}
+#else
+#define log_site(heap, line, number) ((void)0)
+#endif
+
+/* A new log knows no scope and no site. */
+static void log_forget(struct observers *observers)
+{
+#if KHEAP_SCOPES
+    for (size_t index = 0; index < observers->scopes.capacity; index++)
+        shared_store(&observers->scopes.table[index].logged, 0, relaxed);
+#endif
+#if KHEAP_SITES
+    for (size_t index = 0; index <= observers->sites.mask; index++)
+        shared_store(&observers->sites.table[index].logged, false, relaxed);
+#endif
+    shared_store(&observers->events.logged_total, TOTAL_NOT_LOGGED, relaxed);
+}
+
+void kheap_log_begin(kheap_t *heap, uint64_t ticks_a_second, kheap_write_t *write, void *context)
+{
+    struct log_line line = {.write = write, .context = context};
+    log_forget(observers_of(heap));
+    log_record(&line, "begin", ticks_a_second);
+    write_program(&line, 0);
+}
+
+void kheap_log_drained(kheap_t *heap, const kheap_event_t *events, size_t count,
+                       kheap_write_t *write, void *context)
+{
+    shared_t *logged_total = &observers_of(heap)->events.logged_total;
+    if (!shared_load(logged_total, relaxed))
+        kheap_log_begin(heap, 0, write, context);
+    if (!count)
+        return;
+
+    struct log_line line = {.write = write, .context = context};
+    kheap_usage_t usage;
+    kheap_usage(heap, &usage);
+    if (is_news(logged_total, usage.total))
+        log_record(&line, "reserved", events->sequence, usage.total);
+    for (const kheap_event_t *event = events; event < events + count; event++) {
+        log_scope(heap, &line, event->scope);
+        log_site(heap, &line, event->site);
+        log_record(&line, "event", event->sequence, event->kind, event->time, event->cpu,
+                   event->scope, event->site, (uintptr_t)event->address, (uintptr_t)event->previous,
+                   event->size);
+    }
+}
+
+/* At most a ring's worth from each CPU, as `write` may make new events. */
+size_t kheap_log_events(kheap_t *heap, kheap_write_t *write, void *context)
+{
+    size_t logged = 0;
+    for (unsigned cpu = 0; cpu < CPU_COUNT; cpu++) {
+        kheap_event_t events[EVENTS_AT_A_TIME];
+        for (size_t left = observers_of(heap)->events.mask + 1, count = 1; left && count;) {
+            count = kheap_events_drain(heap, cpu, events, min_size(left, EVENTS_AT_A_TIME));
+            kheap_log_drained(heap, events, count, write, context);
+            left -= count;
+            logged += count;
+        }
+    }
+    return logged;
+}
+
+void kheap_log_end(kheap_t *heap, kheap_write_t *write, void *context)
+{
+    kheap_log_events(heap, write, context);
+    struct log_line line = {.write = write, .context = context};
+    kheap_event_totals_t totals;
+    kheap_events_totals(heap, &totals);
+    log_record(&line, "end", totals.allocs, totals.frees, totals.reallocs, totals.suspicious,
+               totals.bytes, totals.peak, totals.dropped);
+}
