@@ -88,14 +88,30 @@ static void put_formatted(const char *format, va_list arguments)
     }
 }
 
+/* Keeps the text of one call together. */
+struct turn {
+    uintptr_t irq_state;
+    bool taken;
+};
+
+static struct turn start_turn(void)
+{
+    uintptr_t irq_state = kheap_port_irq_save();
+    return (struct turn){irq_state, take_console()};
+}
+
+static void end_turn(struct turn turn)
+{
+    if (turn.taken)
+        speaker = 0;
+    kheap_port_irq_restore(turn.irq_state);
+}
+
 void print_list(const char *format, va_list arguments)
 {
-    uintptr_t state = kheap_port_irq_save();
-    bool taken = take_console();
+    struct turn turn = start_turn();
     put_formatted(format, arguments);
-    if (taken)
-        speaker = 0;
-    kheap_port_irq_restore(state);
+    end_turn(turn);
 }
 
 void print(const char *format, ...)
@@ -104,6 +120,15 @@ void print(const char *format, ...)
     va_start(arguments, format);
     print_list(format, arguments);
     va_end(arguments);
+}
+
+void console_write(void *context, const char *text, size_t length)
+{
+    (void)context;
+    struct turn turn = start_turn();
+    while (length--)
+        serial_put(*text++);
+    end_turn(turn);
 }
 
 _Noreturn void panic(const char *format, ...)

@@ -3,11 +3,15 @@
 #define CONSOLE_H
 
 #include <stdarg.h>
+#include <stddef.h>
 
 /* Knows %s, %c, %p, %%, and %d, %u and %x with `l` or `z`. A width may come first, and `-` pads on
  * the right, `0` with zeros. */
 __attribute__((format(printf, 1, 2))) void print(const char *format, ...);
 void print_list(const char *format, va_list arguments);
+
+/* A kheap_write_t. */
+void console_write(void *context, const char *text, size_t length);
 
 /* Prints the message as a line after "Error: ", and powers off with status 1. */
 __attribute__((format(printf, 1, 2))) _Noreturn void panic(const char *format, ...);

@@ -1,9 +1,9 @@
-/* Writes the heap's events to the console as the event log of docs/observing.md, when the boot
+/* Writes the heap's events to the console, and a dump at the end, when the boot
  * argument `record` is 1. Without all three observers it is nothing. */
 #ifndef RECORDER_H
 #define RECORDER_H
 
-#include <kheap_events.h>
+#include <kheap_log.h>
 
 #if KHEAP_SCOPES && KHEAP_SITES && KHEAP_EVENTS
 #define RECORDER 1
@@ -14,7 +14,7 @@ void recorder_init(uint64_t timebase);
 size_t recorder_configure(kheap_config_t *config);
 void recorder_start(kheap_t *heap);
 
-/* Drains this CPU's ring. A workload calls it at least once in 256 events, and before it closes a
+/* Drains the rings. A workload calls it at least once in 256 events, and before it closes a
  * scope, whose name goes with it. */
 void recorder_poll(void);
 

@@ -1,7 +1,9 @@
 /* A server with a planted leak. Everything is allocated through the vector code, so only a deeper
- * frame tells the sites apart. scripts/leaks.py puts names to the addresses that this prints. */
-#include <kheap_sites.h>
+ * frame tells the sites apart. `make run` puts names to the addresses that this prints. */
+#include <kheap_log.h>
+#include <kheap_scan.h>
 
+#include "arch.h"
 #include "console.h"
 #include "heap.h"
 #include "common/random.h"
@@ -67,6 +69,17 @@ static void print_growth(kheap_site_count_t grown)
     print("\n");
 }
 
+/* Returns how many blocks are unreachable. The boot stack lies in the bss, and only the part of it
+ * that is in use counts. */
+static size_t scan_and_dump(void)
+{
+    const kheap_root_t roots[] = {
+        {kernel_start, boot_stack}, {NULL, boot_stack_end}, {boot_stack_end, kernel_end}};
+    size_t lost = kheap_scan(heap, roots, sizeof roots / sizeof *roots, NULL, 0);
+    kheap_dump(heap, console_write, NULL);
+    return lost;
+}
+
 void workload_run(const struct machine *machine, size_t boot_hart)
 {
     (void)machine, (void)boot_hart;
@@ -74,10 +87,11 @@ void workload_run(const struct machine *machine, size_t boot_hart)
 
     /* One call site for both passes, so that their stacks are the same. */
     kheap_site_count_t snapshot[2][SITES];
-    size_t count[2];
+    size_t count[2], lost = scan_and_dump();
     for (volatile size_t pass = 0; pass < 2; pass++) {
         serve_requests();
         count[pass] = kheap_sites_snapshot(heap, snapshot[pass], SITES);
+        lost = scan_and_dump();
     }
     size_t grown = kheap_sites_growth(snapshot[0], count[0], snapshot[1], count[1]);
 
@@ -87,6 +101,10 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     size_t leaked = REQUESTS / BAD_REQUEST_PERIOD;
     if (!grown || snapshot[1][0].blocks != leaked || snapshot[1][0].bytes != leaked * REPLY_SIZE)
         panic("the planted leak of %zu blocks is not on top", leaked);
+    /* A stale pointer on the stack may hide the latest. */
+    if (lost + 1 < 2 * leaked || kheap_scan_site(heap, snapshot[1][0].site).blocks != lost)
+        panic("the scan finds %zu blocks unreachable, not the %zu of the leak", lost, 2 * leaked);
+    print("Unreachable: %zu blocks, all from the site on top\n", lost);
     heap_verify(heap);
     print("Verified: the planted leak is on top\n");
 }

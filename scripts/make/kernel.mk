@@ -12,7 +12,7 @@ MARCH = $(eval MARCH := rv64imac$(shell $(KERNEL_CROSS)gcc -march=rv64imac_zicsr
 
 FEATURES_smp := SMP
 FEATURES_scopes := SCOPES
-FEATURES_leaks := SITES
+FEATURES_leaks := SCAN
 FEATURES_events := SMP EVENTS
 FEATURES_gc := GC
 KERNEL_FEATURES := $(sort PAGES $(FEATURES) $(FEATURES_$(WORKLOAD)) \
