@@ -27,8 +27,17 @@ kheap_t *kheap_malloc_heap(void);
 /* Makes the heap at the first call, unless one was chosen. The library's version is weak. It takes
  * the memory from __heap_start to __heap_end if the linker script has those, as picolibc's does,
  * and otherwise grows by sbrk, or newlib's _sbrk, if the program has that.
- * It must not call malloc. */
+ * It must not call malloc.
+ *
+ * With KHEAP_SITES the table of sites gets 8,192 entries under glibc. Elsewhere it gets up to 1/16
+ * of the linker's memory, or up to 32 KiB of sbrk's. -DKHEAP_MALLOC_SITES=n sets the number, and
+ * KHEAP_MALLOC_SCOPES and KHEAP_MALLOC_EVENTS those of the other tables. */
 kheap_t *kheap_malloc_make_heap(void);
+
+/* KHEAP_SCAN: kheap_scan of the heap in use, with roots that it finds itself. Under glibc on Linux
+ * they are all private, writable mappings, so other threads' stacks too. Under picolibc they are
+ * the linker script's data, bss and stack. Elsewhere it gives KHEAP_SCAN_FAILED. */
+size_t kheap_malloc_scan(void);
 
 #ifdef __cplusplus
 }

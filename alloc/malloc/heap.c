@@ -1,10 +1,30 @@
 /* The one heap behind the standard names: chosen, or made at the first call. */
 #include "../include/kheap_malloc.h"
+#include "../include/kheap_sites.h"
 #include "libc.h"
 
-/* The observers' tables are a share of the first memory. Otherwise it is little, as an sbrk may
+/* The sizes of the observers' tables; 0 for the default. */
+#ifndef KHEAP_MALLOC_SITES
+#define KHEAP_MALLOC_SITES 0
+#endif
+#ifndef KHEAP_MALLOC_SCOPES
+#define KHEAP_MALLOC_SCOPES 0
+#endif
+#ifndef KHEAP_MALLOC_EVENTS
+#define KHEAP_MALLOC_EVENTS 0
+#endif
+
+#define STANDARD_SITES_MAX 8192
+#define SITE_BYTES ((KHEAP_SITE_DEPTH + 2 + 2 * KHEAP_SCAN + KHEAP_EVENTS) * sizeof(size_t))
+
+/* The tables are a share of the first memory. Otherwise it is little, as an sbrk on bare metal may
  * hand out what the stack is going to need. */
-#define SBRK_FIRST ((size_t)(KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS ? 128 : 4) << 10)
+#ifdef LIBC_IS_GLIBC
+#define OBSERVERS_ROOM ((size_t)8 << 20)
+#else
+#define OBSERVERS_ROOM ((size_t)128 << 10)
+#endif
+#define SBRK_FIRST (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS ? OBSERVERS_ROOM : PAGE)
 #define SBRK_LEAST ((size_t)256)
 
 /* Not a heap: one is being made. */
@@ -23,10 +43,25 @@ static void *grow_by_sbrk(void *context, size_t needed, size_t *granted)
     return (intptr_t)memory == -1 ? NULL : memory;
 }
 
+static kheap_t *create_standard_heap(void *memory, size_t size, size_t room_for_sites, bool grows)
+{
+    size_t fitting = (size_t)1 << highest_bit(room_for_sites / SITE_BYTES | 4);
+    kheap_config_t config = {
+        .grow = grows ? grow_by_sbrk : NULL,
+        .scope_capacity = KHEAP_MALLOC_SCOPES,
+        .event_capacity = KHEAP_MALLOC_EVENTS,
+    };
+    if (KHEAP_SITES)
+        config.site_capacity =
+            KHEAP_MALLOC_SITES ? KHEAP_MALLOC_SITES : min_size(fitting, STANDARD_SITES_MAX);
+    return kheap_create(memory, size, &config);
+}
+
 __attribute__((weak)) kheap_t *kheap_malloc_make_heap(void)
 {
+    size_t linked = (uintptr_t)__heap_end - (uintptr_t)__heap_start;
     if (__heap_start && __heap_end)
-        return kheap_create(__heap_start, (uintptr_t)__heap_end - (uintptr_t)__heap_start, NULL);
+        return create_standard_heap(__heap_start, linked, linked / 16, false);
 
     /* As much of the first size as there is, and more for as long as the heap's state needs it. */
     char *memory = NULL;
@@ -40,7 +75,7 @@ __attribute__((weak)) kheap_t *kheap_malloc_make_heap(void)
         if (!more)
             step = step > SBRK_LEAST ? step / 2 : 0;
         if (size >= SBRK_FIRST || !step)
-            heap = kheap_create(memory, size, &(kheap_config_t){.grow = grow_by_sbrk});
+            heap = create_standard_heap(memory, size, size / (size >= SBRK_FIRST ? 4 : 16), true);
     }
     return heap;
 }

@@ -1,8 +1,6 @@
 /* The standard names, as described in kheap_malloc.h. */
 #include "heap.c"
 
-void free(void *block);
-
 /* Where the blocks come from. The preload library has its own, which maps the largest by
  * themselves. A pointer that is not NULL came from the heap, so there is one. */
 #ifdef KHEAP_MALLOC_BLOCKS
@@ -36,6 +34,15 @@ INLINE void *take_locked(size_t size, size_t align, bool cleared, void *caller)
     void *block = malloc_take(size, align, cleared, caller);
     libc_unlock();
     return block;
+}
+
+void free(void *block)
+{
+    if (!block)
+        return;
+    libc_lock();
+    malloc_give(block);
+    libc_unlock();
 }
 
 /* No standard name allocates through another, which would be taken for the caller. They share these
@@ -143,15 +150,6 @@ void *pvalloc(size_t size)
     return pvalloc_for(size, wrappers_caller());
 }
 
-void free(void *block)
-{
-    if (!block)
-        return;
-    libc_lock();
-    malloc_give(block);
-    libc_unlock();
-}
-
 size_t malloc_usable_size(void *block)
 {
     libc_lock();
@@ -171,3 +169,6 @@ int malloc_trim(size_t keep)
 }
 
 #include "libc_extras.c"
+#if KHEAP_SCAN
+#include "roots.c"
+#endif

@@ -1,0 +1,79 @@
+/* kheap_malloc_scan: where each libc keeps the program's variables. */
+#include "../include/kheap_scan.h"
+#include "libc.h"
+
+#if defined(LIBC_IS_GLIBC) && defined(__linux__)
+#include <fcntl.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+/* For mappings that other threads make between the counting and the listing. */
+#define SPARE_ROOTS 16
+
+/* A line is "start-end permissions ...". The main stack is in use only from here up, if this is its
+ * thread. */
+static bool mapping_as_root(const char *line, kheap_root_t *root)
+{
+    char *rest;
+    uintptr_t start = strtoul(line, &rest, 16), end = strtoul(rest + !!*rest, &rest, 16);
+    bool is_own_stack = strstr(rest, " [stack]") && (uintptr_t)&rest - start < end - start;
+    *root = (kheap_root_t){is_own_stack ? NULL : (void *)start, (void *)end};
+    return !strncmp(rest, " rw-p", 5) || !strncmp(rest, " rwxp", 5);
+}
+
+/* Returns how many there are, or 0 if it cannot tell. stdio would allocate. */
+OUTLINE size_t list_mappings(kheap_root_t *roots, size_t capacity)
+{
+    int file = open("/proc/self/maps", O_RDONLY);
+    if (file < 0)
+        return 0;
+    char chunk[512], line[128];
+    size_t count = 0, length = 0;
+    ssize_t got;
+    while ((got = read(file, chunk, sizeof chunk)) > 0)
+        for (const char *at = chunk; at < chunk + got; at++) {
+            line[length] = (char)(*at == '\n' ? '\0' : *at);
+            length = *at == '\n' ? 0 : min_size(length + 1, sizeof line - 1);
+            kheap_root_t root;
+            if (!length && mapping_as_root(line, &root) && count++ < capacity)
+                roots[count - 1] = root;
+        }
+    close(file);
+    return got ? 0 : count;
+}
+
+size_t kheap_malloc_scan(void)
+{
+    kheap_t *heap = kheap_malloc_heap();
+    size_t capacity = list_mappings(NULL, 0) + SPARE_ROOTS;
+    kheap_root_t roots[capacity];
+    __builtin_memset(roots, 0, sizeof roots); /* the array is on the stack, and so is read too */
+    size_t count = list_mappings(roots, capacity);
+    if (!heap || !count || count > capacity)
+        return KHEAP_SCAN_FAILED;
+    return kheap_scan(heap, roots, count, NULL, 0);
+}
+
+#elif defined(LIBC_IS_PICOLIBC)
+
+extern char __data_start[] __attribute__((weak)), __bss_end[] __attribute__((weak)),
+    __stack[] __attribute__((weak));
+
+size_t kheap_malloc_scan(void)
+{
+    kheap_t *heap = kheap_malloc_heap();
+    kheap_root_t roots[] = {{__data_start, __bss_end}, {NULL, __stack}};
+    if (!heap || !__data_start || !__bss_end || !__stack)
+        return KHEAP_SCAN_FAILED;
+    return kheap_scan(heap, roots, 2, NULL, 0);
+}
+
+#else
+
+size_t kheap_malloc_scan(void)
+{
+    return KHEAP_SCAN_FAILED;
+}
+
+#endif
