@@ -19,6 +19,11 @@ _Static_assert(KHEAP_SITE_DEPTH >= 1 && KHEAP_SITE_DEPTH <= KHEAP_SITE_DEPTH_MAX
 
 #define WRAPPERS_MAX 8
 
+/* An inline port may know where the stack that holds `frame` ends. */
+#ifndef KHEAP_PORT_STACK_END
+#define KHEAP_PORT_STACK_END(frame) UINTPTR_MAX
+#endif
+
 /* A frame holds the caller's frame pointer and then the return address. RISC-V's frame pointer is
  * just past the two; that of x86 and Arm is at them. */
 #ifdef __riscv
@@ -46,7 +51,8 @@ HELPER bool sites_init(kheap_t *heap, struct table_room *room)
 INLINE bool frame_ascend(const size_t **frame)
 {
     size_t above = (*frame)[FRAME_LINK], step = above - (uintptr_t)*frame;
-    if (!step || step > FRAME_SIZE_MAX || step % sizeof step)
+    if (!step || step > FRAME_SIZE_MAX || step % sizeof step ||
+        above > KHEAP_PORT_STACK_END(*frame))
         return false;
     *frame = (const size_t *)above;
     return true;

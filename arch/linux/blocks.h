@@ -5,16 +5,21 @@
 #include "pages.h"
 #include "port.h"
 
+/* The guard and the observers have to see every block. */
+#define MAPS_BLOCKS (TRAILER_SIZE == 0)
+
 static THREAD_LOCAL unsigned frees_until_look;
 
 INLINE bool is_mapped(const void *block)
 {
-    return unlikely((uintptr_t)block % PAGE == sizeof(struct mapping)) && mapping_is_sealed(block);
+    return MAPS_BLOCKS && unlikely((uintptr_t)block % PAGE == sizeof(struct mapping)) &&
+           mapping_is_sealed(block);
 }
 
 INLINE bool wants_mapping(size_t size)
 {
-    return unlikely(size >= atomic_load_explicit(&mapping_threshold, memory_order_relaxed));
+    return MAPS_BLOCKS &&
+           unlikely(size >= atomic_load_explicit(&mapping_threshold, memory_order_relaxed));
 }
 
 INLINE size_t malloc_measure(void *block)

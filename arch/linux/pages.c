@@ -7,6 +7,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include <kheap_events.h>
+#include <kheap_sites.h>
+
 #include "../../alloc/sync/atomics.h"
 
 #define THRESHOLD_MAX ((size_t)32 << 20)
@@ -16,6 +19,23 @@
 #define TRIM_AFTER ((size_t)8 << 20)
 
 #define LEAST_GRANT ((size_t)1 << 20)
+
+#ifndef KHEAP_MALLOC_SITES
+#define KHEAP_MALLOC_SITES 32768
+#endif
+#ifndef KHEAP_MALLOC_SCOPES
+#define KHEAP_MALLOC_SCOPES 1024
+#endif
+#ifndef KHEAP_MALLOC_EVENTS
+#define KHEAP_MALLOC_EVENTS 1024
+#endif
+
+/* With room for the tables, whose sizes are rounded up to twice as much at most. */
+#define FIRST_GRANT                                                                                \
+    (LEAST_GRANT +                                                                                 \
+     (size_t)KHEAP_SITES * KHEAP_MALLOC_SITES * 2 * (KHEAP_SITE_DEPTH + 5) * sizeof(size_t) +      \
+     (size_t)KHEAP_SCOPES * KHEAP_MALLOC_SCOPES * 256 +                                            \
+     (size_t)KHEAP_EVENTS * KHEAP_MALLOC_EVENTS * 2 * KHEAP_MAX_CPUS * sizeof(kheap_event_t))
 
 /* The kernel maps downwards. Starting this far below, the heap can grow upwards in one piece. */
 #define HEADROOM ((uintptr_t)1 << (sizeof(void *) > 4 ? 38 : 29))
@@ -53,14 +73,21 @@ static void report_fault(void *context, const kheap_fault_t *fault)
     (void)context;
     dprintf(STDERR_FILENO, "kheap: %s of %p (%zu bytes), called from %p\n",
             kheap_fault_name(fault->kind), fault->address, fault->size, fault->caller);
+    if (fault->allocated_by)
+        dprintf(STDERR_FILENO, "kheap: it was allocated at %p\n", fault->allocated_by);
     abort();
 }
 
 kheap_t *kheap_malloc_make_heap(void)
 {
     size_t size;
-    void *memory = map_pages(NULL, LEAST_GRANT, &size);
-    kheap_config_t config = {.grow = map_pages, .release = unmap_pages, .on_fault = report_fault};
+    void *memory = map_pages(NULL, FIRST_GRANT, &size);
+    kheap_config_t config = {.grow = map_pages,
+                             .release = unmap_pages,
+                             .on_fault = report_fault,
+                             .scope_capacity = KHEAP_MALLOC_SCOPES,
+                             .site_capacity = KHEAP_MALLOC_SITES,
+                             .event_capacity = KHEAP_MALLOC_EVENTS};
     return memory ? kheap_create(memory, size, &config) : NULL;
 }
 

@@ -25,6 +25,13 @@ void threads_unlock_heap(void);
 #define KHEAP_PORT_LOCK threads_lock_heap
 #define KHEAP_PORT_UNLOCK threads_unlock_heap
 
+/* Code without frame pointers leaves anything in that register, and the next stack's guard page may
+ * be near. A thread's variables lie just above its stack, except the first thread's. */
+extern void *first_stack_end __asm__("__libc_stack_end");
+#define KHEAP_PORT_STACK_END(frame)                                                                \
+    ((uintptr_t)(frame) < (uintptr_t)&thread_number ? (uintptr_t)&thread_number                    \
+                                                    : (uintptr_t)first_stack_end)
+
 __attribute__((unused)) static inline unsigned kheap_port_cpu(void)
 {
     return thread_number;

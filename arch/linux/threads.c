@@ -4,6 +4,7 @@
  * number 0, the heap. A thread may allocate while it holds any of the earlier ones. */
 #define _GNU_SOURCE
 #include <kheap_malloc.h>
+#include <kheap_scopes.h>
 
 #include <pthread.h>
 #include <stdatomic.h>
@@ -27,6 +28,9 @@ static pthread_key_t key;
 static void end_thread(void *unused)
 {
     (void)unused;
+#if KHEAP_SCOPES
+    kheap_scope_enter(kheap_malloc_heap(), KHEAP_NO_SCOPE); /* for the next to have this number */
+#endif
     kheap_flush_cpu(kheap_malloc_heap());
     unsigned number = thread_number;
     thread_number = 0;

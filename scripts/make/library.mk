@@ -15,7 +15,7 @@ LIBRARY_FLAGS = -std=c11 -O2 $(WARNINGS) -ffunction-sections $(if $(IS_LINUX),-f
     $(if $(filter riscv64-%,$(LIBRARY_TARGET)),-march=rv64imac -mabi=lp64 -mcmodel=medany)) $(CFLAGS)
 INSTALL_ROOT = $(call quote,$(DESTDIR)$(PREFIX))
 
-.PHONY: dist library preload install
+.PHONY: dist library preload leaks-library install
 
 dist: ## write the library as build/dist/kheap.c plus its headers and ports
 	@rm -rf $(DIST) && mkdir -p $(DIST)/ports
@@ -23,28 +23,43 @@ dist: ## write the library as build/dist/kheap.c plus its headers and ports
 	@cp $(HEADERS) $(DIST)
 	@cp $(PORT_SOURCES) $(DIST)/ports
 
+# pkg_config_file NAME, DESCRIPTION, CFLAGS, LIBS
+pkg_config_file = printf '%s\n' prefix=$(call quote,$(call absolute,$(PREFIX))) '' 'Name: $1' \
+    'Description: $2' 'Version: $(VERSION)' 'Cflags: "-I$${prefix}/include" $3' \
+    'Libs: "-L$${prefix}/lib" -l$1$4' >$(STAGE)/$1.pc
+
 # Always built anew: it takes a second, and depends on every setting.
 library:
 	@rm -rf $(STAGE) && mkdir -p $(STAGE)
 	@$(LIBRARY_CC) $(LIBRARY_FLAGS) $(call feature_flags,$(FEATURES)) $(BACKEND_INCLUDES) -Ialloc/ports \
 	    $(call backend_flag,$(LIBRARY_ALLOC)) -c alloc/kheap.c -o $(STAGE)/kheap.o
 	@$$($(LIBRARY_CC) -print-prog-name=ar) rcs $(STAGE)/libkheap.a $(STAGE)/kheap.o
-	@printf '%s\n' prefix=$(call quote,$(call absolute,$(PREFIX))) '' 'Name: kheap' \
-	    'Description: A heap allocator for kernels and firmware' 'Version: $(VERSION)' \
-	    'Cflags: "-I$${prefix}/include" $(call feature_flags,$(FEATURES))' \
-	    'Libs: "-L$${prefix}/lib" -lkheap' >$(STAGE)/kheap.pc
+	@$(call pkg_config_file,kheap,A heap allocator for kernels and firmware,$(call feature_flags,$(FEATURES)))
 
-PRELOAD_FLAGS := $(call feature_flags,SMP MALLOC) -DKHEAP_MAX_CPUS=1024 -Ialloc/include -Iarch/linux \
-    -DKHEAP_PORT='"port.h"' -DKHEAP_MALLOC_BLOCKS='"blocks.h"'
+# shared_library NAME, FEATURES, FLAGS. Each thread that has a number of its own has a ring of events.
+shared_library = $(LIBRARY_CC) $(LIBRARY_FLAGS) $(call feature_flags,SMP MALLOC $2) $3 \
+    -DKHEAP_MAX_CPUS=$(if $(filter EVENTS,$2),64,1024) -Ialloc/include -Iarch/linux \
+    -DKHEAP_PORT='"port.h"' -DKHEAP_MALLOC_BLOCKS='"blocks.h"' -fno-builtin-malloc \
+    -fno-semantic-interposition -shared -pthread -Xlinker -Bsymbolic-functions -z initfirst \
+    alloc/kheap.c arch/linux/*.c $(LDFLAGS) -o $(STAGE)/lib$1.so
 
 preload: library
-	@$(if $(IS_LINUX),$(LIBRARY_CC) $(LIBRARY_FLAGS) $(PRELOAD_FLAGS) -fno-builtin-malloc \
-	    -fno-semantic-interposition -shared -pthread -Xlinker -Bsymbolic-functions -z initfirst \
-	    alloc/kheap.c arch/linux/*.c $(LDFLAGS) -o $(STAGE)/libkheap-preload.so)
+	@$(if $(IS_LINUX),$(call shared_library,kheap-preload,$(FEATURES)))
+	@$(if $(and $(IS_LINUX),$(filter-out hybrid,$(LIBRARY_ALLOC))),\
+	    echo 'Note: ALLOC applies to libkheap.a; the shared libraries are always hybrid.' >&2)
 
-install: library preload ## install the headers, libkheap.a and kheap.pc; on Linux, libkheap-preload.so too
+# The preload library with all that finds a leak, and flags that give a program whole stacks.
+LEAKS_DEPTH := $(if $(findstring KHEAP_SITE_DEPTH,$(CFLAGS)),,-DKHEAP_SITE_DEPTH=$(SITE_DEPTH))
+LEAKS_CFLAGS := -g -fno-omit-frame-pointer -fno-optimize-sibling-calls
+LEAKS_LIBS := $() "-Wl,-rpath,$${prefix}/lib"
+
+leaks-library: library
+	@$(if $(IS_LINUX),$(call shared_library,kheap-leaks,SCOPES SCAN EVENTS $(FEATURES),$(LEAKS_DEPTH)))
+	@$(if $(IS_LINUX),$(call pkg_config_file,kheap-leaks,A malloc that finds leaks,$(LEAKS_CFLAGS),$(LEAKS_LIBS)))
+
+install: library preload leaks-library ## install the headers, libkheap.a and kheap-report; on Linux, the shared libraries too
 	@install -d $(INSTALL_ROOT)/include $(INSTALL_ROOT)/lib/pkgconfig $(INSTALL_ROOT)/share/kheap
 	@install -m 644 $(PORT_SOURCES) $(INSTALL_ROOT)/share/kheap
 	@install -m 644 $(HEADERS) $(INSTALL_ROOT)/include
 	@install -m 644 $(STAGE)/libkheap* $(INSTALL_ROOT)/lib
-	@install -m 644 $(STAGE)/kheap.pc $(INSTALL_ROOT)/lib/pkgconfig
+	@install -m 644 $(STAGE)/*.pc $(INSTALL_ROOT)/lib/pkgconfig
