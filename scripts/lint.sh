@@ -5,10 +5,10 @@ cd "$(dirname "$0")/.."
 
 mapfile -t c_files < <(find alloc arch kernel tests examples -name '*.[ch]')
 clang-format --dry-run --Werror "${c_files[@]}"
-scripts/python.sh re scripts/layers.py
+scripts/python.sh re -m kheap_tools.layers
 shellcheck scripts/*.sh examples/rust/*.sh .ci/run
 scripts/python.sh flake8 -m flake8 scripts tests
-scripts/python.sh mypy -m mypy --strict --ignore-missing-imports --cache-dir=/dev/null scripts/*.py
+scripts/python.sh mypy -m mypy --strict --ignore-missing-imports --cache-dir=/dev/null scripts/kheap_tools
 
 warnings="-std=c11 -Werror -Wall -Wextra -Wconversion -Wshadow -pedantic"
 includes="-Ialloc/include -Ialloc/backends -Iarch/riscv64 -Ikernel"

@@ -137,4 +137,4 @@ lint: need-lint ## run the formatters, linters and type checkers
 	@scripts/lint.sh
 
 bench: need-bench ## measure every back end beside picolibc, glibc and mimalloc; BENCH= picks tables
-	@MAKE=$(MAKE) BUILD=$(BUILD) scripts/python.sh lzma scripts/bench.py $(BENCH)
+	@MAKE=$(MAKE) BUILD=$(BUILD) scripts/python.sh lzma -m kheap_tools.bench $(BENCH)

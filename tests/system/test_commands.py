@@ -97,7 +97,7 @@ def test_ctrl_c_stops_qemu(make, build):
 
 def test_an_include_that_goes_up_is_refused(tmp_path):
     shutil.copytree(ROOT / "alloc", tmp_path / "alloc")
-    check = [ROOT / "scripts/python.sh", "re", ROOT / "scripts/layers.py"]
+    check = [ROOT / "scripts/python.sh", "re", "-m", "kheap_tools.layers"]
     run(*check, cwd=tmp_path)
     (tmp_path / "alloc/regions/new.h").write_text('#include "../core/core.h"\n')
     assert "alloc/regions/new.h:1: regions may not include core" in run(*check, cwd=tmp_path, ok=False)

@@ -2,13 +2,10 @@
 import gzip
 import lzma
 import re
-import sys
 
 import pytest
 from conftest import BACKENDS, ROOT, run
-
-sys.path.insert(0, str(ROOT / "scripts"))
-import traces  # noqa: E402
+from kheap_tools import traces
 
 OPS = "a 7 100\na 2 50\nr 7 300\nf -1\nf 2\na 2 10\nr 9 40\nr 7 0\nf 7\n"
 MTRACE = """= Start

@@ -3,13 +3,10 @@ import gzip
 import json
 import lzma
 import re
-import sys
 
 import pytest
 from conftest import ROOT
-
-sys.path.insert(0, str(ROOT / "scripts"))
-import event_log  # noqa: E402
+from kheap_tools import event_log
 
 STORED = (ROOT / "tests/data/events-v1.log").read_text()
 TAIL = STORED[STORED.index("@kheap1 event 40 "):].replace(" 5dc;", " 5d0;")

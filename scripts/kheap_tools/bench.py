@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import geometric_mean, mean
 from typing import Callable, Iterable, NamedTuple, Optional, Sequence
 
-from traces import read_trace
+from .traces import read_trace
 
 WORK = Path(os.environ.get("BUILD", "build")) / "bench"
 MAKE = os.environ.get("MAKE", "make")

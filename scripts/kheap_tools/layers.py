@@ -32,7 +32,7 @@ def layer_of(path: Path) -> str:
 def violations(path: Path) -> Iterator[str]:
     own = layer_of(path)
     if own not in BELOW:
-        yield f"{path}: it is in no layer; add one to scripts/layers.py"
+        yield f"{path}: it is in no layer; add one to scripts/kheap_tools/layers.py"
         return
     for number, line in enumerate(path.read_text().splitlines(), 1):
         if not (match := re.match(r'#include "(.*)"', line)):

@@ -3,8 +3,8 @@ import json
 from collections import Counter
 from typing import Any
 
-from event_log import History, Kind, Log
-from symbols import Frame
+from .event_log import History, Kind, Log
+from .symbols import Frame
 
 
 def rep_trace(history: History) -> str:

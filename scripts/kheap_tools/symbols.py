@@ -6,7 +6,7 @@ import subprocess
 from pathlib import Path
 from typing import Iterable, NamedTuple, Optional
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 
 
 class Frame(NamedTuple):

@@ -4,7 +4,7 @@ import signal
 import sys
 from pathlib import Path
 
-from symbols import Symbols, blamed, modules_wanted
+from .symbols import Symbols, blamed, modules_wanted
 
 GREW = re.compile(r"(Grew: \d+ bytes in \d+ blocks at)((?: 0x[0-9a-f]+)*)\s*")
 

@@ -7,10 +7,10 @@ from html import escape
 from pathlib import Path
 from typing import Callable
 
-import exports
-import pictures
-from event_log import Event, History, Kind, Log, LogError, gaps, read_log
-from symbols import Frame, Symbols, blamed, modules_wanted
+from . import exports
+from . import pictures
+from .event_log import Event, History, Kind, Log, LogError, gaps, read_log
+from .symbols import Frame, Symbols, blamed, modules_wanted
 
 TOP = 15
 STYLE = """

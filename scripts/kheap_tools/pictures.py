@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import EngFormatter, FuncFormatter
 
-from event_log import History, Log, Stay
+from .event_log import History, Log, Stay
 
 FREED, KEPT, GAP = "#e8710a", "#1a5fb4", "#dddddd"
 

@@ -12,7 +12,7 @@ from collections import Counter
 from pathlib import Path
 from typing import Iterator, NamedTuple, Optional
 
-from text_files import FileError, TextFile
+from .text_files import FileError, TextFile
 
 MAX_OPS = 16_000_000
 MAX_LINES = 3 * MAX_OPS

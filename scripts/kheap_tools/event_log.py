@@ -5,7 +5,7 @@ from enum import IntEnum
 from pathlib import Path
 from typing import Iterator, NamedTuple, Optional
 
-from text_files import FileError, TextFile
+from .text_files import FileError, TextFile
 
 VERSION = 1
 BOOTS_NAMED = 5
