@@ -6,7 +6,8 @@ cd "$(dirname "$0")/.."
 mapfile -t c_files < <(find alloc arch kernel tests examples -name '*.[ch]')
 clang-format --dry-run --Werror "${c_files[@]}"
 scripts/python.sh re -m kheap_tools.layers
-shellcheck scripts/*.sh examples/rust/*.sh .ci/run
+NODE_PATH=/usr/share/nodejs /usr/bin/eslint --format unix scripts/kheap_tools
+shellcheck scripts/kheap-report scripts/*.sh examples/rust/*.sh .ci/run
 scripts/python.sh flake8 -m flake8 scripts tests
 scripts/python.sh mypy -m mypy --strict --ignore-missing-imports --cache-dir=/dev/null scripts/kheap_tools
 
@@ -39,7 +40,7 @@ tidy_jobs() {
     for file in arch/riscv64/*.c kernel/*.c kernel/workloads/{,common/}*.c tests/bench/picolibc_heap.c; do
         echo "$file -- $all $riscv"
     done
-    for file in tests/host/*.c tests/fuzz/*.c tests/bench/host.c "${clients[@]}" \
+    for file in tests/host/*.c tests/fuzz/*.c tests/bench/{host,leak_hunt}.c "${clients[@]}" \
         examples/picolibc/*.c; do
         echo "$file -- $all $(features GUARD)"
     done

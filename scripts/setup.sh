@@ -66,7 +66,7 @@ need_replay() {
 
 need_report() {
     need_replay
-    need python3-matplotlib has_module matplotlib
+    need python3-plotly has_module plotly
 }
 
 need_host() {
@@ -79,7 +79,7 @@ need_picolibc() {
 }
 
 need_bench() {
-    need_replay
+    need_report
     need_host
     need_picolibc
     need libmimalloc-dev links cc mimalloc.h -lmimalloc
@@ -139,6 +139,10 @@ need_test-extra() {
     need qemu-user command -v qemu-arm
     need clang command -v clang
     need git command -v git
+    need_report
+    need chromium command -v chromium
+    need chromium-driver command -v chromedriver
+    need python3-selenium has_module selenium
     need python3-pytest has_module pytest
     need python3-pytest-xdist has_module xdist
 }
@@ -150,6 +154,7 @@ need_lint() {
     for tool in clang-format clang-tidy shellcheck; do
         need "$tool" command -v "$tool"
     done
+    need eslint test -x /usr/bin/eslint
     need flake8 has_module flake8
     need mypy has_module mypy
 }

@@ -11,6 +11,7 @@ from pathlib import Path
 from statistics import geometric_mean, mean
 from typing import Callable, Iterable, NamedTuple, Optional, Sequence
 
+from . import bench_leaks
 from .traces import read_trace
 
 WORK = Path(os.environ.get("BUILD", "build")) / "bench"
@@ -168,8 +169,8 @@ def features() -> None:
     plain = count_instructions()
     builds = {"scopes": ("SCOPES", 1, ""), "scopes, one entered": ("SCOPES", 1, "scopes=1"),
               "scopes, two nested": ("SCOPES", 1, "scopes=2"), "sites, depth 1": ("SITES", 1, ""),
-              "sites, depth 8": ("SITES", 8, ""), "events": ("EVENTS", 1, ""),
-              "events, 1 in 100": ("EVENTS", 1, "sample=100")}
+              "sites, depth 8": ("SITES", 8, ""), "scan, depth 1": ("SCAN", 1, ""),
+              "events": ("EVENTS", 1, ""), "events, 1 in 100": ("EVENTS", 1, "sample=100")}
     rows = {name: count_instructions(f"FEATURES={feature}", f"SITE_DEPTH={depth}", boot=f"grow=never {boot}")
             for name, (feature, depth, boot) in builds.items()}
     trace_table("Features", {name: [cost - base for cost, base in zip(row, plain)]
@@ -285,9 +286,17 @@ def preload() -> None:
     print_table("Preloaded: peak resident MiB", list(libraries), peaks.items(), 0)
 
 
+def leaks() -> None:
+    program = bench_leaks.build_program(WORK)
+    print_table("A scan of a full heap", ["blocks", "nanoseconds a block"], (
+        (f"{size} MiB", bench_leaks.scan_cost(program, size)) for size in (1, 8, 64)), 0)
+    print_table("kheap-report", ["seconds", "MB resident", "MB of page"], (
+        (f"{events:,} events", bench_leaks.report_cost(program, events)) for events in (1_000_000, 3_900_000)), 1)
+
+
 def main() -> None:
-    tables = {table.__name__: table
-              for table in (settings, instructions, use, worst, bounds, time, scaling, threads, preload, features)}
+    tables = {table.__name__: table for table in (
+        settings, instructions, use, worst, bounds, time, scaling, threads, preload, features, leaks)}
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"BENCH={' '.join(unknown)} is not valid: use any of {', '.join(tables)}")
     WORK.mkdir(parents=True, exist_ok=True)

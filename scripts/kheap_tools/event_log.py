@@ -1,24 +1,21 @@
-"""Reads the event log of docs/observing.md out of a serial log, and follows each block through it."""
+"""The records of the event log in docs/formats.md, and which boot each belongs to."""
 import re
+from array import array
 from dataclasses import dataclass, field
 from enum import IntEnum
-from pathlib import Path
-from typing import Iterator, NamedTuple, Optional
+from itertools import islice, repeat
+from operator import lt
+from typing import NamedTuple, Optional
 
-from .text_files import FileError, TextFile
+from .dumps import Layout
 
 VERSION = 1
-BOOTS_NAMED = 5
-MARK = re.compile(r"@kheap(\d+) ")
 NUMBER = r"([0-9a-f]{1,16})"
 NUMBERS_IN = {"begin": 1, "event": 9, "frame": 3, "reserved": 2, "end": 7}
 RECORDS = {name: re.compile(" ".join([name] + [NUMBER] * count) + ";")
            for name, count in NUMBERS_IN.items()}
 RECORDS["scope"] = re.compile(f"scope {NUMBER} {NUMBER} (?P<name>.*);")
-
-
-class LogError(Exception):
-    """A log of which nothing can be made."""
+BLOCK_SIZE_MAX = 1 << 40
 
 
 class Kind(IntEnum):
@@ -29,16 +26,24 @@ class Kind(IntEnum):
     SUSPICIOUS = 4
 
 
-class Event(NamedTuple):
-    sequence: int
-    kind: int
-    time: int
-    cpu: int
-    scope: int
-    site: int
-    address: int
-    previous: int
-    size: int
+class Events(NamedTuple):
+    """A column for each field, as a million tuples would take half a gigabyte."""
+    sequence: "array[int]"
+    kind: "array[int]"
+    time: "array[int]"
+    cpu: "array[int]"
+    scope: "array[int]"
+    site: "array[int]"
+    address: "array[int]"
+    previous: "array[int]"
+    size: "array[int]"
+
+
+FIELDS = len(Events._fields)
+
+
+def columns_of(rows: "array[int]") -> Events:
+    return Events(*(rows[index::FIELDS] for index in range(FIELDS)))
 
 
 class Totals(NamedTuple):
@@ -52,33 +57,44 @@ class Totals(NamedTuple):
 
 
 @dataclass
-class Log:
-    """One boot's records."""
+class EventLog:
+    """One boot's records. The events gather in `rows` until `finish` puts them in order."""
     timebase: Optional[int] = None
-    events: list[Event] = field(default_factory=list)
+    rows: "array[int]" = field(default_factory=lambda: array("Q"))
+    events: Events = field(default_factory=lambda: columns_of(array("Q")))
     scopes: dict[int, tuple[int, str]] = field(default_factory=dict)
     frames: dict[int, dict[int, int]] = field(default_factory=dict)
     reserved: dict[int, int] = field(default_factory=dict)
+    layout: Layout = field(default_factory=Layout)
     totals: Optional[Totals] = None
     damaged_lines: int = 0
     clashes: int = 0
+    highest_sequence: int = -1
     first_line: int = 0
     last_line: int = 0
-    file_notes: list[str] = field(default_factory=list)
+    last_event_line: int = 0
 
-    def add(self, record: str) -> bool:
+    def __len__(self) -> int:
+        return len(self.rows) // FIELDS + len(self.events.kind)
+
+    def add(self, line: int, record: str) -> None:
+        self.first_line, self.last_line = self.first_line or line, line
         name = record.partition(" ")[0]
         match = RECORDS[name].match(record) if name in RECORDS else None
         if not match:
-            return False
-        if name == "scope":
+            self.damaged_lines += 1
+        elif name == "scope":
             self.scopes[int(match[1], 16)] = (int(match[2], 16), match["name"])
-            return True
-        numbers = [int(word, 16) for word in match.groups()]
-        if name == "event":
-            if numbers[1] > max(Kind):
-                return False
-            self.events.append(Event(*numbers))
+        else:
+            self.add_numbers(line, name, list(map(int, match.groups(), repeat(16))))
+
+    def add_numbers(self, line: int, name: str, numbers: list[int]) -> None:
+        if name == "event" and (numbers[1] > Kind.SUSPICIOUS or numbers[-1] > BLOCK_SIZE_MAX):
+            self.damaged_lines += 1
+        elif name == "event":
+            self.rows.fromlist(numbers)
+            self.highest_sequence = max(self.highest_sequence, numbers[0])
+            self.last_event_line = line
         elif name == "frame":
             self.frames.setdefault(numbers[0], {})[numbers[1]] = numbers[2]
         elif name == "reserved":
@@ -87,166 +103,72 @@ class Log:
             self.timebase = numbers[0]
         else:
             self.totals = Totals(*numbers)
-        return True
+
+    def is_continued_by(self, later: "EventLog") -> bool:
+        """Not if that goes back in the sequence, as a boot whose `begin` is lost does."""
+        if later.timebase is not None or not later.rows or not self.rows:
+            return later.timebase is None and not later.rows
+        if later.rows[0] > self.highest_sequence:
+            return True
+        seen = self.rows[::FIELDS]
+        return later.rows[0] not in seen and later.rows[0] > min(seen)
+
+    def absorb(self, later: "EventLog") -> None:
+        self.rows += later.rows
+        self.scopes |= later.scopes
+        self.reserved |= later.reserved
+        for site, frames in later.frames.items():
+            self.frames.setdefault(site, {}).update(frames)
+        self.totals = later.totals if later.rows else later.totals or self.totals
+        self.damaged_lines += later.damaged_lines
+        self.highest_sequence = max(self.highest_sequence, later.highest_sequence)
+        self.last_line = max(self.last_line, later.last_line)
+        self.last_event_line = max(self.last_event_line, later.last_event_line)
+
+    def finish(self) -> None:
+        """Of events with one sequence number, the last stays."""
+        events, self.rows = columns_of(self.rows), array("Q")
+        sequence = events.sequence
+        if not all(map(lt, sequence, islice(sequence, 1, None))):
+            order = array("L")
+            for index in sorted(range(len(sequence)), key=sequence.__getitem__):
+                if order and sequence[order[-1]] == sequence[index]:
+                    twin = order.pop()
+                    self.clashes += any(column[twin] != column[index] for column in events)
+                order.append(index)
+            for column in events:
+                column[:] = array("Q", map(column.__getitem__, order))
+        self.events = events
+
+    def wholeness(self) -> tuple[bool, bool, bool]:
+        began = self.timebase is not None
+        return len(self) > 0, began and self.totals is not None, began
 
     def describe(self) -> str:
         parts = {(True, True): "a whole boot", (True, False): "the start of a boot",
                  (False, True): "the tail of a boot", (False, False): "the middle of a boot"}
         part = parts[self.timebase is not None, self.totals is not None]
-        return f"{part} (lines {self.first_line} to {self.last_line}, events: {len(self.events):,})"
+        return f"{part} (lines {self.first_line} to {self.last_line}, events: {len(self):,})"
 
     def addresses_of(self, site: int) -> list[int]:
         return [address for _, address in sorted(self.frames.get(site, {}).items())]
 
-    def scope_name(self, scope: int) -> str:
-        """With the names of the scopes around it."""
-        names: list[str] = []
-        while scope and len(names) <= len(self.scopes):
-            parent, name = self.scopes.get(scope, (0, ""))
-            names.append(name or f"scope {scope:#x}")
-            scope = parent
-        return " / ".join(reversed(names)) or "no scope"
 
+class Boots:
+    """Each `begin` and each `end` closes a piece. The piece after an `end` may go on with its boot."""
 
-def records_in(file: TextFile) -> Iterator[tuple[int, str]]:
-    """With their line numbers. One of another version is empty, and so counts as damaged."""
-    for number, line in file.lines():
-        parts = MARK.split(line.replace("\0", ""))
-        for version, record in zip(parts[1::2], parts[2::2]):
-            if int(version) > VERSION and record.startswith("begin"):
-                raise LogError(f"{file.path}:{number}: a log of version {version} needs a later kheap")
-            yield number, record if int(version) == VERSION else ""
+    def __init__(self) -> None:
+        self.closed: list[EventLog] = []
+        self.current = EventLog()
 
+    def add(self, line: int, record: str) -> None:
+        if self.current.totals or (record.startswith("begin") and self.current.rows):
+            self.close()
+        self.current.add(line, record)
 
-def starts_again(log: Log, records: list[tuple[int, str]], index: int) -> bool:
-    """Whether the next event goes back in the sequence, as that of a boot whose `begin` is lost does."""
-    ahead = Log()
-    while index < len(records) and not ahead.events and not records[index][1].startswith("begin"):
-        ahead.add(records[index][1])
-        index += 1
-    if not ahead.events:
-        return False
-    sequence, seen = ahead.events[0].sequence, {event.sequence for event in log.events}
-    return not seen or sequence in seen or sequence < min(seen)
-
-
-def boots_in(records: list[tuple[int, str]]) -> list[Log]:
-    boots = [Log()]
-    for index, (number, record) in enumerate(records):
-        log = boots[-1]
-        begins = record.startswith("begin") and (log.events or log.totals)
-        follows_end = log.totals and records[index - 1][1].startswith("end")
-        if begins or (follows_end and starts_again(log, records, index)):
-            boots.append(log := Log())
-        log.damaged_lines += not log.add(record)
-        log.first_line, log.last_line = log.first_line or number, number
-    for log in boots:
-        by_sequence = {event.sequence: event for event in log.events}
-        log.clashes = len(set(log.events)) - len(by_sequence)
-        log.events = sorted(by_sequence.values())
-    return boots
-
-
-def wholeness(log: Log) -> tuple[bool, bool, bool]:
-    began = log.timebase is not None
-    return bool(log.events), began and log.totals is not None, began
-
-
-def read_log(path: Path) -> Log:
-    """Of several boots, the first of those that are most nearly whole."""
-    file = TextFile(path)
-    try:
-        boots = boots_in(list(records_in(file)))
-    except FileError as error:
-        raise LogError(str(error)) from None
-    log = max(boots, key=wholeness)
-    if log.timebase is None and not log.events:
-        cause = file.flaw or f"no line with '@kheap{VERSION}'"
-        raise LogError(f"{path}: there is no event log in it ({cause})")
-    if file.flaw:
-        log.file_notes.append(f"{file.flaw.capitalize()}.")
-    if others := [boot.describe() for boot in boots if boot is not log]:
-        more = f"; and {len(others) - BOOTS_NAMED:,} more" if len(others) > BOOTS_NAMED else ""
-        log.file_notes.append(f"This is {log.describe()}. Also in the file, and left out: "
-                              f"{'; '.join(others[:BOOTS_NAMED])}{more}.")
-    return log
-
-
-@dataclass
-class Stay:
-    """A block's time at one address, with one size and one scope. Times are indices of events."""
-    block: int
-    event: Event
-    start: int
-    end: Optional[int] = None
-
-    def is_live_at(self, index: int) -> bool:
-        return self.start <= index and (self.end is None or index < self.end)
-
-
-class History:
-    """What was live when. A block whose free is missing ends when its address is given out again."""
-
-    def __init__(self, log: Log) -> None:
-        self.stays: list[Stay] = []
-        self.live_bytes: list[int] = []
-        self.ops: list[tuple[str, int, int]] = []
-        self.blocks = 0
-        self.unmatched = 0
-        self.live: dict[int, Stay] = {}
-        self.bytes = 0
-        for index, event in enumerate(log.events):
-            if event.kind != Kind.SUSPICIOUS:
-                self.follow(index, event)
-            self.live_bytes.append(self.bytes)
-        self.peak = max(self.live_bytes, default=0)
-        self.peak_at = self.live_bytes.index(self.peak) if self.live_bytes else 0
-
-    def leave(self, address: int, index: int) -> Optional[Stay]:
-        stay = self.live.pop(address, None)
-        if stay:
-            stay.end = index
-            self.bytes -= stay.event.size
-        return stay
-
-    def follow(self, index: int, event: Event) -> None:
-        before = None if event.kind == Kind.ALLOC else self.leave(event.previous, index)
-        displaced = self.leave(event.address, index)
-        self.unmatched += bool(displaced) + (event.kind != Kind.ALLOC and not before)
-        if displaced:
-            self.ops.append(("f", displaced.block, 0))
-        if event.kind == Kind.FREE:
-            if before:
-                self.ops.append(("f", before.block, 0))
-            return
-        stay = self.live[event.address] = Stay(before.block if before else self.blocks, event, index)
-        self.stays.append(stay)
-        self.bytes += event.size
-        self.blocks += not before
-        if not before or event.size != before.event.size or event.kind == Kind.REALLOC:
-            self.ops.append(("r" if before else "a", stay.block, event.size))
-
-
-def gaps(log: Log, history: History) -> list[str]:
-    """What the log lacks, in sentences."""
-    found = []
-    if log.timebase is None:
-        found.append("The start of the log is missing.")
-    if log.totals is None:
-        found.append("The log is cut short: its end, with the heap's own totals, is missing.")
-    elif log.totals.dropped:
-        found.append(f"Full rings dropped {log.totals.dropped:,} events.")
-    if log.damaged_lines:
-        found.append(f"Damaged lines left out: {log.damaged_lines:,}.")
-    if log.events and (missing := log.events[-1].sequence + 1 - len(log.events)):
-        found.append(f"Events missing from the sequence: {missing:,}.")
-    calls = sum(event.kind <= Kind.REALLOC for event in log.events)
-    if log.totals and calls < sum(log.totals[:3]):
-        found.append(f"The log has {calls:,} of the {sum(log.totals[:3]):,} calls that the heap "
-                     "counted; the rest were lost or not sampled.")
-    if history.unmatched:
-        found.append(f"Events whose block's earlier event is missing: {history.unmatched:,}.")
-    if log.clashes:
-        found.append(f"Events left out because another has their sequence number: {log.clashes:,}. "
-                     "The log may mix two boots whose `end` and `begin` are lost.")
-    return found + log.file_notes
+    def close(self) -> None:
+        if self.closed and self.closed[-1].is_continued_by(self.current):
+            self.closed[-1].absorb(self.current)
+        elif self.current.first_line:
+            self.closed.append(self.current)
+        self.current = EventLog()

@@ -1,40 +1,45 @@
-"""A recorded run in the formats of other tools."""
+"""A recorded run in the formats of other tools. Each comes in pieces, as it may be long."""
 import json
 from collections import Counter
-from typing import Any
+from typing import Iterator
 
-from .event_log import History, Kind, Log
-from .symbols import Frame
+from .analysis import Analysis
+from .event_log import Kind
+from .history import History
 
 
-def rep_trace(history: History) -> str:
+def rep_trace(history: History) -> Iterator[str]:
     """For `make run WORKLOAD=replay`, where a realloc to size 0 frees and may be followed by more."""
-    header = [history.peak, history.blocks, len(history.ops), 1]
-    ops = (f"f {block}" if op == "f" else f"{op} {block} {size}" for op, block, size in history.ops)
-    return "\n".join([*map(str, header), *ops, ""])
+    yield f"{history.peak}\n{history.blocks}\n{len(history.op_kind)}\n1\n"
+    free, letters = int(Kind.FREE), {int(Kind.ALLOC): "a", int(Kind.REALLOC): "r"}
+    for kind, block, size in zip(history.op_kind, history.op_block, history.op_size):
+        yield f"f {block}\n" if kind == free else f"{letters[kind]} {block} {size}\n"
 
 
-def folded_stacks(history: History, stacks: dict[int, list[Frame]]) -> str:
+def folded_stacks(analysis: Analysis) -> Iterator[str]:
     """For flame graphs: the bytes that were live at the peak, by call stack."""
     totals: Counter[str] = Counter()
-    for stay in history.stays:
-        if stay.is_live_at(history.peak_at):
-            names = [frame.function.replace(";", ":") for frame in reversed(stacks[stay.event.site])]
-            totals[";".join(names)] += stay.event.size
-    return "".join(f"{stack} {size}\n" for stack, size in sorted(totals.items()))
+    for site in analysis.sites.values():
+        totals[";".join(frame.function.replace(";", ":") for frame in reversed(site.stack))] += site.holding.at_peak
+    return (f"{stack} {size}\n" for stack, size in sorted(totals.items()) if size)
 
 
-def chrome_trace(log: Log, history: History, site_names: dict[int, str]) -> str:
+def chrome_trace(analysis: Analysis) -> Iterator[str]:
     """For Perfetto: an instant on its hart's track for each event, and a counter of live bytes."""
-    has_clock = log.timebase and any(event.time for event in log.events)
-    records: list[dict[str, Any]] = [
-        {"ph": "M", "name": "thread_name", "pid": 1, "tid": cpu + 1, "args": {"name": f"CPU {cpu}"}}
-        for cpu in sorted({event.cpu for event in log.events})]
-    for event, live in zip(log.events, history.live_bytes):
-        time = event.time * 1e6 / log.timebase if has_clock and log.timebase else event.sequence
-        details = {"address": hex(event.address), "size": event.size,
-                   "scope": log.scope_name(event.scope), "site": site_names[event.site]}
-        records.append({"ph": "i", "s": "t", "name": Kind(event.kind).name.lower(), "ts": time,
-                        "pid": 1, "tid": event.cpu + 1, "args": details})
-        records.append({"ph": "C", "name": "live", "ts": time, "pid": 1, "args": {"bytes": live}})
-    return json.dumps({"traceEvents": records})
+    events, timebase = analysis.history.events, analysis.log.stream.timebase
+    times, step = (events.time, 1e6 / timebase) if timebase and any(events.time) else (events.sequence, 1)
+    kinds = [kind.name.lower() for kind in Kind]
+    scopes = {scope: json.dumps(analysis.log.scope_name(scope)) for scope in set(events.scope)}
+    sites = {site: json.dumps(analysis.site_name(site)) for site in set(events.site)}
+
+    yield '{"traceEvents":[\n' + ",\n".join(
+        json.dumps({"ph": "M", "name": "thread_name", "pid": 1, "tid": cpu + 1, "args": {"name": f"CPU {cpu}"}})
+        for cpu in sorted(set(events.cpu)))
+    for kind, time, cpu, scope, site, address, size, live in zip(
+            events.kind, times, events.cpu, events.scope, events.site, events.address, events.size,
+            analysis.history.live_bytes):
+        stamp = f"{time * step:.3f}"
+        yield (f',\n{{"ph":"i","s":"t","name":"{kinds[kind]}","ts":{stamp},"pid":1,"tid":{cpu + 1},"args":'
+               f'{{"address":"{address:#x}","size":{size},"scope":{scopes[scope]},"site":{sites[site]}}}}},\n'
+               f'{{"ph":"C","name":"live","ts":{stamp},"pid":1,"args":{{"bytes":{live}}}}}')
+    yield "\n]}\n"

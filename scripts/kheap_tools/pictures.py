@@ -1,93 +1,154 @@
-"""The report's two pictures, as PNG. They hold no name from the log, so none can be misread as
-matplotlib's markup."""
-import io
+"""The numbers behind the page's pictures, which page.js draws."""
+import base64
+import heapq
+import sys
+from array import array
 from bisect import bisect_right
-from typing import Any
+from collections import Counter
+from typing import Any, Callable, Iterable, Optional, Sequence
 
-from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
-from matplotlib.patches import Patch
-from matplotlib.ticker import EngFormatter, FuncFormatter
+from .analysis import Analysis
+from .holdings import Holding
+from .symbols import PAGE_SIZE
 
-from .event_log import History, Log, Stay
+STAYS_DRAWN_MAX = 1_000_000
+CURVE_POINTS = 2000
+FINDINGS_DRAWN = 5
 
-FREED, KEPT, GAP = "#e8710a", "#1a5fb4", "#dddddd"
+# A frame with less of the whole is too narrow to see. Its bytes stay in its caller's.
+FLAME_SHARE_MIN = 0.001
+
+FREED, KEPT, SUSPECT = 1, 2, 3
+
+Picture = dict[str, Any]
+
+
+def packed(code: str, numbers: Iterable[float]) -> str:
+    """For a typed array of the browser's."""
+    column: "array[Any]" = array(code, numbers)
+    if sys.byteorder == "big":
+        column.byteswap()
+    return base64.b64encode(column).decode()
 
 
 class AddressAxis:
     """Addresses with the long unused stretches between regions squeezed out."""
 
-    def __init__(self, stays: list[Stay]) -> None:
-        extents = sorted((stay.event.address, stay.event.address + stay.event.size) for stay in stays)
-        runs: list[list[int]] = []
-        for start, end in extents:
-            if runs and start <= runs[-1][1]:
-                runs[-1][1] = max(runs[-1][1], end)
-            else:
-                runs.append([start, end])
-        longest_gap = sum(end - start for start, end in runs) // 4 + 4096
-        self.starts = [runs[0][0]] if runs else [0]
-        self.heights = [0]
+    def __init__(self, extents: Iterable[tuple[int, int]]) -> None:
+        ends: dict[int, int] = {}
+        for address, size in extents:
+            ends[address] = max(ends.get(address, 0), address + size)
+        starts = sorted(ends)
+        longest_gap = sum(end - start for start, end in ends.items()) // 4 + 2 * PAGE_SIZE
+        self.starts, self.heights = [starts[0] & -PAGE_SIZE], [0]
         self.breaks: list[tuple[int, int]] = []
-        for (_, end), (start, _) in zip(runs, runs[1:]):
-            if start - end > longest_gap:
-                top = self.height(end)
-                self.breaks.append((top, top + longest_gap // 8))
-                self.starts.append(start)
-                self.heights.append(top + longest_gap // 8)
+        reached = starts[0]
+        for start in starts:
+            if start - reached > longest_gap:
+                top = self.height(reached)
+                self.breaks.append((top, (top + longest_gap // 8) // PAGE_SIZE * PAGE_SIZE + PAGE_SIZE))
+                self.starts.append(start & -PAGE_SIZE)
+                self.heights.append(self.breaks[-1][1])
+            reached = max(reached, ends[start])
+        self.top = self.height(reached) + 1
 
     def height(self, address: int) -> int:
         piece = bisect_right(self.starts, address) - 1
         return self.heights[piece] + address - self.starts[piece]
 
-    def label(self, height: float, _: Any) -> str:
-        piece = max(bisect_right(self.heights, height) - 1, 0)
-        return f"{self.starts[piece] + int(height) - self.heights[piece]:#x}"
+
+def stays_drawn(analysis: Analysis) -> Sequence[int]:
+    history = analysis.history
+    stays = range(len(history.start))
+    if len(stays) <= STAYS_DRAWN_MAX:
+        return stays
+    return heapq.nlargest(STAYS_DRAWN_MAX, stays, key=lambda stay: history.end[stay] - history.start[stay])
 
 
-def new_axes(height: float) -> Any:
-    axes = Figure(figsize=(10, height), dpi=110, layout="constrained").subplots()
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.set_xlabel("time, in events")
-    return axes
+def heap_map(analysis: Analysis) -> Optional[Picture]:
+    history, events, stays = analysis.history, analysis.history.events, stays_drawn(analysis)
+    if not stays:
+        return None
+    starts, ends = (array("I", map(column.__getitem__, stays)) for column in (history.start, history.end))
+    axis = AddressAxis((events.address[start], events.size[start]) for start in starts)
+    numbers = {site: number for number, site in enumerate(set(events.site))}
+    first = analysis.suspects[0] if analysis.suspects else None
+    kept = {site: SUSPECT if first and analysis.finding_at(site) is first else KEPT for site in numbers}
+    survivors = {history.block[stay]: kept[events.site[history.start[stay]]] for stay in history.live.values()}
+    timebase = analysis.log.stream.timebase if any(events.time) else 0
+    return {
+        "events": history.length, "top": axis.top, "breaks": axis.breaks, "left_out": len(history.start) - len(stays),
+        "pieces": [[height, str(start)] for height, start in zip(axis.heights, axis.starts)],
+        "sites": [analysis.site_name(site) for site in numbers],
+        "start": packed("I", starts), "end": packed("I", ends),
+        "height": packed("d", (axis.height(events.address[start]) for start in starts)),
+        "size": packed("d", map(events.size.__getitem__, starts)),
+        "site": packed("I", (numbers[events.site[start]] for start in starts)),
+        "fate": packed("B", (survivors.get(history.block[stay], FREED) for stay in stays)),
+        "seconds": packed("f", ((events.time[min(end, history.length - 1)] - events.time[start]) / timebase
+                                for start, end in zip(starts, ends)) if timebase else ()),
+    }
 
 
-def as_png(axes: Any) -> bytes:
-    file = io.BytesIO()
-    axes.figure.savefig(file, format="png", metadata={"Software": None})
-    return file.getvalue()
+def flame(analysis: Analysis, bytes_of: Callable[[Holding], int]) -> Picture:
+    """Callers come before their callees, and the first node is the whole."""
+    totals: Counter[tuple[str, ...]] = Counter()
+    blamed = set()
+    for finding in analysis.findings:
+        for site in finding.sites:
+            if (size := bytes_of(site.holding)) <= 0:
+                continue
+            path = tuple(frame.function for frame in reversed(site.stack))
+            for length in range(len(path) + 1):
+                totals[path[:length]] += size
+            if analysis.suspects and finding is analysis.suspects[0]:
+                blamed.add(path[:len(path) - site.stack.index(finding.frame)])
+    paths = sorted(path for path, size in totals.items() if size >= FLAME_SHARE_MIN * totals[()])
+    numbers = {path: str(number) for number, path in enumerate(paths)}
+    return {"labels": [path[-1] if path else "all" for path in paths], "values": [totals[path] for path in paths],
+            "parents": [numbers[path[:-1]] if path else "" for path in paths],
+            "blamed": [path in blamed for path in paths]}
 
 
-def heap_map(history: History) -> bytes:
-    axes, axis, last = new_axes(5), AddressAxis(history.stays), len(history.live_bytes)
-    survivors = {stay.block for stay in history.live.values()}
-    boxes, colours = [], []
-    for stay in history.stays:
-        low, end = axis.height(stay.event.address), last if stay.end is None else stay.end
-        high = low + stay.event.size
-        boxes.append([(stay.start, low), (end, low), (end, high), (stay.start, high)])
-        colours.append(KEPT if stay.block in survivors else FREED)
-    axes.add_collection(PolyCollection(boxes, facecolors=colours, edgecolors=colours, linewidths=0.3))
-    for low, high in axis.breaks:
-        axes.axhspan(low, high, color=GAP, linewidth=0)
-    axes.margins(0, 0.01)
-    axes.autoscale_view()
-    axes.yaxis.set_major_formatter(FuncFormatter(axis.label))
-    key = {"freed": FREED, "live at the end": KEPT} | ({"unused, not to scale": GAP} if axis.breaks else {})
-    axes.legend(handles=[Patch(color=colour, label=label) for label, colour in key.items()],
-                loc="lower left", bbox_to_anchor=(0, 1), ncol=3, frameon=False)
-    return as_png(axes)
+def flames(analysis: Analysis) -> list[Picture]:
+    holdings = analysis.holdings
+    views: list[tuple[str, Callable[[Holding], int], bool]] = [
+        ("Live at the end", lambda holding: holding.bytes[-1], holdings.end_is_estimate),
+        (analysis.peak_name.capitalize(), lambda holding: holding.at_peak, holdings.events_are_partial),
+        ("Growth", holdings.growth, holdings.growth_is_estimate)]
+    if holdings.scanned:
+        views.append(("Unreachable", lambda holding: holding.lost_bytes, False))
+    return [flame(analysis, bytes_of) | {"name": name, "estimate": estimate} for name, bytes_of, estimate in views]
 
 
-def live_and_reserved(log: Log, history: History) -> bytes:
-    axes, reserved, now = new_axes(3), [], 0
-    for event in log.events:
-        now = log.reserved.get(event.sequence, now)
-        reserved.append(now)
-    axes.plot(reserved, color="#777777", drawstyle="steps-post", label="reserved")
-    axes.plot(history.live_bytes, color=KEPT, linewidth=1, drawstyle="steps-post", label="live")
-    axes.margins(x=0)
-    axes.set_ylim(bottom=0)
-    axes.yaxis.set_major_formatter(EngFormatter(unit="B"))
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=2, frameon=False)
-    return as_png(axes)
+def trends(analysis: Analysis) -> Optional[Picture]:
+    holdings = analysis.holdings
+    if holdings.samples < 2 or not analysis.suspects:
+        return None
+    times = [dump.number for dump in holdings.dumps] if holdings.by_dumps else [at + 1 for at in holdings.moments]
+    return {"axis": "dump" if holdings.by_dumps else "time, in events",
+            "curves": [{"name": "~ " * holdings.growth_is_estimate + str(finding.frame), "x": times,
+                        "y": finding.holding.bytes} for finding in analysis.suspects[:FINDINGS_DRAWN]]}
+
+
+def live_and_reserved(analysis: Analysis) -> Optional[Picture]:
+    """Each point of a long run is the highest of its stretch."""
+    history, holdings, dumps = analysis.history, analysis.holdings, analysis.log.dumps
+    if not history.length:
+        curves = [{"name": name, "x": [dump.number for dump in dumps], "y": [dump.figure(*field) for dump in dumps]}
+                  for name, field in (("live", ("totals", "bytes")), ("reserved", ("memory", "total")))]
+        return {"axis": "dump", "curves": curves} if len(dumps) > 1 else None
+    stride = history.length // CURVE_POINTS + 1
+    times = list(range(0, history.length, stride))
+    changes = sorted(analysis.log.stream.reserved.items())
+    reserved = [changes[max(bisect_right(changes, (history.events.sequence[time], 1 << 64)) - 1, 0)][1]
+                for time in times if changes]
+    live = [round(max(history.live_bytes[time:time + stride]) * holdings.scale) for time in times]
+    return {"axis": "time, in events", "curves": [
+        {"name": "~ " * holdings.events_are_partial + "live", "x": times, "y": live},
+        {"name": "reserved", "x": times, "y": reserved}]}
+
+
+def pictures(analysis: Analysis) -> dict[str, Any]:
+    return {"flames": flames(analysis), "trends": trends(analysis), "map": heap_map(analysis),
+            "memory": live_and_reserved(analysis)}

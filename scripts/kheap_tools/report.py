@@ -1,114 +1,118 @@
-"""Turns a serial log with heap events in it into one HTML page, and exports for other tools."""
+"""Names the likeliest leaks in a log of kheap's dumps or events, and writes a page to explore it."""
 import argparse
-import base64
+import io
+import os
+import re
+import signal
 import sys
-from dataclasses import dataclass
-from html import escape
+import textwrap
 from pathlib import Path
-from typing import Callable
+from typing import Iterable, Iterator
 
 from . import exports
-from . import pictures
-from .event_log import Event, History, Kind, Log, LogError, gaps, read_log
-from .symbols import Frame, Symbols, blamed, modules_wanted
+from .analysis import LABELS, Analysis
+from .logs import BYTES_MAX, LogError, count_records, read_log, too_long
+from .page import FINDINGS_SHOWN, page, plotly_script
+from .progress import Progress
+from .symbols import split_modules
 
-TOP = 15
-STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
-img { max-width: 100% }
-table { border-collapse: collapse; width: 100% }
-th, td { text-align: right; padding: .25em .75em; border-bottom: 1px solid #ddd }
-th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere }
-.missing { background: #fff4e0; border-left: 4px solid #e8710a; padding: .1em 1em }
-"""
+CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+NO_PLOTLY = "The page has no pictures, as Python's plotly is not installed. On Debian, install python3-plotly."
 
 
-@dataclass
-class Holder:
-    at_peak: int = 0
-    at_end: int = 0
-    blocks_at_end: int = 0
-    requests: int = 0
+def address(text: str) -> int:
+    return int(text, 16)
 
 
-def holders(history: History, name_of: Callable[[Event], str]) -> list[tuple[str, Holder]]:
-    found: dict[str, Holder] = {}
-    for stay in history.stays:
-        holder = found.setdefault(name_of(stay.event), Holder())
-        holder.requests += stay.event.kind != Kind.HAND_OVER
-        if stay.is_live_at(history.peak_at):
-            holder.at_peak += stay.event.size
-        if stay.end is None:
-            holder.at_end += stay.event.size
-            holder.blocks_at_end += 1
-    return sorted(found.items(), key=lambda item: (-item[1].at_peak, -item[1].at_end, item[0]))
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="kheap-report", description=__doc__)
+    parser.add_argument("log", metavar="LOG", type=Path, help="the program's output, or - to read standard input")
+    parser.add_argument("--elf", metavar="FILE", default="", help="the program that wrote it, for the names")
+    parser.add_argument("--out", metavar="FOLDER", type=Path, default=Path("heap-report"),
+                        help="where to write report.html and the exports (heap-report)")
+    parser.add_argument("--modules", metavar="LIST", default=os.environ.get("MODULES", ""),
+                        help="blame only frames whose function or path starts so, with commas between ($MODULES)")
+    parser.add_argument("--heap", metavar="ADDRESS", type=address, help="which heap, if several were dumped")
+    return parser.parse_args()
 
 
-def table(title: str, rows: list[tuple[str, Holder]]) -> str:
-    heads = [title, "Bytes at the peak", "Bytes at the end", "Blocks at the end", "Allocations"]
-    lines = ["<tr>" + "".join(f"<th>{head}</th>" for head in heads) + "</tr>"]
-    for name, holder in rows[:TOP]:
-        numbers = "".join(f"<td>{number:,}</td>" for number in vars(holder).values())
-        lines.append(f"<tr><td>{escape(name)}</td>{numbers}</tr>")
-    more = f"<p>And {len(rows) - TOP:,} more.</p>" if len(rows) > TOP else ""
-    return f"<h2>Top {title.lower()}s</h2>\n<table>{''.join(lines)}</table>{more}"
+def saved(stream: Path, folder: Path) -> Path:
+    """A pipe or a serial port can be read only once. Ctrl-C ends the reading, not the report."""
+    folder.mkdir(parents=True, exist_ok=True)
+    partial = folder / "serial.log.part"  # the input may be coming from the last serial.log
+    with open(0 if str(stream) == "-" else stream, "rb", buffering=0) as source, partial.open("wb") as copy:
+        try:
+            while chunk := source.read(1 << 20):
+                copy.write(chunk)
+                if copy.tell() > BYTES_MAX:
+                    raise too_long(partial)
+        except KeyboardInterrupt:
+            print(file=sys.stderr)
+    return partial.replace(folder / "serial.log") if partial.stat().st_size else partial
 
 
-def picture(title: str, png: bytes) -> str:
-    source = "data:image/png;base64," + base64.b64encode(png).decode()
-    return f'<h2>{title}</h2>\n<img alt="{title}" src="{source}">'
+def finding_lines(analysis: Analysis) -> Iterator[str]:
+    yield "Likeliest leaks:" if analysis.suspects else "No leak: nothing is live at the end."
+    for number, finding in enumerate(analysis.suspects[:FINDINGS_SHOWN], 1):
+        yield f"{number}. {finding.frame}"
+        yield f"   {LABELS[finding.verdict.sign]}: {analysis.evidence(finding)}"
+        for frame in finding.worst_first()[0].stack if analysis.has_sites else []:
+            yield f"    {'>' if frame == finding.frame else ' '} {frame}"
+        if len(finding.sites) > 1:
+            yield f"      (the worst of its {len(finding.sites):,} stacks)"
+    if len(analysis.suspects) > FINDINGS_SHOWN:
+        yield f"The page has {len(analysis.suspects) - FINDINGS_SHOWN:,} more."
+    yield ""
+    yield from textwrap.wrap(" ".join(analysis.summary()), 100)
+    peak, is_estimate = analysis.peak()
+    if analysis.history.length:
+        yield f"Peak: {'~' * is_estimate}{peak} bytes"
+    yield from analysis.missing + analysis.advice
 
 
-def page(log: Log, history: History, site_names: dict[int, str], missing: list[str]) -> str:
-    suspicious = sum(event.kind == Kind.SUSPICIOUS for event in log.events)
-    parts = [
-        '<!DOCTYPE html>\n<html lang="en">\n<meta charset="utf-8">\n<title>kheap report</title>',
-        f"<style>{STYLE}</style>\n<h1>kheap report</h1>",
-        f"<p>Events: {len(log.events):,}. Peak: {history.peak:,} bytes live. At the end: "
-        f"{history.bytes:,} bytes in {len(history.live):,} blocks. "
-        f"Suspicious frees: {suspicious:,}.</p>",
-    ]
-    if missing:
-        items = "".join(f"<li>{escape(sentence)}</li>" for sentence in missing)
-        parts.append(f'<div class="missing"><h2>What is missing</h2><ul>{items}</ul></div>')
-    if history.stays:
-        parts += [picture("Address against time", pictures.heap_map(history)),
-                  picture("Live against reserved", pictures.live_and_reserved(log, history)),
-                  table("Scope", holders(history, lambda event: log.scope_name(event.scope))),
-                  table("Site", holders(history, lambda event: site_names[event.site]))]
-    return "\n".join(parts) + "\n</html>\n"
+def write_files(analysis: Analysis, folder: Path, progress: Progress) -> Iterator[str]:
+    if not (plotly := plotly_script()):
+        analysis.missing.append(NO_PLOTLY)
+    files: dict[str, Iterable[str]] = {"report.html": page(analysis, plotly),
+                                       "stacks.folded": exports.folded_stacks(analysis)}
+    if analysis.history.length:
+        files |= {"trace.json": exports.chrome_trace(analysis), "trace.rep": exports.rep_trace(analysis.history)}
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, pieces in files.items():
+        progress.show(f"Writing {name}")
+        with (folder / name).open("w", encoding="utf-8", errors="replace") as file:
+            file.writelines(pieces)
+        yield f"Wrote {folder / name}"
+
+
+def report(args: argparse.Namespace) -> None:
+    path = args.log
+    if str(path) == "-" or path.is_fifo() or path.is_char_device():
+        path = saved(path, args.out)
+    records = count_records(path)
+    progress = Progress(records)
+    try:
+        log = read_log(path, args.heap, progress, records)
+        elf = Path(args.elf) if args.elf else None
+        analysis = Analysis(log, elf, split_modules(args.modules), progress)
+        if elf and elf.is_file() and elf.stat().st_mtime > path.stat().st_mtime:
+            analysis.advice.append(f"{elf} is newer than the log. If it has been built again, the names may be wrong.")
+        written = list(write_files(analysis, args.out, progress))
+    finally:
+        progress.finish()
+    for line in [*finding_lines(analysis), *written]:
+        print(CONTROL_CHARACTER.sub("?", line))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("log", type=Path)
-    parser.add_argument("folder", type=Path, help="where to write")
-    parser.add_argument("--elf", default="", help="the kernel, for the names of sites")
-    args = parser.parse_args()
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     try:
-        log = read_log(args.log)
+        report(parse_arguments())
     except LogError as error:
-        sys.exit(str(error))
-
-    history = History(log)
-    sites = {event.site: log.addresses_of(event.site) for event in log.events}
-    symbols = Symbols(Path(args.elf) if args.elf else None, sum(sites.values(), []))
-    stacks = {site: symbols.stack(addresses) or [Frame(f"site {site}" if site else "other")]
-              for site, addresses in sites.items()}
-    names = {site: str(stack[blamed(stack, modules_wanted())]) for site, stack in stacks.items()}
-    missing = gaps(log, history)
-    if symbols.problem and any(sites.values()):
-        missing.append(f"Sites have no names: {symbols.problem}.")
-
-    args.folder.mkdir(parents=True, exist_ok=True)
-    for name, text in {"report.html": page(log, history, names, missing),
-                       "trace.json": exports.chrome_trace(log, history, names),
-                       "stacks.folded": exports.folded_stacks(history, stacks),
-                       "trace.rep": exports.rep_trace(history)}.items():
-        (args.folder / name).write_text(text, encoding="utf-8")
-        print(f"Wrote {args.folder / name}")
-    print(f"Peak: {history.peak} bytes", *missing, sep="\n")
-
-
-if __name__ == "__main__":
-    main()
+        sys.exit(f"kheap-report: {error}")
+    except OSError as error:
+        sys.exit(f"kheap-report: {error.filename or 'cannot write'}: {error.strerror}")
+    except KeyboardInterrupt:
+        sys.exit(130)

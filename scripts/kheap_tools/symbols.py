@@ -1,21 +1,28 @@
-"""Names for return addresses, by binutils' addr2line, and the choice of a frame to blame."""
+"""From the return addresses in a log to the frames of the program, wherever that was loaded."""
 import os
 import re
-import shutil
-import subprocess
 from pathlib import Path
 from typing import Iterable, NamedTuple, Optional
 
-ROOT = Path(__file__).resolve().parents[2]
+from .dumps import Layout, Module
+from .elf_files import ElfError, ElfFile
+
+PAGE_SIZE = 4096
+SYSTEM_FOLDERS = ("/lib", "/usr/lib")
+KHEAP_FUNCTION = re.compile(r"kheap_\w+|(__libc_|_)?((m|c|re|v|pv|aligned_)alloc|(posix_)?memalign|reallocarray)(_r)?")
+LIBC_FUNCTION = re.compile(r"_*(strn?dup|wcsdup|v?asn?printf|getline|getdelim)(_r)?|operator new.*")
 
 
 class Frame(NamedTuple):
     function: str
     path: str = ""
     line: str = ""
+    offset: str = ""  # in the function, where there is no line
+    is_foreign: bool = False  # not the program's own, so blamed only if there is nothing else
 
     def __str__(self) -> str:
-        return f"{self.function} ({self.path}:{self.line})" if self.path else self.function
+        place = f"{self.path}:{self.line}" if self.line else self.path
+        return f"{self.function}{self.offset} ({place})" if place else f"{self.function}{self.offset}"
 
     def is_in(self, modules: list[str]) -> bool:
         """A path may be matched from any of its folders on."""
@@ -23,46 +30,94 @@ class Frame(NamedTuple):
                    or f"/{module.removeprefix('./')}" in f"/{self.path}" for module in modules)
 
 
+def short_path(path: str) -> str:
+    return os.path.normpath(path).removeprefix(os.path.join(os.getcwd(), ""))
+
+
 class Symbols:
-    """An address stands for several frames where functions were inlined, the innermost first."""
+    """`problems` says in sentences why some frames have no name."""
 
-    def __init__(self, elf: Optional[Path], addresses: Iterable[int]) -> None:
+    def __init__(self, elf: Optional[Path], layout: Layout, addresses: Iterable[int]) -> None:
         self.frames: dict[int, list[Frame]] = {}
-        self.problem = "" if elf else "no ELF file was given"
-        if elf:
-            self.look_up(elf, sorted(set(addresses)))
-
-    def look_up(self, elf: Path, addresses: list[int]) -> None:
-        tool = shutil.which(os.environ.get("CROSS", "") + "addr2line") or "addr2line"
-        # A return address is past the call, and may belong to the next line.
-        calls = "".join(f"{address - 1:#x}\n" for address in addresses)
-        try:
-            output = subprocess.run([tool, "-afi", "-e", str(elf)], input=calls, check=True,
-                                    capture_output=True, text=True, errors="replace").stdout
-        except (OSError, subprocess.CalledProcessError) as error:
-            self.problem = f"addr2line could not read {elf}: {error}"
+        self.problems: list[str] = []
+        self.unplaced = set(addresses)
+        if not self.unplaced:
             return
-        for address, answer in zip(addresses, re.split(r"(?m)^0x[0-9a-f]+\n", output)[1:]):
-            lines = answer.splitlines()
-            self.frames[address] = [parse_frame(function, place) for function, place
-                                    in zip(lines[::2], lines[1::2]) if function != "??"]
+
+        # If kheap is in a module, so is the program, and that comes first.
+        modules = list(layout.modules.values())
+        is_listed = any(module.start <= (layout.kheap_create or -1) < module.end for module in modules)
+        for index, module in enumerate(modules):
+            is_program = is_listed and index == 0
+            self.name_module(module, elf if is_program and elf else Path(module.path), is_program)
+        if is_listed or not self.unplaced:
+            return
+        if elf:
+            self.name_image(elf, layout.kheap_create)
+        else:
+            self.problems.append("Sites have no names: no ELF file was given. Name it with --elf.")
+
+    def open(self, path: Path) -> Optional[ElfFile]:
+        try:
+            return ElfFile(path)
+        except ElfError as error:
+            self.problems.append(f"Sites have no names: {error}.")
+            return None
+
+    def name_module(self, module: Module, path: Path, is_program: bool) -> None:
+        inside = {address for address in self.unplaced if module.start <= address < module.end}
+        self.unplaced -= inside
+        is_system = not is_program and str(path).startswith(SYSTEM_FOLDERS)
+        for address in inside:
+            self.frames[address] = [Frame(f"{path.name}+{address - module.bias:#x}", is_foreign=is_system)]
+        if inside and (path.exists() or not is_system) and (file := self.open(path)):
+            self.name(file, inside, module.bias, "" if is_program else path.name, is_system)
+
+    def name_image(self, path: Path, kheap_create: Optional[int]) -> None:
+        if not (file := self.open(path)):
+            return
+        in_file = file.address_of("kheap_create")
+        bias = file.code_address(kheap_create) - in_file if kheap_create and in_file is not None else 0
+        if bias % PAGE_SIZE or (kheap_create and in_file is None and not file.is_stripped):
+            self.problems.append(f"Sites have no names: {path} is not the program that wrote this log, "
+                                 "or has been built again since.")
+            return
+        if named := self.name(file, self.unplaced, bias, "", False):
+            for address in self.unplaced - named:
+                self.frames[address] = [Frame(f"{address:#x}", f"outside {path.name}", is_foreign=True)]
+
+    def name(self, file: ElfFile, addresses: set[int], bias: int, library: str, is_system: bool) -> set[int]:
+        """Returns those that it could name. A return address is past the call, so one byte is taken off."""
+        calls = {address: call for address in addresses if (call := file.code_address(address) - bias - 1) >= 0}
+        places, named = file.places(sorted(calls.values())), set()
+        for address, call in calls.items():
+            if call in places:
+                frames = [Frame(place.function, short_path(place.path), place.line) for place in places[call]]
+            elif symbol := file.symbol_at(call):
+                frames = [Frame(symbol.name, library, offset=f"+{call + 1 - symbol.start:#x}")]
+            else:
+                continue
+            self.frames[address] = [frame._replace(is_foreign=True) if is_system or LIBC_FUNCTION.fullmatch(
+                frame.function) else frame for frame in frames]
+            named.add(address)
+
+        if is_system or places:
+            return named
+        if file.is_stripped:
+            self.problems.append(f"{file.path} has no symbols. Give --elf a copy that is not stripped.")
+        elif named:
+            self.problems.append(f"{file.path} has no line numbers: compile it with -g.")
+        else:
+            self.problems.append(f"Sites have no names: none of their addresses is in {file.path}.")
+        return named
 
     def stack(self, addresses: Iterable[int]) -> list[Frame]:
-        return [frame for address in addresses
-                for frame in self.frames.get(address) or [Frame(f"{address:#x}")]]
+        """The innermost first, from the call into kheap."""
+        calls = [self.frames.get(address) or [Frame(f"{address:#x}")] for address in addresses]
+        while len(calls) > 1 and KHEAP_FUNCTION.fullmatch(calls[0][-1].function):
+            calls.pop(0)
+        return [frame for frames in calls for frame in frames]
 
 
-def parse_frame(function: str, place: str) -> Frame:
-    path, _, line = place.split(" (discriminator")[0].rpartition(":")
-    if path == "??":
-        return Frame(function)
-    return Frame(function, os.path.normpath(path).removeprefix(f"{ROOT}/"), line)
-
-
-def modules_wanted() -> list[str]:
-    return os.environ.get("MODULES", "").replace(",", " ").split()
-
-
-def blamed(stack: list[Frame], modules: list[str]) -> int:
-    """The index of the first frame inside the modules, or of the innermost if there is none."""
-    return next((index for index, frame in enumerate(stack) if frame.is_in(modules)), 0)
+def split_modules(text: str) -> list[str]:
+    return text.replace(",", " ").split()

@@ -96,5 +96,4 @@ report: need-report ## record the workload, or read LOG= with ELF=, into build/r
 	    $(MAKE) kernel RECORD=1 && cp $(BUILD)/kernel.elf $$elf || exit; \
 	    $(MAKE) run RECORD=1 $(REPORT_DEFAULTS) >$$log || status=$$?; \
 	fi; \
-	$(RUN_SETTINGS) scripts/python.sh matplotlib -m kheap_tools.report "$$log" $(REPORT) --elf "$$elf" \
-	    && exit $$status
+	$(RUN_SETTINGS) scripts/kheap-report "$$log" --out $(REPORT) --elf "$$elf" && exit $$status

@@ -58,7 +58,10 @@ leaks-library: library
 	@$(if $(IS_LINUX),$(call pkg_config_file,kheap-leaks,A malloc that finds leaks,$(LEAKS_CFLAGS),$(LEAKS_LIBS)))
 
 install: library preload leaks-library ## install the headers, libkheap.a and kheap-report; on Linux, the shared libraries too
-	@install -d $(INSTALL_ROOT)/include $(INSTALL_ROOT)/lib/pkgconfig $(INSTALL_ROOT)/share/kheap
+	@install -d $(INSTALL_ROOT)/bin $(INSTALL_ROOT)/include $(INSTALL_ROOT)/lib/pkgconfig \
+	    $(INSTALL_ROOT)/share/kheap/kheap_tools
+	@install -m 755 scripts/kheap-report $(INSTALL_ROOT)/bin
+	@install -m 644 $(wildcard scripts/kheap_tools/*.*) $(INSTALL_ROOT)/share/kheap/kheap_tools
 	@install -m 644 $(PORT_SOURCES) $(INSTALL_ROOT)/share/kheap
 	@install -m 644 $(HEADERS) $(INSTALL_ROOT)/include
 	@install -m 644 $(STAGE)/libkheap* $(INSTALL_ROOT)/lib

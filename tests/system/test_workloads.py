@@ -28,7 +28,7 @@ def test_scopes(make, alloc):
 
 
 @pytest.mark.parametrize("modules, function", [
-    ([], "make_buffer"), (["MODULES=update_,send_"], "send_reply"),
+    ([], "send_reply"), (["MODULES=make_"], "make_buffer"), (["MODULES=update_,send_"], "send_reply"),
     (["MODULES=kernel/vector.c"], "vector_reserve_exact")])
 def test_the_leak_is_on_top(make, modules, function):
     first = re.search(r"Grew: .*", make("run", "WORKLOAD=leaks", *modules))[0]

@@ -1,0 +1,80 @@
+"""What a log lacks, and what to change to learn more, in sentences."""
+from .holdings import Holdings
+from .logs import Log
+
+SITES_MAX = 32768
+DEEPER = "-DKHEAP_SITE_DEPTH=8 and -fno-omit-frame-pointer"
+
+
+def event_gaps(holdings: Holdings) -> list[str]:
+    stream, totals = holdings.log.stream, holdings.log.totals
+    found = []
+    if stream.timebase is None:
+        found.append("The start of the log is missing.")
+    if totals is None:
+        found.append("The log is cut short: its end, with the heap's own totals, is missing.")
+    elif totals.dropped:
+        found.append(f"Full rings dropped {totals.dropped:,} events: drain them more often, or raise "
+                     "event_capacity (behind malloc, -DKHEAP_MALLOC_EVENTS).")
+    if stream.damaged_lines:
+        found.append(f"Damaged lines left out: {stream.damaged_lines:,}.")
+    if holdings.lost_events:
+        found.append(f"Events missing from the sequence: {holdings.lost_events:,}.")
+    if totals and holdings.calls < sum(totals[:3]):
+        found.append(f"The log has {holdings.calls:,} of the {sum(totals[:3]):,} calls that the heap "
+                     "counted; the rest were lost or not sampled.")
+    if holdings.history.unmatched:
+        found.append(f"Events whose block's earlier event is missing: {holdings.history.unmatched:,}.")
+    if holdings.events_are_partial:
+        scaled = f", scaled by {holdings.scale:.3g} for the sampling" if holdings.scale > 1.005 else ""
+        found.append(f"Figures marked ~ are estimates from the events that are there{scaled}.")
+    if stream.clashes:
+        found.append(f"Events left out because another has their sequence number: {stream.clashes:,}. "
+                     "The log may mix two boots whose `end` and `begin` are lost.")
+    return found
+
+
+def dump_gaps(log: Log) -> list[str]:
+    found = []
+    if not log.dumps[-1].has_end:
+        found.append("The dump is cut short, so sites may be missing.")
+    if cut := len(log.run.dumps) - len(log.dumps):
+        found.append(f"Dumps left out because they are cut short: {cut:,}.")
+    if lost := sum(dump.lost_lines for dump in log.dumps):
+        found.append(f"Lines missing from the dumps: {lost:,}. Their figures are taken from the dump before.")
+    return found
+
+
+def full_tables(holdings: Holdings) -> list[str]:
+    """A log without a dump shows a full table of sites only by its events at site 0."""
+    log, found = holdings.log, []
+    sites, scopes = (log.dumps[-1].figures.get(table, {}) if log.dumps else {} for table in ("sites", "scopes"))
+    other = holdings.sites.get(0)
+    if sites.get("overflowed") or (other and other.allocations and log.stream.frames):
+        size = f" of {sites['capacity']:,} entries" if sites else ""
+        remedy = ("Lower KHEAP_SITE_DEPTH." if sites.get("capacity") == SITES_MAX else
+                  "Raise site_capacity (behind malloc, -DKHEAP_MALLOC_SITES).")
+        found.append(f'The table of sites{size} overflowed, and the stacks that found no room count as "other". '
+                     + remedy)
+    if scopes.get("refused"):
+        found.append(f"The table of scopes of {scopes['capacity']:,} entries was full for {scopes['refused']:,} "
+                     "opens. Raise scope_capacity (behind malloc, -DKHEAP_MALLOC_SCOPES).")
+    return found
+
+
+def gaps(holdings: Holdings) -> list[str]:
+    log = holdings.log
+    return ((event_gaps(holdings) if log.stream.first_line else []) + (dump_gaps(log) if log.dumps else [])
+            + full_tables(holdings) + log.notes)
+
+
+def advice(holdings: Holdings) -> list[str]:
+    log, found = holdings.log, []
+    deepest = max((len(log.addresses_of(site)) for site in holdings.sites), default=0)
+    if not deepest:
+        found.append("The log has no call stacks: build the library with KHEAP_SITES.")
+    elif deepest == 1:
+        found.append(f"Each stack is one frame, so a helper hides its callers. For more, build with {DEEPER}.")
+    if holdings.by_dumps and holdings.samples < 3 and not holdings.scanned:
+        found.append("To tell a leak from a cache, take three dumps, or scan before one.")
+    return found

@@ -1,0 +1,160 @@
+"""Finds the events and dumps of one boot in a serial log, among whatever else is there."""
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Iterator, Optional
+
+from . import dumps, event_log
+from .dumps import Dump, Layout, Run, Runs
+from .event_log import Boots, EventLog, Totals
+from .progress import STRIDE, Progress
+from .text_files import FileError, TextFile
+
+RECORDS_MAX = 4_000_000
+BYTES_MAX = 2 << 30
+LINE_MAX = 64 << 20
+OTHERS_NAMED = 5
+MARK = re.compile(r"@kheap(-dump|)(\d{1,9}) ")
+BEGINNING = re.compile(r"(#\d+ )?begin")
+
+
+class LogError(Exception):
+    """A log of which nothing can be made."""
+
+
+@dataclass
+class Log:
+    stream: EventLog
+    run: Run
+    notes: list[str] = field(default_factory=list)  # what else is in the file, and what is wrong with it
+
+    def __post_init__(self) -> None:
+        self.dumps = self.run.usable()
+        self.scopes = self.stream.scopes | self.run.scopes
+
+    @property
+    def layout(self) -> Layout:
+        streamed, dumped = self.stream.layout, self.run.layout
+        return Layout(dumped.kheap_create or streamed.kheap_create, streamed.modules | dumped.modules)
+
+    @property
+    def final_dump(self) -> Optional[Dump]:
+        """One that no event follows."""
+        return self.dumps[-1] if self.dumps and self.dumps[-1].line > self.stream.last_event_line else None
+
+    @property
+    def totals(self) -> Optional[Totals]:
+        """The heap's own count of what the events tell."""
+        dump = self.final_dump
+        if not dump or not {"calls", "totals"} <= dump.figures.keys():
+            return self.stream.totals
+        allocs, frees, reallocs, suspicious, dropped = (
+            dump.figure("calls", name) for name in ("allocs", "frees", "reallocs", "suspicious", "dropped"))
+        return Totals(allocs, frees, reallocs, suspicious, dump.figure("totals", "bytes"),
+                      dump.figure("totals", "peak"), dropped)
+
+    def addresses_of(self, site: int) -> list[int]:
+        return self.run.addresses.get(site) or self.stream.addresses_of(site)
+
+    def scope_name(self, scope: int) -> str:
+        """With the names of the scopes around it."""
+        names: list[str] = []
+        while scope and len(names) <= len(self.scopes):
+            parent, name = self.scopes.get(scope, (0, ""))
+            names.append(name or f"scope {scope:#x}")
+            scope = parent
+        return " / ".join(reversed(names)) or "no scope"
+
+
+def too_long(path: Path) -> LogError:
+    return LogError(f"{path}: too long: the limit is {RECORDS_MAX:,} records and {BYTES_MAX >> 30} GiB. Record "
+                    "fewer events with kheap_events_sample, or take dumps, which need none.")
+
+
+def count_records(path: Path) -> int:
+    """Near enough, and quickly, to refuse a long log before any work is done."""
+    records = size = 0
+    try:
+        for chunk in TextFile(path).chunks():
+            records += chunk.count(b"@kheap") or chunk.count(b"@\0k\0")
+            size += len(chunk)
+            if records > RECORDS_MAX or size > BYTES_MAX:
+                raise too_long(path)
+    except FileError as error:
+        raise LogError(str(error)) from None
+    return records
+
+
+def records_in(file: TextFile) -> Iterator[tuple[int, bool, str]]:
+    """Each with its line and whether it is a dump's. One of another version is empty, and so damaged."""
+    versions = {"": str(event_log.VERSION), "-dump": str(dumps.VERSION)}
+    for number, line in file.lines():
+        parts = MARK.split(line.replace("\0", ""))
+        for index in range(1, len(parts), 3):
+            mark, version, record = parts[index:index + 3]
+            if version != versions[mark] and int(version) > int(versions[mark]) and BEGINNING.match(record):
+                raise LogError(f"{file.path}:{number}: a {'dump' if mark else 'log'} of version {version} "
+                               "needs a later kheap")
+            yield number, bool(mark), record if version == versions[mark] else ""
+
+
+def sort_records(file: TextFile, progress: Progress, expected: int) -> tuple[list[EventLog], list[Run], int]:
+    """Gives the boots, the runs of dumps, and how many lines of dumps are damaged."""
+    boots, runs, damaged = Boots(), Runs(), 0
+    for count, (line, of_dump, text) in enumerate(records_in(file)):
+        if count % STRIDE == 0:
+            progress.show(f"Reading {file.path.name}", count, expected)
+        if count >= RECORDS_MAX:
+            raise too_long(file.path)
+        if not of_dump:
+            boots.add(line, text)
+        elif not (record := dumps.parse_record(text)):
+            damaged += 1
+        elif record.dump:
+            runs.add(line, record)
+        else:
+            boots.current.layout.add(record)
+    boots.close()
+    return boots.closed, runs.all, damaged
+
+
+def choose_run(runs: list[Run], boots: list[EventLog], stream: EventLog) -> Run:
+    """The first of the longest, among those written during the boot if there are several boots."""
+    if len(boots) > 1:
+        end = min((boot.first_line for boot in boots if boot.first_line > stream.first_line), default=float("inf"))
+        runs = [run for run in runs if any(stream.first_line <= dump.line < end for dump in run.dumps.values())]
+    return max(runs, key=lambda run: sum(dump.has_end for dump in run.dumps.values()), default=Run())
+
+
+def left_out(chosen: str, others: list[str], advice: str = "") -> list[str]:
+    more = f"; and {len(others) - OTHERS_NAMED:,} more" if len(others) > OTHERS_NAMED else ""
+    sentence = f"{chosen}Also in the file, and left out: {'; '.join(others[:OTHERS_NAMED])}{more}.{advice}"
+    return [sentence] if others else []
+
+
+def read_log(path: Path, heap: Optional[int] = None, progress: Optional[Progress] = None, expected: int = 0) -> Log:
+    """Of several boots, the first of those that are most nearly whole."""
+    file = TextFile(path, LINE_MAX)
+    try:
+        boots, runs, damaged = sort_records(file, progress or Progress(), expected)
+    except FileError as error:
+        raise LogError(str(error)) from None
+    stream = max(boots, key=EventLog.wholeness, default=EventLog())
+    run = choose_run([run for run in runs if heap in (None, run.heap)], boots, stream)
+    if heap is not None and not run.dumps:
+        raise LogError(f"{path}: there is no dump of a heap at {heap:#x}")
+    if stream.timebase is None and not len(stream) and not run.dumps:
+        cause = file.flaw or "no whole line with '@kheap'"
+        raise LogError(f"{path}: there is no event log in it, and no dump ({cause})")
+
+    log = Log(stream, run)
+    if file.flaw:
+        log.notes.append(f"{file.flaw.capitalize()}.")
+    if damaged:
+        log.notes.append(f"Damaged lines of dumps left out: {damaged:,}.")
+    log.notes += left_out(f"This is {stream.describe()}. ", [boot.describe() for boot in boots if boot is not stream])
+    log.notes += left_out(f"This is of {run.describe()}. " if run.dumps else "",
+                          [other.describe() for other in runs if other is not run],
+                          " --heap chooses a heap." * (len({other.heap for other in runs}) > 1))
+    stream.finish()
+    return log
