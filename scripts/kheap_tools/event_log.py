@@ -11,11 +11,17 @@ from .dumps import Layout
 
 VERSION = 1
 NUMBER = r"([0-9a-f]{1,16})"
-NUMBERS_IN = {"begin": 1, "event": 9, "frame": 3, "reserved": 2, "end": 7}
+NUMBERS_IN = {"begin": 1, "frame": 3, "reserved": 2, "end": 7}
 RECORDS = {name: re.compile(" ".join([name] + [NUMBER] * count) + ";")
            for name, count in NUMBERS_IN.items()}
 RECORDS["scope"] = re.compile(f"scope {NUMBER} {NUMBER} (?P<name>.*);")
-BLOCK_SIZE_MAX = 1 << 40
+
+# The numbers of an event are one group. No block has a size of more than ten digits.
+EVENT_FORM = "event ([0-9a-f]{1,16} ZEROS[0-4]" + " [0-9a-f]{1,16}" * 6 + " ZEROS[0-9a-f]{1,10});"
+EVENT = re.compile(EVENT_FORM.replace("ZEROS", "0{0,15}", 1).replace("ZEROS", "0{0,6}"))
+
+# A line with just one, as the library writes it, is quicker to match.
+EVENT_LINE = re.compile(f"[^@]*@kheap{VERSION} {EVENT_FORM.replace('ZEROS', '')}[^@]*")
 
 
 class Kind(IntEnum):
@@ -77,25 +83,28 @@ class EventLog:
     def __len__(self) -> int:
         return len(self.rows) // FIELDS + len(self.events.kind)
 
+    def add_events(self, first_line: int, last_line: int, events: list[str]) -> None:
+        """Many at once, each being the group of EVENT."""
+        numbers = list(map(int, " ".join(events).split(), repeat(16)))
+        self.rows.fromlist(numbers)
+        self.highest_sequence = max(self.highest_sequence, max(numbers[::FIELDS]))
+        self.first_line = self.first_line or first_line
+        self.last_line = self.last_event_line = last_line
+
     def add(self, line: int, record: str) -> None:
         self.first_line, self.last_line = self.first_line or line, line
         name = record.partition(" ")[0]
-        match = RECORDS[name].match(record) if name in RECORDS else None
-        if not match:
+        if name == "event" and (match := EVENT.match(record)):
+            self.add_events(line, line, [match[1]])
+        elif not (match := RECORDS[name].match(record) if name in RECORDS else None):
             self.damaged_lines += 1
         elif name == "scope":
             self.scopes[int(match[1], 16)] = (int(match[2], 16), match["name"])
         else:
-            self.add_numbers(line, name, list(map(int, match.groups(), repeat(16))))
+            self.add_numbers(name, [int(word, 16) for word in match.groups()])
 
-    def add_numbers(self, line: int, name: str, numbers: list[int]) -> None:
-        if name == "event" and (numbers[1] > Kind.SUSPICIOUS or numbers[-1] > BLOCK_SIZE_MAX):
-            self.damaged_lines += 1
-        elif name == "event":
-            self.rows.fromlist(numbers)
-            self.highest_sequence = max(self.highest_sequence, numbers[0])
-            self.last_event_line = line
-        elif name == "frame":
+    def add_numbers(self, name: str, numbers: list[int]) -> None:
+        if name == "frame":
             self.frames.setdefault(numbers[0], {})[numbers[1]] = numbers[2]
         elif name == "reserved":
             self.reserved[numbers[0]] = numbers[1]
@@ -161,10 +170,11 @@ class Boots:
         self.closed: list[EventLog] = []
         self.current = EventLog()
 
-    def add(self, line: int, record: str) -> None:
-        if self.current.totals or (record.startswith("begin") and self.current.rows):
+    def piece(self, begins: bool = False) -> EventLog:
+        """The one that the next record belongs to."""
+        if self.current.totals or (begins and self.current.rows):
             self.close()
-        self.current.add(line, record)
+        return self.current
 
     def close(self) -> None:
         if self.closed and self.closed[-1].is_continued_by(self.current):

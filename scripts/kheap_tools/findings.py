@@ -46,6 +46,11 @@ class Finding:
         sign, weight = self.verdict.rank
         return self.sites[0].wanted, sign, not self.frame.is_foreign, weight, self.holding.at_peak
 
+    def place_in(self, site: Site) -> int:
+        """Of the blamed frame in the whole stack, where recursion may repeat it."""
+        repeats = site.suspects[:self.depth].count(self.frame)
+        return [index for index, frame in enumerate(site.stack) if frame == self.frame][repeats]
+
     def worst_first(self) -> list[Site]:
         return sorted(self.sites, key=lambda site: (site.holding.lost_bytes, site.holding.bytes[-1]), reverse=True)
 

@@ -1,9 +1,13 @@
 """Follows each block through the events. Times are indices of events."""
 from array import array
+from itertools import count
 from typing import Optional
 
 from .event_log import Events, Kind
 from .progress import Progress
+
+NO_BLOCK = -1
+ALLOC, FREE, REALLOC, HAND_OVER, SUSPICIOUS = map(int, Kind)
 
 
 class History:
@@ -19,51 +23,65 @@ class History:
         self.live: dict[int, int] = {}  # the stay at each address
         self.bytes = self.blocks = self.unmatched = 0
 
-        # The calls, for a replay.
-        self.op_kind, self.op_block, self.op_size = array("B"), array("I"), array("Q")
+        # For a replay: the block that each event is a call on, and any whose missing free it implies.
+        self.op_block = array("i")
+        self.displaced: dict[int, int] = {}
 
-        for index in (progress or Progress()).count("Following the blocks", self.length):
-            self.follow(index)
-            self.live_bytes.append(self.bytes)
+        for stretch in (progress or Progress()).stretches("Following the blocks", self.length):
+            self.follow(stretch)
         self.peak = max(self.live_bytes, default=0)
         self.peak_at = self.live_bytes.index(self.peak) if self.live_bytes else 0
 
-    def leave(self, address: int, index: int) -> Optional[int]:
-        stay = self.live.pop(address, None)
-        if stay is not None:
-            self.end[stay] = index
-            self.bytes -= self.events.size[self.start[stay]]
-        return stay
+    def follow(self, stretch: slice) -> None:
+        """The usual events are dealt with in place, as a call for each would double the time."""
+        events, live, start, sizes, total = self.events, self.live, self.start, self.events.size, self.bytes
+        columns = (column[stretch] for column in (events.kind, events.address, events.previous, sizes))
+        for index, kind, address, previous, size in zip(count(stretch.start), *columns):
+            block = NO_BLOCK
+            if kind == ALLOC and address not in live:
+                block = self.blocks
+                self.blocks += 1
+                self.begin_stay(index, address, block)
+                total += size
+            elif kind == FREE and previous == address and address in live:
+                stay = live.pop(address)
+                self.end[stay] = index
+                block = self.block[stay]
+                total -= sizes[start[stay]]
+            elif kind != SUSPICIOUS:
+                block, change = self.follow_unusual(index, kind, address, previous)
+                total += change
+            self.op_block.append(block)
+            self.live_bytes.append(total)
+        self.bytes = total
 
-    def add_op(self, kind: int, stay: int, size: int = 0) -> None:
-        self.op_kind.append(kind)
-        self.op_block.append(self.block[stay])
-        self.op_size.append(size)
-
-    def follow(self, index: int) -> None:
-        events = self.events
-        kind, address, size = events.kind[index], events.address[index], events.size[index]
-        if kind == Kind.SUSPICIOUS:
-            return
-        is_new = kind == Kind.ALLOC
-        before = None if is_new else self.leave(events.previous[index], index)
-        self.unmatched += not is_new and before is None
-        if address in self.live:
-            self.unmatched += 1
-            self.add_op(Kind.FREE, self.live[address])
-            self.leave(address, index)
-        if kind == Kind.FREE:
-            if before is not None:
-                self.add_op(kind, before)
-            return
-
-        stay = self.live[address] = len(self.start)
+    def begin_stay(self, index: int, address: int, block: int) -> None:
+        self.live[address] = len(self.start)
         self.start.append(index)
         self.end.append(self.length)
-        self.block.append(self.blocks if before is None else self.block[before])
-        self.bytes += size
-        if before is None:
+        self.block.append(block)
+
+    def end_stay(self, index: int, address: int) -> tuple[int, int]:
+        """The block that was there, if any, and its size."""
+        if (stay := self.live.pop(address, None)) is None:
+            return NO_BLOCK, 0
+        self.end[stay] = index
+        return self.block[stay], self.events.size[self.start[stay]]
+
+    def follow_unusual(self, index: int, kind: int, address: int, previous: int) -> tuple[int, int]:
+        """Returns the block that the event is a call on, if it is one, and the change in live bytes."""
+        block, old_size = (NO_BLOCK, 0) if kind == ALLOC else self.end_stay(index, previous)
+        displaced, displaced_size = self.end_stay(index, address)
+        self.unmatched += (kind != ALLOC and block == NO_BLOCK) + (displaced != NO_BLOCK)
+        if displaced != NO_BLOCK:
+            self.displaced[index] = displaced
+        if kind == FREE:
+            return block, -old_size - displaced_size
+
+        size = self.events.size[index]
+        is_call = kind != HAND_OVER or block == NO_BLOCK or size != old_size
+        if block == NO_BLOCK:
+            block = self.blocks
             self.blocks += 1
-            self.add_op(Kind.ALLOC, stay, size)
-        elif kind == Kind.REALLOC or size != events.size[self.start[before]]:
-            self.add_op(Kind.REALLOC, stay, size)
+        self.begin_stay(index, address, block)
+        return block if is_call else NO_BLOCK, size - old_size - displaced_size

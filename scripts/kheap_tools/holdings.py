@@ -1,12 +1,13 @@
 """What each site and scope held over time, from the dumps, the events, or both."""
 from bisect import bisect_left
+from collections import defaultdict
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Callable, Hashable, Iterable, Sequence, TypeVar
 
 from .dumps import Dump
 from .event_log import Kind
-from .history import History
+from .history import HAND_OVER, History
 from .logs import Log
 
 EVENT_SAMPLES = 24
@@ -32,8 +33,6 @@ class Holding:
 
     @staticmethod
     def total(parts: Sequence["Holding"]) -> "Holding":
-        if len(parts) == 1:
-            return parts[0]
         return Holding(list(map(sum, zip(*(part.bytes for part in parts)))),
                        list(map(sum, zip(*(part.blocks for part in parts)))),
                        sum(part.at_peak for part in parts), sum(part.lost_bytes for part in parts),
@@ -44,19 +43,23 @@ def holding_of(holdings: dict[Key, Holding], key: Key, samples: int) -> Holding:
     return holdings.get(key) or holdings.setdefault(key, Holding.nothing(samples))
 
 
-def from_events(history: History, moments: list[int], keys: Iterable[Key], scale: float) -> dict[Key, Holding]:
-    """`keys` has one for each stay. Changes are noted first, and then summed."""
-    holdings: dict[Key, Holding] = {}
-    sizes, kinds, hand_over = history.events.size, history.events.kind, int(Kind.HAND_OVER)
-    for start, end, key in zip(history.start, history.end, keys):
-        holding, size = holding_of(holdings, key, len(moments) + 1), sizes[start]
-        holding.allocations += kinds[start] != hand_over
-        if start <= history.peak_at < end:
-            holding.at_peak += size
-        first, after = bisect_left(moments, start), bisect_left(moments, end)
-        if first != after:
-            holding.bytes[first] += size
-            holding.bytes[after] -= size
+def from_events(history: History, moments: list[int], scale: float) -> dict[tuple[int, int], Holding]:
+    """For each site in each scope. Changes are noted first, and then summed."""
+    holdings: defaultdict[tuple[int, int], Holding] = defaultdict(lambda: Holding.nothing(len(moments) + 1))
+    events, peak_at = history.events, history.peak_at
+    sites, scopes, sizes, kinds = events.site, events.scope, events.size, events.kind
+    first = 0  # the sample that a stay is first in; stays are in order of their start
+    for start, end in zip(history.start, history.end):
+        holding = holdings[sites[start], scopes[start]]
+        holding.allocations += kinds[start] != HAND_OVER
+        if start <= peak_at < end:
+            holding.at_peak += sizes[start]
+        while moments[first] < start:
+            first += 1
+        if end > moments[first]:
+            after = bisect_left(moments, end)
+            holding.bytes[first] += sizes[start]
+            holding.bytes[after] -= sizes[start]
             holding.blocks[first] += 1
             holding.blocks[after] -= 1
     for holding in holdings.values():
@@ -64,6 +67,13 @@ def from_events(history: History, moments: list[int], keys: Iterable[Key], scale
         holding.blocks = [round(number * scale) for number in accumulate(holding.blocks[:-1])]
         holding.at_peak, holding.allocations = round(holding.at_peak * scale), round(holding.allocations * scale)
     return holdings
+
+
+def regroup(holdings: Iterable[tuple[Key, Holding]]) -> dict[Key, Holding]:
+    parts: defaultdict[Key, list[Holding]] = defaultdict(list)
+    for key, holding in holdings:
+        parts[key].append(holding)
+    return {key: Holding.total(some) for key, some in parts.items()}
 
 
 def from_dumps(dumps: list[Dump], peak: Dump, counts_in: Callable[[Dump], Counted[Key]]) -> dict[Key, Holding]:
@@ -112,10 +122,11 @@ class Holdings:
         self.samples = len(self.dumps) if self.by_dumps else EVENT_SAMPLES
         self.baseline = 0 if self.by_dumps else EVENT_SAMPLES // 3 - 1  # growth counts from this sample
 
-        events, starts = history.events, history.start
-        self.sites = self.gather(map(events.site.__getitem__, starts), lambda dump: dump.sites.by_key(), "sites")
-        names = {scope: log.scope_name(scope) for scope in set(events.scope)}
-        self.scopes = self.gather((names[events.scope[start]] for start in starts), self.scopes_in, "scopes")
+        streamed = from_events(history, self.moments, self.scale).items()
+        self.sites = self.combine(regroup((site, part) for (site, _), part in streamed),
+                                  lambda dump: dump.sites.by_key(), "sites")
+        self.scopes = self.combine(regroup((log.scope_name(scope), part) for (_, scope), part in streamed),
+                                   self.scopes_in, "scopes")
         self.scanned = any(dump.figure("sites", "scans") for dump in log.dumps[-1:])
         for dump in log.dumps[-1:]:
             self.add_unreachable(dump)
@@ -141,8 +152,8 @@ class Holdings:
                 counts[name] = (so_far[0] + sign * size, so_far[1] + sign * blocks)
         return {name: (max(size, 0), max(blocks, 0)) for name, (size, blocks) in counts.items()}
 
-    def gather(self, keys: Iterable[Key], counts_in: Callable[[Dump], Counted[Key]], table: str) -> dict[Key, Holding]:
-        streamed = from_events(self.history, self.moments, keys, self.scale)
+    def combine(self, streamed: dict[Key, Holding], counts_in: Callable[[Dump], Counted[Key]],
+                table: str) -> dict[Key, Holding]:
         if self.by_dumps:
             fullest = max(self.log.dumps, key=lambda dump: dump.figure("totals", "bytes"))
             dumped = from_dumps(self.dumps, fullest, counts_in)

@@ -25,8 +25,7 @@ def explain(kernel: Path, runs: Runs, line: str) -> str:
     site = next((site for site, known in run.addresses.items() if known == addresses), 0)
     if not site or not (finding := analysis.finding_at(site)):
         return line if addresses else f"{match[1]} other sites: the table is full\n"
-    stack = analysis.stacks[site]
-    callers = stack[stack.index(finding.frame) + 1:]
+    callers = analysis.stacks[site][finding.place_in(analysis.sites[site]) + 1:]
     return f"{match[1]} {finding.frame}\n" + "".join(f"    from {frame}\n" for frame in callers)
 
 

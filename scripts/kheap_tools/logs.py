@@ -2,12 +2,12 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Iterator, Optional
+from typing import Optional
 
 from . import dumps, event_log
 from .dumps import Dump, Layout, Run, Runs
-from .event_log import Boots, EventLog, Totals
-from .progress import STRIDE, Progress
+from .event_log import EVENT_LINE, Boots, EventLog, Totals
+from .progress import Progress
 from .text_files import FileError, TextFile
 
 RECORDS_MAX = 4_000_000
@@ -85,37 +85,61 @@ def count_records(path: Path) -> int:
     return records
 
 
-def records_in(file: TextFile) -> Iterator[tuple[int, bool, str]]:
-    """Each with its line and whether it is a dump's. One of another version is empty, and so damaged."""
-    versions = {"": str(event_log.VERSION), "-dump": str(dumps.VERSION)}
-    for number, line in file.lines():
+class Sorter:
+    """Sorts the records of a file into boots and runs of dumps."""
+
+    def __init__(self, file: TextFile) -> None:
+        self.file = file
+        self.boots, self.runs = Boots(), Runs()
+        self.records = self.damaged_dump_lines = 0
+
+    def read(self, progress: Progress, expected: int) -> None:
+        lines_before = 0
+        for batch in self.file.batches():
+            progress.show(f"Reading {self.file.path.name}", self.records, expected)
+            self.add_batch(lines_before + 1, batch)
+            lines_before += len(batch)
+            if self.records > RECORDS_MAX:
+                raise too_long(self.file.path)
+        self.boots.close()
+
+    def add_batch(self, first_line: int, lines: list[str]) -> None:
+        """Lines of just one event are nearly all of a long log, so each stretch of them is taken at once."""
+        events: list[str] = []
+        first = last = 0
+        for number, match in enumerate(map(EVENT_LINE.fullmatch, lines), first_line):
+            if match:
+                first, last = first if events else number, number
+                events.append(match[1])
+            elif "@" in lines[number - first_line]:
+                self.add_events(first, last, events)
+                self.add_line(number, lines[number - first_line])
+        self.add_events(first, last, events)
+
+    def add_events(self, first_line: int, last_line: int, events: list[str]) -> None:
+        if events:
+            self.boots.piece().add_events(first_line, last_line, events)
+            self.records += len(events)
+            events.clear()
+
+    def add_line(self, number: int, line: str) -> None:
+        """A record of another version counts as damaged."""
         parts = MARK.split(line.replace("\0", ""))
-        for index in range(1, len(parts), 3):
-            mark, version, record = parts[index:index + 3]
-            if version != versions[mark] and int(version) > int(versions[mark]) and BEGINNING.match(record):
-                raise LogError(f"{file.path}:{number}: a {'dump' if mark else 'log'} of version {version} "
+        for of_dump, version, text in zip(parts[1::3], parts[2::3], parts[3::3]):
+            self.records += 1
+            known = dumps.VERSION if of_dump else event_log.VERSION
+            if int(version) > known and BEGINNING.match(text):
+                raise LogError(f"{self.file.path}:{number}: a {'dump' if of_dump else 'log'} of version {version} "
                                "needs a later kheap")
-            yield number, bool(mark), record if version == versions[mark] else ""
-
-
-def sort_records(file: TextFile, progress: Progress, expected: int) -> tuple[list[EventLog], list[Run], int]:
-    """Gives the boots, the runs of dumps, and how many lines of dumps are damaged."""
-    boots, runs, damaged = Boots(), Runs(), 0
-    for count, (line, of_dump, text) in enumerate(records_in(file)):
-        if count % STRIDE == 0:
-            progress.show(f"Reading {file.path.name}", count, expected)
-        if count >= RECORDS_MAX:
-            raise too_long(file.path)
-        if not of_dump:
-            boots.add(line, text)
-        elif not (record := dumps.parse_record(text)):
-            damaged += 1
-        elif record.dump:
-            runs.add(line, record)
-        else:
-            boots.current.layout.add(record)
-    boots.close()
-    return boots.closed, runs.all, damaged
+            text = text if int(version) == known else ""
+            if not of_dump:
+                self.boots.piece(text.startswith("begin")).add(number, text)
+            elif not (record := dumps.parse_record(text)):
+                self.damaged_dump_lines += 1
+            elif record.dump:
+                self.runs.add(number, record)
+            else:
+                self.boots.current.layout.add(record)
 
 
 def choose_run(runs: list[Run], boots: list[EventLog], stream: EventLog) -> Run:
@@ -135,10 +159,12 @@ def left_out(chosen: str, others: list[str], advice: str = "") -> list[str]:
 def read_log(path: Path, heap: Optional[int] = None, progress: Optional[Progress] = None, expected: int = 0) -> Log:
     """Of several boots, the first of those that are most nearly whole."""
     file = TextFile(path, LINE_MAX)
+    sorter = Sorter(file)
     try:
-        boots, runs, damaged = sort_records(file, progress or Progress(), expected)
+        sorter.read(progress or Progress(), expected)
     except FileError as error:
         raise LogError(str(error)) from None
+    boots, runs, damaged = sorter.boots.closed, sorter.runs.all, sorter.damaged_dump_lines
     stream = max(boots, key=EventLog.wholeness, default=EventLog())
     run = choose_run([run for run in runs if heap in (None, run.heap)], boots, stream)
     if heap is not None and not run.dumps:

@@ -38,7 +38,9 @@ def plotly_script() -> Optional[str]:
 
 
 def stack_list(site: Site, finding: Finding) -> str:
-    items = (f"<li{' class=blamed' * (frame == finding.frame)}>{escape(str(frame))}</li>" for frame in site.stack)
+    blamed = finding.place_in(site)
+    items = (f"<li{' class=blamed' * (index == blamed)}>{escape(str(frame))}</li>"
+             for index, frame in enumerate(site.stack))
     return f'<ol class="stack">{"".join(items)}</ol>'
 
 

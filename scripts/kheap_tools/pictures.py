@@ -102,7 +102,7 @@ def flame(analysis: Analysis, bytes_of: Callable[[Holding], int]) -> Picture:
             for length in range(len(path) + 1):
                 totals[path[:length]] += size
             if analysis.suspects and finding is analysis.suspects[0]:
-                blamed.add(path[:len(path) - site.stack.index(finding.frame)])
+                blamed.add(path[:len(path) - finding.place_in(site)])
     paths = sorted(path for path, size in totals.items() if size >= FLAME_SHARE_MIN * totals[()])
     numbers = {path: str(number) for number, path in enumerate(paths)}
     return {"labels": [path[-1] if path else "all" for path in paths], "values": [totals[path] for path in paths],

@@ -21,10 +21,10 @@ class Progress:
             print(f"{step}...", file=sys.stderr, flush=True)
         self.step = step
 
-    def count(self, step: str, total: int) -> Iterator[int]:
+    def stretches(self, step: str, total: int) -> Iterator[slice]:
         for start in range(0, total, STRIDE):
             self.show(step, start, total)
-            yield from range(start, min(start + STRIDE, total))
+            yield slice(start, start + STRIDE)
 
     def finish(self) -> None:
         if self.shown and sys.stderr.isatty():

@@ -1,13 +1,15 @@
 """Names the likeliest leaks in a log of kheap's dumps or events, and writes a page to explore it."""
 import argparse
 import io
+import multiprocessing
 import os
 import re
 import signal
 import sys
 import textwrap
+from itertools import islice
 from pathlib import Path
-from typing import Iterable, Iterator
+from typing import Iterator
 
 from . import exports
 from .analysis import LABELS, Analysis
@@ -16,6 +18,7 @@ from .page import FINDINGS_SHOWN, page, plotly_script
 from .progress import Progress
 from .symbols import split_modules
 
+PIECES_A_WRITE = 1000
 CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 NO_PLOTLY = "The page has no pictures, as Python's plotly is not installed. On Debian, install python3-plotly."
 
@@ -56,8 +59,9 @@ def finding_lines(analysis: Analysis) -> Iterator[str]:
     for number, finding in enumerate(analysis.suspects[:FINDINGS_SHOWN], 1):
         yield f"{number}. {finding.frame}"
         yield f"   {LABELS[finding.verdict.sign]}: {analysis.evidence(finding)}"
-        for frame in finding.worst_first()[0].stack if analysis.has_sites else []:
-            yield f"    {'>' if frame == finding.frame else ' '} {frame}"
+        site = finding.worst_first()[0]
+        for index, frame in enumerate(site.stack if analysis.has_sites else []):
+            yield f"    {'>' if index == finding.place_in(site) else ' '} {frame}"
         if len(finding.sites) > 1:
             yield f"      (the worst of its {len(finding.sites):,} stacks)"
     if len(analysis.suspects) > FINDINGS_SHOWN:
@@ -70,19 +74,36 @@ def finding_lines(analysis: Analysis) -> Iterator[str]:
     yield from analysis.missing + analysis.advice
 
 
-def write_files(analysis: Analysis, folder: Path, progress: Progress) -> Iterator[str]:
+def write_file(path: Path, pieces: Iterator[str]) -> None:
+    try:
+        with path.open("w", encoding="utf-8", errors="replace") as file:
+            while some := list(islice(pieces, PIECES_A_WRITE)):
+                file.write("".join(some))
+    except OSError as error:
+        sys.exit(f"kheap-report: {path}: {error.strerror}")
+
+
+def write_files(analysis: Analysis, folder: Path, progress: Progress) -> list[Path]:
+    """trace.json takes as long as all the others, so a second process writes it."""
+    folder.mkdir(parents=True, exist_ok=True)
+    has_events = analysis.history.length > 0
+    helper = multiprocessing.get_context("fork").Process(
+        target=write_file, args=(folder / "trace.json", exports.chrome_trace(analysis)), daemon=True)
+    if has_events:
+        helper.start()
     if not (plotly := plotly_script()):
         analysis.missing.append(NO_PLOTLY)
-    files: dict[str, Iterable[str]] = {"report.html": page(analysis, plotly),
-                                       "stacks.folded": exports.folded_stacks(analysis)}
-    if analysis.history.length:
-        files |= {"trace.json": exports.chrome_trace(analysis), "trace.rep": exports.rep_trace(analysis.history)}
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, pieces in files.items():
-        progress.show(f"Writing {name}")
-        with (folder / name).open("w", encoding="utf-8", errors="replace") as file:
-            file.writelines(pieces)
-        yield f"Wrote {folder / name}"
+    files = {folder / "report.html": page(analysis, plotly), folder / "stacks.folded": exports.folded_stacks(analysis)}
+    if has_events:
+        files[folder / "trace.rep"] = exports.rep_trace(analysis.history)
+    for path, pieces in files.items():
+        progress.show(f"Writing {path.name}")
+        write_file(path, pieces)
+    if has_events:
+        helper.join()
+    if helper.exitcode:
+        sys.exit(f"kheap-report: {folder / 'trace.json'} is incomplete")
+    return [*files, *[folder / "trace.json"] * has_events]
 
 
 def report(args: argparse.Namespace) -> None:
@@ -97,10 +118,10 @@ def report(args: argparse.Namespace) -> None:
         analysis = Analysis(log, elf, split_modules(args.modules), progress)
         if elf and elf.is_file() and elf.stat().st_mtime > path.stat().st_mtime:
             analysis.advice.append(f"{elf} is newer than the log. If it has been built again, the names may be wrong.")
-        written = list(write_files(analysis, args.out, progress))
+        written = write_files(analysis, args.out, progress)
     finally:
         progress.finish()
-    for line in [*finding_lines(analysis), *written]:
+    for line in [*finding_lines(analysis), *(f"Wrote {file}" for file in written)]:
         print(CONTROL_CHARACTER.sub("?", line))
 
 

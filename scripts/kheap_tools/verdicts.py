@@ -49,7 +49,9 @@ def steady_growth(holding: Holding) -> float:
     samples = holding.bytes
     last_third = samples[2 * len(samples) // 3:]
     least, most = sorted(rises(samples))
-    if least <= 0 or (len(last_third) > 1 and samples[-1] == min(last_third)):
+    has_stopped = len(last_third) > 1 and samples[-1] == min(last_third)
+    after_warm_up = samples[len(samples) // 3 - 1]
+    if least <= 0 or min(last_third) <= after_warm_up or has_stopped:
         return 0
     return least * (least / most) ** 2 * confidence(min(rises(holding.blocks)))
 

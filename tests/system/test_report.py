@@ -83,7 +83,7 @@ def test_what_is_no_log_is_refused(report):
 
 @pytest.mark.parametrize("data", [
     "\0" + STORED, "\0" * 5000 + STORED, "x\0" + STORED, b"\xff\xfe\0" + STORED.encode(),
-    STORED.replace(";", "\0;"),
+    STORED.replace(";", "\0;"), re.sub(r"(?<= )[0-9a-f]+(?=[ ;])", lambda number: number[0].zfill(16), STORED),
     gzip.compress(STORED.encode(), mtime=0), lzma.compress(b"\0" + STORED.encode()), STORED.replace("\n", "\r"),
     re.sub("(kheap1|event|5d)", "\x1b[01;31m\x1b[K\\1\x1b[m\x1b[K", STORED),
     *(("\0" + STORED).encode(encoding) for encoding in ("utf-16-le", "utf-16-be")), STORED.encode("utf-16"),
