@@ -6,7 +6,7 @@
 #include "rig.h"
 
 #define APART __attribute__((noinline))
-#define NODES 2000
+#define NODES ((size_t)2000)
 #define EDGES 3
 
 static void *anchors[16];

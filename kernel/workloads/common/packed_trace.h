@@ -1,5 +1,5 @@
-/* A trace as kheap_tools.traces packs it, having checked that its ops make sense. It is made for one
- * run and never stored. */
+/* A trace as kheap_tools.traces packs it, having checked that its ops make sense. It is made for
+ * one run and never stored. */
 #ifndef PACKED_TRACE_H
 #define PACKED_TRACE_H
 

@@ -1,0 +1,184 @@
+"""The report's page in a real browser."""
+import os
+import re
+import shutil
+
+import pytest
+from conftest import ROOT, run
+from kheap_tools.bench_leaks import build_program, write_event_log
+from selenium import webdriver
+from selenium.webdriver import ActionChains
+from selenium.webdriver.chrome.service import Service
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.ui import WebDriverWait
+
+FLAGS = ("--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+         "--disable-component-update --disable-sync --window-size=1200,1000").split()
+
+
+@pytest.fixture(scope="module")
+def browser():
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in FLAGS + ["--no-sandbox"] * (os.geteuid() == 0):  # as root it does not start with one
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    with webdriver.Chrome(service=Service(shutil.which("chromedriver")), options=options) as driver:
+        yield driver
+
+
+class Page:
+    def __init__(self, browser, folder):
+        self.browser = browser
+        browser.get((folder / "report.html").as_uri())
+        self.wait(lambda: self.all("body[data-ready]"))
+
+    def wait(self, condition):
+        return WebDriverWait(self.browser, 60, 0.1).until(lambda _: condition())
+
+    def all(self, selector):
+        return self.browser.find_elements(By.CSS_SELECTOR, selector)
+
+    def texts(self, selector):
+        return self.browser.execute_script(
+            "return Array.from(document.querySelectorAll(arguments[0]), (element) => element.textContent)", selector)
+
+    def click(self, selector, text):
+        element = self.all(selector)[self.texts(selector).index(text)]
+        self.browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", element)
+        element.click()
+
+    def in_view(self):
+        return self.browser.execute_script(
+            "const {xaxis, yaxis} = document.getElementById('map').layout; return [xaxis.range, yaxis.range]")
+
+    def pointer_at(self, time, height):
+        area, = self.all("#map .nsewdrag")
+        self.browser.execute_script("arguments[0].scrollIntoView({block: 'center'})", area)
+        (left, right), (bottom, top) = self.in_view()
+        across, down = (time - left) / (right - left) - 0.5, 0.5 - (height - bottom) / (top - bottom)
+        return ActionChains(self.browser).move_to_element_with_offset(
+            area, round(across * area.rect["width"]), round(down * area.rect["height"]))
+
+    def zoom(self, time, height):
+        """Into a box of 80 pixels around that place."""
+        before = self.in_view()
+        self.pointer_at(time, height).move_by_offset(-40, -40).click_and_hold().move_by_offset(40, 40) \
+            .move_by_offset(40, 40).release().perform()
+        self.wait(lambda: self.in_view() != before)
+
+    def block_at(self, time, height):
+        self.pointer_at(time, height).move_by_offset(1, 0).pause(0.2).move_by_offset(-1, 0).perform()
+        return self.wait(lambda: self.all("#block")[0].text)
+
+
+@pytest.fixture
+def open_page(browser):
+    """A script's error, and any request that the page's policy stops, is in the browser's log."""
+    yield lambda folder: Page(browser, folder)
+    assert browser.get_log("browser") == []
+    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+
+
+@pytest.fixture
+def page_of(open_page, tmp_path):
+    def opened(text=None, *options):
+        if text:
+            (tmp_path / "log").write_text(text)
+        run(ROOT / "scripts/kheap-report", "log", "--out", ".", *options, cwd=tmp_path)
+        return open_page(tmp_path)
+    return opened
+
+
+def event(sequence, kind, site, address, size, scope=0):
+    return f"@kheap1 event {sequence:x} {kind} {sequence * 10:x} 0 {scope} {site:x} {address:x} {address:x} {size:x};\n"
+
+
+BASE = 0xffffffc080000000
+LIVES = "@kheap1 begin 3e8;\n" + "".join(
+    event(sequence, *call) for sequence, call in enumerate(
+        [(0, 1, BASE, 4000), (0, 2, BASE + 4096, 90_000), (0, 3, BASE + 100_000, 40), (1, 2, BASE + 4096, 90_000),
+         *((0, 4 + step, BASE + 101_000 + 100 * step, 10 + step) for step in range(40)),
+         (0, 99, BASE + 4096, 50_000), (1, 1, BASE, 4000), (1, 3, BASE + 100_000, 40)]))
+
+
+def test_the_leak_of_the_demo_leads_the_page(make, build, open_page):
+    make("report", "WORKLOAD=leaks")
+    page = open_page(build / "report")
+    first = page.all(".finding")[0]
+    assert re.match(r"unreachable send_reply \(kernel/workloads/leaks.c:\d+\)", first.text)
+    assert first.rect["y"] < 150 and "serve_requests" in first.text
+
+    stack = page.all("#sites .stack")[1]
+    assert not stack.is_displayed()
+    page.click("#sites summary", page.texts("#sites summary")[1])
+    assert "make_buffer" in stack.text and "update_cache" in stack.text
+
+    assert {"send_reply", "update_cache"} <= set(page.texts("#flame text"))
+    page.click("#views button", "Unreachable")
+    page.wait(lambda: "send_reply" in page.texts("#flame text") and "update_cache" not in page.texts("#flame text"))
+
+
+def test_tables_sort_and_hide_no_row(page_of):
+    page = page_of(LIVES)
+    assert len(page.texts("#sites summary")) == 44 and page.texts("#sites summary")[0] == "site 99"
+    page.click("#sites th button", "Bytes at the peak")
+    assert page.texts("#sites summary")[:3] == ["site 2", "site 1", "site 3"]
+    page.click("#sites th button", "Bytes at the peak")
+    assert page.texts("#sites summary")[-1] == "site 2"
+    page.click("#sites th button", "Site")
+    assert page.texts("#sites summary") == sorted(page.texts("#sites summary"))
+
+
+def test_the_flame_graph_switches(page_of):
+    page = page_of(LIVES)
+    for view, widest in (("At the peak", "site 2"), ("Growth", "site 99"), ("Live at the end", "site 99")):
+        page.click("#views button", view)
+        page.wait(lambda: {"site 2", "site 99"} & set(page.texts("#flame text")) == {widest})
+        assert page.texts("#views [aria-pressed=true]") == [view]
+
+
+def test_the_map_zooms_and_names_a_block(page_of):
+    page = page_of(LIVES)
+    whole = page.in_view()
+    assert page.block_at(2, 50_000) == "90,000 bytes at 0xffffffc080001000\nfrom event 1 to 3: 2 events, 20 ms\nsite 2"
+    page.zoom(30, 95_000)
+    page.zoom(30, 100_020)
+    page.zoom(30, 100_020)
+    (bottom, top) = page.in_view()[1]
+    assert top - bottom < 1000
+    page.wait(lambda: "0xffffffc080018680" in page.texts("#map .ytick"))
+    assert page.block_at(30, 100_020).startswith("40 bytes at 0xffffffc0800186a0\nfrom event 2 to 46")
+    page.pointer_at(30, 100_020).pause(0.5).double_click().perform()
+    page.wait(lambda: page.in_view() == whole)
+
+
+def test_names_stay_text(page_of, tmp_path):
+    name = "</script><b>x</b><img src=x onerror=alert(1)>&lt;%{y}"
+    (tmp_path / "app.c").write_text("int main(void) { return 0; }")
+    run("cc", "-no-pie", "app.c", cwd=tmp_path)
+    address = int(re.search(r"(\w+) T main", run("nm", "a.out", cwd=tmp_path))[1], 16) + 1
+    run("objcopy", "--redefine-sym", f"main={name.replace('=', ':')}", "a.out", cwd=tmp_path)
+    page = page_of(f"@kheap1 frame 1 0 {address:x};\n@kheap1 scope 1 0 {name};\n" + event(0, 0, 1, 4096, 4000, 1)
+                   + event(1, 0, 1, 8192, 10, 1), "--elf", "a.out")
+    function = name.replace("=", ":")
+    assert name in page.texts("#scopes td") and function in page.texts("#flame text")
+    for selector in (".finding b", "#sites summary", "#trends .legendtext"):
+        assert page.texts(selector) == [f"{function}+0x1"]
+    assert function in page.block_at(1, 2000) and not page.all("img")
+
+
+def test_dumps_alone_make_a_page(page_of):
+    page = page_of((ROOT / "tests/data/dumps-v1.log").read_text())
+    assert len(page.all("#trends .trace")) == 2 and not page.all("#map")
+    assert page.texts("#views button") == ["Live at the end", "In the fullest dump", "Growth", "Unreachable"]
+
+
+def test_a_million_events_stay_usable(page_of, tmp_path):
+    write_event_log(build_program(tmp_path), tmp_path / "log", 1_000_000)
+    page = page_of(None, "--elf", "leak_hunt")
+    assert page.texts(".finding b")[0].startswith("log_events (")
+    assert "Events: 1,000,000." in page.texts("#summary")[0]
+    (_, events), (_, top) = page.in_view()
+    page.zoom(events * 0.9, top / 4)
+    assert " bytes at 0x" in page.block_at(events * 0.9, top / 4)
