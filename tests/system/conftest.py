@@ -1,5 +1,6 @@
 """Fixtures that run the project's commands as a user would, and the closing line."""
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -37,6 +38,22 @@ def build():
 @pytest.fixture(scope="session")
 def make(build):
     return lambda *arguments, **more: run("make", f"BUILD={build}", *arguments, **more)
+
+
+@pytest.fixture
+def dist(make, build, tmp_path):
+    def copied(alloc="hybrid"):
+        make("dist", f"ALLOC={alloc}")
+        shutil.copytree(build / "dist", tmp_path, dirs_exist_ok=True)
+        return tmp_path
+    return copied
+
+
+@pytest.fixture(scope="session")
+def prefix(make, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("prefix")
+    make("install", f"PREFIX={folder}", "FEATURES=GC")
+    return folder
 
 
 def pytest_unconfigure(config):

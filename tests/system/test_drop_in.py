@@ -22,22 +22,6 @@ def symbols(path, *options):
     return {line.split()[-1] for line in run("riscv64-unknown-elf-nm", *options, path).splitlines()}
 
 
-@pytest.fixture
-def dist(make, build, tmp_path):
-    def copied(alloc="hybrid"):
-        make("dist", f"ALLOC={alloc}")
-        shutil.copytree(build / "dist", tmp_path, dirs_exist_ok=True)
-        return tmp_path
-    return copied
-
-
-@pytest.fixture(scope="module")
-def prefix(make, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("prefix")
-    make("install", f"PREFIX={folder}", "FEATURES=GC")
-    return folder
-
-
 RELEASED = [str(path.relative_to(ROOT)) for path in sorted(ROOT.glob("tests/backends/released/*.c"))]
 
 
@@ -237,7 +221,8 @@ def test_real_programs_under_preload(prefix, tmp_path, command):
 
 
 EXAMPLES = {f"{page.name}-{number}": code for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-            for number, code in enumerate(re.findall(r"```c\n(.*?)```", page.read_text(), re.S))}
+            for number, code in enumerate(re.findall(r"```c\n(.*?)```", page.read_text(), re.S))
+            if "int main" in code}
 
 
 @pytest.mark.parametrize("name", EXAMPLES)

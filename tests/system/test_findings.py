@@ -105,7 +105,8 @@ def test_without_sites_the_scopes_are_ranked(tmp_path):
 
 
 def test_a_repeated_dump_is_no_end_of_growth(tmp_path):
-    analysis = analysis_of(tmp_path, [f"@kheap-dump1 #{number} {record};" for number, size in enumerate((1, 2, 3, 3), 1)
-                                      for record in ("begin heap=0x1000", f"totals bytes={size} blocks=1 allocated={size}",
-                                                     f"site id=1 bytes={size} blocks=1 at=0x10", "end lines=4")])
+    analysis = analysis_of(tmp_path, [
+        f"@kheap-dump1 #{number} {record};" for number, size in enumerate((1, 2, 3, 3), 1)
+        for record in ("begin heap=0x1000", f"totals bytes={size} blocks=1 allocated={size}",
+                       f"site id=1 bytes={size} blocks=1 at=0x10", "end lines=4")])
     assert analysis.suspects[0].verdict.sign.name == "GROWING"
