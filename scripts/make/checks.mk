@@ -7,14 +7,16 @@ OBSERVERS := SCOPES SITES EVENTS
 
 # A variant is a way to build the library, and the suites that it is put to on each back end.
 COMMON_SUITES := calls growth misuse
-VARIANTS := plain guard smp threads bare 32bit
+VARIANTS := plain guard smp scan threads bare 32bit
 
 FLAGS_plain := $(SANITIZE) $(call feature_flags,GC PAGES) -DKHEAP_TABLE_SCANS
 SUITES_plain := $(COMMON_SUITES) gc space
-FLAGS_guard := $(SANITIZE) $(call feature_flags,GUARD SCAN $(OBSERVERS)) -DKHEAP_SITE_DEPTH=3
-SUITES_guard := $(COMMON_SUITES) scopes tracing scan
+FLAGS_guard := $(SANITIZE) $(call feature_flags,GUARD $(OBSERVERS)) -DKHEAP_SITE_DEPTH=3
+SUITES_guard := $(COMMON_SUITES) scopes tracing
 FLAGS_smp := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS))
 SUITES_smp := $(COMMON_SUITES) scopes tracing threads
+FLAGS_scan := $(SANITIZE) $(call feature_flags,SMP SCAN)
+SUITES_scan := scan
 FLAGS_threads := -O1 -fsanitize=thread $(call feature_flags,SMP $(OBSERVERS))
 SUITES_threads := threads
 FLAGS_bare := -O1 -fsanitize=thread $(call feature_flags,SMP)
@@ -28,7 +30,7 @@ endif
 # What only one back end is put to. "observed" has the spans that the guard does without.
 FLAGS_observed := $(SANITIZE) $(call feature_flags,$(OBSERVERS))
 FLAGS_32bit-observed := $(FLAGS_32bit) $(call feature_flags,SCAN $(OBSERVERS))
-FLAGS_scan := $(SANITIZE) $(call feature_flags,SMP SCAN)
+FLAGS_guard-scan := $(SANITIZE) $(call feature_flags,GUARD SCAN SCOPES)
 # The inline port, with many CPUs and with one; and interrupts at every instruction, with each port.
 INLINE_PORT := $(call feature_flags,SMP) -DKHEAP_PORT='"port.h"'
 FLAGS_inline := $(SANITIZE) $(INLINE_PORT)
@@ -46,7 +48,7 @@ EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \
                $(addprefix observed/hybrid/,calls misuse scopes tracing log) guard/hybrid/log smp/hybrid/log \
                $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log 32bit-observed/hybrid/scan) \
-               $(addprefix scan/hybrid/,calls growth scan)
+               $(addprefix scan/hybrid/,calls growth) $(addprefix guard-scan/hybrid/,misuse scan)
 
 HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(PORT_TESTS) $(foreach variant,$(VARIANTS),\
     $(foreach backend,$(BACKENDS),$(addprefix $(variant)/$(backend)/,$(SUITES_$(variant))))))
