@@ -98,8 +98,8 @@ def spread(count: int, most: int) -> list[int]:
 def distinct(dumps: list[Dump]) -> list[Dump]:
     """Two dumps with no call between would look like the end of all growth."""
     totals = [dump.figures.get("totals", {}) for dump in dumps]
-    return [dump for dump, own, later in zip(dumps, totals, totals[1:] + [{}])
-            if "allocated" not in own or own != later]
+    return [dump for dump, own, earlier in zip(dumps, totals, [{}] + totals)
+            if "allocated" not in own or own != earlier]
 
 
 class Holdings:

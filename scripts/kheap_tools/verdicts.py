@@ -7,6 +7,9 @@ from .holdings import Holding
 # A step of fewer blocks than this may be chance, and counts for less.
 CONVINCING_BLOCKS = 16
 
+# With no more blocks, a rise this much smaller than the one before is a full cache that varies.
+SETTLED_SHARE = 0.1
+
 # How much less one late rise counts than growth that goes on.
 LATE_DISCOUNT = 32
 
@@ -48,12 +51,14 @@ def steady_growth(holding: Holding) -> float:
     """0 unless it rises to the end. A cache that is filling slows down, so uneven rises count for less."""
     samples = holding.bytes
     last_third = samples[2 * len(samples) // 3:]
-    least, most = sorted(rises(samples))
+    (early, late), block_rises = rises(samples), rises(holding.blocks)
+    least, most = sorted((early, late))
     has_stopped = len(last_third) > 1 and samples[-1] == min(last_third)
+    has_settled = late < SETTLED_SHARE * early and block_rises[1] <= 0
     after_warm_up = samples[len(samples) // 3 - 1]
-    if least <= 0 or min(last_third) <= after_warm_up or has_stopped:
+    if least <= 0 or min(last_third) <= after_warm_up or has_stopped or has_settled:
         return 0
-    return least * (least / most) ** 2 * confidence(min(rises(holding.blocks)))
+    return least * (least / most) ** 2 * confidence(min(block_rises))
 
 
 def late_growth(holding: Holding, all_at_end: int) -> int:

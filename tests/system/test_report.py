@@ -122,8 +122,9 @@ def test_the_page_is_of_the_whole_boot(report):
 
 
 def test_the_planted_leak_is_named_first(make):
-    assert re.match(r"Likeliest leaks:\n1\. send_reply \(kernel/workloads/leaks.c:\d+\)\n +unreachable",
-                    make("report", "WORKLOAD=leaks"))
+    output = make("report", "WORKLOAD=leaks")
+    assert re.match(r"Likeliest leaks:\n1\. send_reply \(kernel/workloads/leaks.c:\d+\)\n +unreachable", output)
+    assert re.search(r"2\. update_cache .*\n +live at the end", output)
     output = make("report", "WORKLOAD=leaks", "MODULES=update_")
     assert "1. update_cache " in output and "send_reply" not in output
 
