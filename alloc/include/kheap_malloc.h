@@ -2,7 +2,8 @@
  * reallocarray, aligned_alloc, posix_memalign, memalign, valloc, pvalloc, malloc_usable_size and
  * malloc_trim. Their declarations are your libc's. With glibc, newlib or picolibc it also defines
  * the rest of that libc's allocator: mallinfo, mallopt, malloc_stats, newlib's _malloc_r and so on.
- * With the last two, malloc_stats prints only if the program has fprintf anyway.
+ * With the last two, malloc_stats prints only if the program has fprintf anyway. With KHEAP_SITES
+ * or KHEAP_GUARD there are also weak versions of strdup and strndup, which name their callers.
  *
  * As in those libcs: malloc(0) gives a block, realloc(p, 0) frees and gives NULL, and a failure
  * sets errno to ENOMEM, or to EINVAL for an alignment that is no power of two. memalign takes 0 as

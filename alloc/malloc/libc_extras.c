@@ -56,6 +56,32 @@ void malloc_stats(void)
               (unsigned long)(stats.used + malloc_mapped_bytes()), (unsigned long)stats.blocks);
 }
 
+#if CALLERS_ARE_KEPT
+/* The libc's own have no frame pointers, and would hide their callers. The program may have its
+ * own. */
+static char *duplicate_for(const char *text, size_t most, void *caller)
+{
+    size_t length = 0;
+    while (length < most && text[length])
+        length++;
+    char *copy = malloc_for(length + 1, caller);
+    if (!copy)
+        return NULL;
+    copy[length] = '\0';
+    return __builtin_memcpy(copy, text, length);
+}
+
+__attribute__((weak)) char *strdup(const char *text)
+{
+    return duplicate_for(text, SIZE_MAX, wrappers_caller());
+}
+
+__attribute__((weak)) char *strndup(const char *text, size_t most)
+{
+    return duplicate_for(text, most, wrappers_caller());
+}
+#endif
+
 void cfree(void *block);
 void cfree(void *block)
 {

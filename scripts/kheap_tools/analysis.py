@@ -49,6 +49,10 @@ class Analysis:
         self.findings = find(list(self.sites.values()) if self.has_sites else
                              [make_site([Frame(name)], holding, []) for name, holding in holdings.scopes.items()])
         self.suspects = [found for found in self.findings if found.verdict.sign and found.sites[0].wanted]
+        leak = next((found for found in self.suspects[:1] if found.verdict.sign > Sign.LIVE), None)
+        if leak and (first := leak.worst_first()[0].stack[0]).is_foreign:
+            self.advice.append(f"The first finding allocates through {first.function}. If that was built without "
+                               "frame pointers, the function that called it is missing from the stack.")
         self.finding_of = {id(site): found for found in self.findings for site in found.sites}
 
     def finding_at(self, site: int) -> Optional[Finding]:

@@ -1,6 +1,7 @@
 """From the return addresses in a log to the frames of the program, wherever that was loaded."""
 import os
 import re
+from itertools import takewhile
 from pathlib import Path
 from typing import Iterable, NamedTuple, Optional
 
@@ -41,8 +42,6 @@ class Symbols:
         self.frames: dict[int, list[Frame]] = {}
         self.problems: list[str] = []
         self.unplaced = set(addresses)
-        if not self.unplaced:
-            return
 
         # If kheap is in a module, so is the program, and that comes first.
         modules = list(layout.modules.values())
@@ -50,6 +49,7 @@ class Symbols:
         for index, module in enumerate(modules):
             is_program = is_listed and index == 0
             self.name_module(module, elf if is_program and elf else Path(module.path), is_program)
+        self.false_frames = self.unplaced if is_listed else set()
         if is_listed or not self.unplaced:
             return
         if elf:
@@ -111,8 +111,9 @@ class Symbols:
             self.problems.append(f"Sites have no names: none of their addresses is in {file.path}.")
         return named
 
-    def stack(self, addresses: Iterable[int]) -> list[Frame]:
-        """The innermost first, from the call into kheap."""
+    def stack(self, addresses: list[int]) -> list[Frame]:
+        """The innermost first, from the call into kheap up to where the walk left the code."""
+        addresses = addresses[:1] + list(takewhile(lambda address: address not in self.false_frames, addresses[1:]))
         calls = [self.frames.get(address) or [Frame(f"{address:#x}")] for address in addresses]
         while len(calls) > 1 and KHEAP_FUNCTION.fullmatch(calls[0][-1].function):
             calls.pop(0)

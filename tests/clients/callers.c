@@ -5,12 +5,13 @@
 #include <assert.h>
 #include <malloc.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include <kheap_gc.h>
 #include <kheap_malloc.h>
 #include <kheap_sites.h>
 
-#define WAYS 12
+#define WAYS 14
 #define SIZE ((size_t)KHEAP_PAGE_SIZE)
 
 /* The linker's bounds of the section that holds nothing but `allocate`. */
@@ -19,6 +20,7 @@ extern char allocate_start[] __asm__("__start_allocating"), allocate_end[] __asm
 
 void *glibc_malloc(size_t size) __asm__("__libc_malloc");
 
+static char text[SIZE + 2];
 static kheap_gc_t *arena;
 static void *return_address;
 static kheap_fault_t last_fault;
@@ -38,6 +40,8 @@ __attribute__((noinline, section("allocating"))) static void allocate(int way, v
              : way == 8                        ? pvalloc(SIZE)
              : way == 9                        ? glibc_malloc(SIZE)
              : way == 10                       ? kheap_gc_alloc(arena, &type, SIZE)
+             : way == 11                       ? strdup(text + 1)
+             : way == 12                       ? strndup(text, SIZE)
              : posix_memalign(block, 64, SIZE) ? NULL
                                                : *block;
 }
@@ -59,10 +63,12 @@ int main(void)
     kheap_t *heap = kheap_create(memory, sizeof memory, &(kheap_config_t){.on_fault = note_fault});
     assert(kheap_malloc_use(heap) == KHEAP_OK);
     arena = kheap_gc_create(heap);
+    memset(text, 'x', SIZE + 1);
     for (volatile int way = 0; way < WAYS; way++) {
         void *block = malloc(1);
         allocate(way, &block);
         assert(block);
+        assert((way != 11 && way != 12) || strcmp(block, text + 1) == 0);
         if (KHEAP_GUARD) {
             last_fault.allocated_by = NULL;
             kheap_free(heap, (char *)block + 16);
