@@ -182,6 +182,12 @@ def test_what_is_lacking_is_named(tmp_path):
     assert "log/out: Not a directory" in run(REPORT, "log", "--out", "log/out", cwd=tmp_path, ok=False)
 
 
+def test_the_locale_does_not_matter(tmp_path):
+    (tmp_path / "log").write_text(STORED.replace(" hoarder;", " größe;"), encoding="utf-8")
+    run(REPORT, "log", cwd=tmp_path, env={"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"})
+    assert "größe" in (tmp_path / "heap-report/report.html").read_text(encoding="utf-8")
+
+
 def test_a_pipe_is_saved(tmp_path):
     run(REPORT, "-", input=DUMPS.encode(), cwd=tmp_path)
     run("sh", "-c", f"cat heap-report/serial.log | '{REPORT}' -", cwd=tmp_path)
