@@ -5,7 +5,7 @@
 #include "unreached.h"
 
 /* The most that the scan's own frames take. They hold addresses of blocks, so they are no root. */
-#define SCAN_STACK_SIZE ((size_t)1024)
+#define SCAN_STACK_SIZE ((size_t)1536)
 
 struct scan {
     struct survey survey;

@@ -14,9 +14,9 @@
  * their registers saved in a root. If they do run, the heap takes no harm, but a block may be
  * accused wrongly. The roots must stay readable.
  *
- * It allocates nothing, does not recurse, and needs 1 KiB of stack. The heap is locked throughout,
- * with interrupts off. The time is linear in the bytes of the roots and live blocks, times the
- * logarithm of the number of blocks for each word that points into the heap. */
+ * It allocates nothing, does not recurse, and needs 1.5 KiB of stack when optimised. The heap is
+ * locked throughout, with interrupts off. The time is linear in the bytes of the roots and live
+ * blocks, times the logarithm of the number of blocks for each word that points into the heap. */
 #ifndef KHEAP_SCAN_H
 #define KHEAP_SCAN_H
 

@@ -11,7 +11,9 @@
 #include "kheap.h"
 
 /* Return addresses in a site. Above 1, all code that may be on the stack needs
- * -fno-omit-frame-pointer, and each stack must start with a frame pointer of 0. */
+ * -fno-omit-frame-pointer, and each stack must start with a frame pointer of 0. An inline port may
+ * bound the walk further, by defining KHEAP_PORT_STACK_END(frame) as the end of that frame's stack.
+ */
 #ifndef KHEAP_SITE_DEPTH
 #define KHEAP_SITE_DEPTH 1
 #endif
