@@ -83,6 +83,7 @@ need_bench() {
     need_host
     need_picolibc
     need libmimalloc-dev links cc mimalloc.h -lmimalloc
+    need time type -P time
     need lua5.4 command -v lua5.4
     need sqlite3 command -v sqlite3
 }

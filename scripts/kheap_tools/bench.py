@@ -12,6 +12,7 @@ from statistics import geometric_mean, mean
 from typing import Callable, Iterable, NamedTuple, Optional, Sequence
 
 from . import bench_leaks
+from .timing import cost_of
 from .traces import read_trace
 
 WORK = Path(os.environ.get("BUILD", "build")) / "bench"
@@ -261,12 +262,8 @@ PROGRAMS = {
 
 def time_and_peak(command: list[str], library: str) -> tuple[float, float]:
     """Seconds of CPU, and the most MiB that were resident."""
-    env = os.environ | {"LD_PRELOAD": library, "PYTHONMALLOC": "malloc"}
-    quiet = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
-    _, status, usage = os.wait4(os.posix_spawnp(command[0], command, env, file_actions=quiet), 0)
-    if status:
-        sys.exit(f"{command[0]} failed with LD_PRELOAD={library}")
-    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+    cost = cost_of(["env", f"LD_PRELOAD={library}", "PYTHONMALLOC=malloc", *command])
+    return cost.cpu_seconds, cost.resident_bytes / (1 << 20)
 
 
 def preload() -> None:

@@ -1,8 +1,8 @@
 """The figures of `make bench BENCH=leaks`."""
-import os
 import subprocess
-import time
 from pathlib import Path
+
+from .timing import cost_of
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -30,10 +30,5 @@ def report_cost(program: Path, events: int) -> tuple[float, float, float]:
     """Seconds, the most MB that were resident, and the MB of the page."""
     log, out = program.with_name("events.log"), program.with_name("report")
     write_event_log(program, log, events)
-    start = time.monotonic()
-    child = subprocess.Popen([ROOT / "scripts/kheap-report", log, "--elf", program, "--out", out],
-                             stdout=subprocess.DEVNULL)
-    _, child.returncode, usage = os.wait4(child.pid, 0)
-    if child.returncode:
-        raise subprocess.CalledProcessError(child.returncode, child.args)
-    return time.monotonic() - start, usage.ru_maxrss * 1024 / 1e6, (out / "report.html").stat().st_size / 1e6
+    cost = cost_of([ROOT / "scripts/kheap-report", log, "--elf", program, "--out", out])
+    return cost.seconds, cost.resident_bytes / 1e6, (out / "report.html").stat().st_size / 1e6

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 from conftest import ROOT, environment, run
+from kheap_tools.timing import cost_of
 
 
 @pytest.mark.parametrize("setting, advice", [
@@ -93,6 +94,11 @@ def test_ctrl_c_stops_qemu(make, build):
     assert child.returncode != 0 and b"Rounds" not in rest
     run("sleep", "0.5")
     assert not group_members(child.pid)
+
+
+def test_a_benchmark_does_not_count_its_own_memory():
+    ballast = b"x" * (100 << 20)
+    assert 0 < cost_of(["true"]).resident_bytes < len(ballast) // 10
 
 
 def test_an_include_that_goes_up_is_refused(tmp_path):
