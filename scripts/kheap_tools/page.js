@@ -83,7 +83,7 @@ function addFlames(views) {
 
 // A million rectangles are too many for a browser. So the blocks in view are painted into a grid, which plotly
 // shows as a heat map, and painted again after each zoom.
-const COLUMNS = 520;
+const COLUMNS = 800;
 const ROWS = 440;
 
 function unpack(Type, text) {
@@ -155,7 +155,7 @@ async function drawMap(packed) {
   let painted = paint(map, [0, map.events], [0, map.top]);
   const colours = ["#fff", colour("freed"), colour("kept"), colour("suspect")];
   const plot = await Plotly.newPlot("map", [{
-    type: "heatmap", ...painted.grid, zmin: 0, zmax: 3, showscale: false, hoverinfo: "none",
+    type: "heatmap", ...painted.grid, zmin: 0, zmax: 3, zsmooth: "fast", showscale: false, hoverinfo: "none",
     colorscale: colours.map((shade, fate) => [fate / 3, shade]),
   }], {
     height: 510, font: FONT, margin: {l: 70, r: 10, t: 25, b: 45},
