@@ -37,7 +37,6 @@ def chrome_trace(analysis: Analysis) -> Iterator[str]:
     times, nanoseconds, ticks = (
         (events.time, 10 ** 9, timebase) if timebase and any(events.time) else (events.sequence, 1000, 1))
     kinds = [kind.name.lower() for kind in Kind]
-    scopes = {scope: json.dumps(analysis.log.scope_name(scope)) for scope in set(events.scope)}
     sites = {site: json.dumps(analysis.site_name(site)) for site in set(events.site)}
 
     yield '{"traceEvents":[\n' + ",\n".join(
@@ -45,11 +44,11 @@ def chrome_trace(analysis: Analysis) -> Iterator[str]:
         for cpu in sorted(set(events.cpu)))
     instants = {}  # what many events have in common, up to the address
     for kind, time, cpu, scope, site, address, size, live in zip(
-            events.kind, times, events.cpu, events.scope, events.site, events.address, events.size,
-            analysis.history.live_bytes):
+            events.kind, times, events.cpu, map(analysis.log.scope_names.get, events.scope), events.site,
+            events.address, events.size, analysis.history.live_bytes):
         if (key := (kind, cpu, scope, site)) not in instants:
             instants[key] = (f',\n{{"ph":"i","s":"t","name":"{kinds[kind]}","pid":1,"tid":{cpu + 1},'
-                             f'"args":{{"scope":{scopes[scope]},"site":{sites[site]},"address":"')
+                             f'"args":{{"scope":{json.dumps(scope)},"site":{sites[site]},"address":"')
         stamp = f"{time * nanoseconds // ticks}e-3"
         yield (f'{instants[key]}{hex(address)}","size":{size}}},"ts":{stamp}}},\n'
                f'{{"ph":"C","name":"live","pid":1,"args":{{"bytes":{live}}},"ts":{stamp}}}')

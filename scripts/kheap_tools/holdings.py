@@ -43,14 +43,15 @@ def holding_of(holdings: dict[Key, Holding], key: Key, samples: int) -> Holding:
     return holdings.get(key) or holdings.setdefault(key, Holding.nothing(samples))
 
 
-def from_events(history: History, moments: list[int], scale: float) -> dict[tuple[int, int], Holding]:
-    """For each site in each scope. Changes are noted first, and then summed."""
-    holdings: defaultdict[tuple[int, int], Holding] = defaultdict(lambda: Holding.nothing(len(moments) + 1))
+def from_events(history: History, names: dict[int, str], moments: list[int],
+                scale: float) -> dict[tuple[int, str], Holding]:
+    """For each site in the scopes of each name. Changes are noted first, and then summed."""
+    holdings: defaultdict[tuple[int, str], Holding] = defaultdict(lambda: Holding.nothing(len(moments) + 1))
     events, peak_at = history.events, history.peak_at
     sites, scopes, sizes, kinds = events.site, events.scope, events.size, events.kind
     first = 0  # the sample that a stay is first in; stays are in order of their start
     for start, end in zip(history.start, history.end):
-        holding = holdings[sites[start], scopes[start]]
+        holding = holdings[sites[start], names[scopes[start]]]
         holding.allocations += kinds[start] != HAND_OVER
         if start <= peak_at < end:
             holding.at_peak += sizes[start]
@@ -122,11 +123,10 @@ class Holdings:
         self.samples = len(self.dumps) if self.by_dumps else EVENT_SAMPLES
         self.baseline = 0 if self.by_dumps else EVENT_SAMPLES // 3 - 1  # growth counts from this sample
 
-        streamed = from_events(history, self.moments, self.scale).items()
+        streamed = from_events(history, log.scope_names, self.moments, self.scale).items()
         self.sites = self.combine(regroup((site, part) for (site, _), part in streamed),
                                   lambda dump: dump.sites.by_key(), "sites")
-        self.scopes = self.combine(regroup((log.scope_name(scope), part) for (_, scope), part in streamed),
-                                   self.scopes_in, "scopes")
+        self.scopes = self.combine(regroup((name, part) for (_, name), part in streamed), self.scopes_in, "scopes")
         self.scanned = any(dump.figure("sites", "scans") for dump in log.dumps[-1:])
         for dump in log.dumps[-1:]:
             self.add_unreachable(dump)

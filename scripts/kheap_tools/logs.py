@@ -1,5 +1,6 @@
 """Finds the events and dumps of one boot in a serial log, among whatever else is there."""
 import re
+import sys
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Optional
@@ -14,6 +15,7 @@ RECORDS_MAX = 4_000_000
 BYTES_MAX = 2 << 30
 LINE_MAX = 64 << 20
 OTHERS_NAMED = 5
+SCOPES_NUMBERED_MAX = 1000  # with more, those without a name count as one
 MARK = re.compile(r"@kheap(-dump|)(\d{1,9}) ")
 BEGINNING = re.compile(r"(#\d+ )?begin")
 
@@ -31,6 +33,9 @@ class Log:
     def __post_init__(self) -> None:
         self.dumps = self.run.usable()
         self.scopes = self.stream.scopes | self.run.scopes
+        streamed = set(self.stream.events.scope)
+        self.has_few_scopes = len(streamed | self.scopes.keys()) <= SCOPES_NUMBERED_MAX
+        self.scope_names = {scope: sys.intern(self.scope_name(scope)) for scope in streamed}
 
     @property
     def layout(self) -> Layout:
@@ -61,7 +66,7 @@ class Log:
         names: list[str] = []
         while scope and len(names) <= len(self.scopes):
             parent, name = self.scopes.get(scope, (0, ""))
-            names.append(name or f"scope {scope:#x}")
+            names.append(name or (f"scope {scope:#x}" if self.has_few_scopes else "unnamed"))
             scope = parent
         return " / ".join(reversed(names)) or "no scope"
 
@@ -173,6 +178,7 @@ def read_log(path: Path, heap: Optional[int] = None, progress: Optional[Progress
         cause = file.flaw or "no whole line with '@kheap'"
         raise LogError(f"{path}: there is no event log in it, and no dump ({cause})")
 
+    stream.finish()
     log = Log(stream, run)
     if file.flaw:
         log.notes.append(f"{file.flaw.capitalize()}.")
@@ -182,5 +188,4 @@ def read_log(path: Path, heap: Optional[int] = None, progress: Optional[Progress
     log.notes += left_out(f"This is of {run.describe()}. " if run.dumps else "",
                           [other.describe() for other in runs if other is not run],
                           " --heap chooses a heap." * (len({other.heap for other in runs}) > 1))
-    stream.finish()
     return log

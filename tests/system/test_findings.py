@@ -110,3 +110,8 @@ def test_a_repeated_dump_is_no_end_of_growth(tmp_path):
         for record in ("begin heap=0x1000", f"totals bytes={size} blocks=1 allocated={size}",
                        f"site id=1 bytes={size} blocks=1 at=0x10", "end lines=4")])
     assert analysis.suspects[0].verdict.sign.name == "GROWING"
+
+
+def test_a_scope_for_each_request_is_one_row(tmp_path):
+    analysis = analysis_of(tmp_path, [f"@kheap1 event {n:x} 0 0 0 {n + 1:x} 1 {16 * n:x} 0 8;" for n in range(2000)])
+    assert {name: holding.blocks[-1] for name, holding in analysis.holdings.scopes.items()} == {"unnamed": 2000}
