@@ -64,7 +64,7 @@ function drawFlame(view, button) {
     hovertemplate: `%{label}<br>${mark}%{value:,} bytes, %{percentRoot:.1%}<extra></extra>`,
   }], {
     height: 20 + 28 * depths.reduce((a, b) => Math.max(a, b), 2), font: FONT, margin: {l: 0, r: 0, t: 10, b: 10},
-    uniformtext: {minsize: 11, mode: "hide"}, xaxis: {visible: false}, yaxis: {visible: false},
+    xaxis: {visible: false}, yaxis: {visible: false},
     annotations: view.labels.length ? [] : [{text: "Nothing", showarrow: false, xref: "paper", yref: "paper"}],
   }, {...OPTIONS, displayModeBar: false});
 }

@@ -34,22 +34,20 @@ def packed(code: str, numbers: Iterable[float]) -> str:
 class AddressAxis:
     """Addresses with the long unused stretches between regions squeezed out."""
 
-    def __init__(self, extents: Iterable[tuple[int, int]]) -> None:
-        ends: dict[int, int] = {}
-        for address, size in extents:
-            ends[address] = max(ends.get(address, 0), address + size)
-        starts = sorted(ends)
-        longest_gap = sum(end - start for start, end in ends.items()) // 4 + 2 * PAGE_SIZE
-        self.starts, self.heights = [starts[0] & -PAGE_SIZE], [0]
+    def __init__(self, addresses: Sequence[int], sizes: Sequence[int]) -> None:
+        longest_gap = sum(dict(zip(addresses, sizes)).values()) // 4 + 2 * PAGE_SIZE
+        reached = min(addresses)
+        self.starts, self.heights = [reached & -PAGE_SIZE], [0]
         self.breaks: list[tuple[int, int]] = []
-        reached = starts[0]
-        for start in starts:
+        for index in sorted(range(len(addresses)), key=addresses.__getitem__):
+            start = addresses[index]
             if start - reached > longest_gap:
                 top = self.height(reached)
                 self.breaks.append((top, (top + longest_gap // 8) // PAGE_SIZE * PAGE_SIZE + PAGE_SIZE))
                 self.starts.append(start & -PAGE_SIZE)
                 self.heights.append(self.breaks[-1][1])
-            reached = max(reached, ends[start])
+            if start + sizes[index] > reached:
+                reached = start + sizes[index]
         self.top = self.height(reached) + 1
 
     def height(self, address: int) -> int:
@@ -70,21 +68,24 @@ def heap_map(analysis: Analysis) -> Optional[Picture]:
     if not stays:
         return None
     starts, ends = (array("I", map(column.__getitem__, stays)) for column in (history.start, history.end))
-    axis = AddressAxis((events.address[start], events.size[start]) for start in starts)
+    addresses, sizes = (array("Q", map(column.__getitem__, starts)) for column in (events.address, events.size))
+    axis = AddressAxis(addresses, sizes)
     numbers = {site: number for number, site in enumerate(set(events.site))}
     first = analysis.suspects[0] if analysis.suspects else None
     kept = {site: SUSPECT if first and analysis.finding_at(site) is first else KEPT for site in numbers}
-    survivors = {history.block[stay]: kept[events.site[history.start[stay]]] for stay in history.live.values()}
+    fates = bytearray([FREED]) * history.blocks
+    for stay in history.live.values():
+        fates[history.block[stay]] = kept[events.site[history.start[stay]]]
     timebase = analysis.log.stream.timebase if any(events.time) else 0
     return {
         "events": history.length, "top": axis.top, "breaks": axis.breaks, "left_out": len(history.start) - len(stays),
         "pieces": [[height, str(start)] for height, start in zip(axis.heights, axis.starts)],
         "sites": [analysis.site_name(site) for site in numbers],
         "start": packed("I", starts), "end": packed("I", ends),
-        "height": packed("d", (axis.height(events.address[start]) for start in starts)),
-        "size": packed("d", map(events.size.__getitem__, starts)),
-        "site": packed("I", (numbers[events.site[start]] for start in starts)),
-        "fate": packed("B", (survivors.get(history.block[stay], FREED) for stay in stays)),
+        "height": packed("d", map(axis.height, addresses)),
+        "size": packed("d", iter(sizes)),
+        "site": packed("I", map(numbers.__getitem__, map(events.site.__getitem__, starts))),
+        "fate": packed("B", map(fates.__getitem__, map(history.block.__getitem__, stays))),
         "seconds": packed("f", ((events.time[min(end, history.length - 1)] - events.time[start]) / timebase
                                 for start, end in zip(starts, ends)) if timebase else ()),
     }

@@ -74,36 +74,32 @@ def finding_lines(analysis: Analysis) -> Iterator[str]:
     yield from analysis.missing + analysis.advice
 
 
-def write_file(path: Path, pieces: Iterator[str]) -> None:
-    try:
-        with path.open("w", encoding="utf-8", errors="replace") as file:
-            while some := list(islice(pieces, PIECES_A_WRITE)):
-                file.write("".join(some))
-    except OSError as error:
-        sys.exit(f"kheap-report: {path}: {error.strerror}")
+def write_files(files: dict[Path, Iterator[str]], progress: Progress) -> None:
+    for path, pieces in files.items():
+        progress.show(f"Writing {path.name}")
+        try:
+            with path.open("w", encoding="utf-8", errors="replace") as file:
+                while some := list(islice(pieces, PIECES_A_WRITE)):
+                    file.write("".join(some))
+        except OSError as error:
+            sys.exit(f"kheap-report: {path}: {error.strerror}")
 
 
-def write_files(analysis: Analysis, folder: Path, progress: Progress) -> list[Path]:
-    """trace.json takes as long as all the others, so a second process writes it."""
+def write_all(analysis: Analysis, folder: Path, progress: Progress) -> list[Path]:
+    """The traces take as long as the page, so a second process writes them."""
     folder.mkdir(parents=True, exist_ok=True)
-    has_events = analysis.history.length > 0
-    helper = multiprocessing.get_context("fork").Process(
-        target=write_file, args=(folder / "trace.json", exports.chrome_trace(analysis)), daemon=True)
-    if has_events:
-        helper.start()
+    traces = {folder / "trace.json": exports.chrome_trace(analysis),
+              folder / "trace.rep": exports.rep_trace(analysis.history)} if analysis.history.length else {}
+    helper = multiprocessing.get_context("fork").Process(target=write_files, args=(traces, Progress()), daemon=True)
+    helper.start()
     if not (plotly := plotly_script()):
         analysis.missing.append(NO_PLOTLY)
     files = {folder / "report.html": page(analysis, plotly), folder / "stacks.folded": exports.folded_stacks(analysis)}
-    if has_events:
-        files[folder / "trace.rep"] = exports.rep_trace(analysis.history)
-    for path, pieces in files.items():
-        progress.show(f"Writing {path.name}")
-        write_file(path, pieces)
-    if has_events:
-        helper.join()
+    write_files(files, progress)
+    helper.join()
     if helper.exitcode:
-        sys.exit(f"kheap-report: {folder / 'trace.json'} is incomplete")
-    return [*files, *[folder / "trace.json"] * has_events]
+        sys.exit(f"kheap-report: the traces in {folder} are incomplete")
+    return [*files, *traces]
 
 
 def report(args: argparse.Namespace) -> None:
@@ -118,7 +114,7 @@ def report(args: argparse.Namespace) -> None:
         analysis = Analysis(log, elf, split_modules(args.modules), progress)
         if elf and elf.is_file() and elf.stat().st_mtime > path.stat().st_mtime:
             analysis.advice.append(f"{elf} is newer than the log. If it has been built again, the names may be wrong.")
-        written = write_files(analysis, args.out, progress)
+        written = write_all(analysis, args.out, progress)
     finally:
         progress.finish()
     for line in [*finding_lines(analysis), *(f"Wrote {file}" for file in written)]:

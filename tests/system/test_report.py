@@ -180,6 +180,8 @@ def test_what_is_lacking_is_named(tmp_path):
     assert "install binutils-aarch64-linux-gnu" in run(REPORT, "log", "--elf", "arm64", cwd=tmp_path)
     assert "gone: No such file" in run(REPORT, "gone", cwd=tmp_path, ok=False)
     assert "log/out: Not a directory" in run(REPORT, "log", "--out", "log/out", cwd=tmp_path, ok=False)
+    (tmp_path / "heap-report/trace.rep").mkdir()
+    assert "trace.rep: Is a directory" in run(REPORT, ROOT / "tests/data/events-v1.log", cwd=tmp_path, ok=False)
 
 
 def test_the_locale_does_not_matter(tmp_path):
