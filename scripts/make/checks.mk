@@ -17,6 +17,7 @@ FLAGS_smp := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS))
 SUITES_smp := $(COMMON_SUITES) scopes tracing threads
 FLAGS_scan := $(SANITIZE) $(call feature_flags,SMP SCAN)
 SUITES_scan := scan
+FLAGS_shuffled := $(FLAGS_scan)
 FLAGS_threads := -O1 -fsanitize=thread $(call feature_flags,SMP $(OBSERVERS))
 SUITES_threads := threads
 FLAGS_bare := -O1 -fsanitize=thread $(call feature_flags,SMP)
@@ -48,14 +49,14 @@ EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \
                $(addprefix observed/hybrid/,calls misuse scopes tracing log) guard/hybrid/log smp/hybrid/log \
                $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log 32bit-observed/hybrid/scan) \
-               $(addprefix scan/hybrid/,calls growth) $(addprefix guard-scan/hybrid/,misuse scan)
+               $(addprefix scan/hybrid/,calls growth) $(addprefix guard-scan/hybrid/,misuse scan) shuffled/tlsf/scan
 
 HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(PORT_TESTS) $(foreach variant,$(VARIANTS),\
     $(foreach backend,$(BACKENDS),$(addprefix $(variant)/$(backend)/,$(SUITES_$(variant))))))
 
 # In these rules the stem starts with the variant.
 variant_cc = $(CC) $(HOST_FLAGS) $(FLAGS_$(firstword $(subst /, ,$*)))
-tested_backend = $(if $(filter released/%,$*),tests/backends/$*.c,$(notdir $*))
+tested_backend = $(if $(filter released/% shuffled/%,$*),tests/backends/$*.c,$(notdir $*))
 parent = $(patsubst %/,%,$(dir $1))
 
 .SECONDEXPANSION:

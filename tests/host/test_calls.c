@@ -66,6 +66,22 @@ TEST(a_moved_block_stays_aligned)
     }
 }
 
+TEST(a_wrappers_calls_are_the_aligned_ones)
+{
+    kheap_t *heap = rig_open(MIB, FIXED);
+    for (size_t align = 16; align <= 256; align *= 16) {
+        void *caller = align > 16 ? NULL : __builtin_return_address(0);
+        char *block = memset(kheap_alloc_for(heap, 40, align, caller), 7, 40);
+        char *other = kheap_realloc_for(heap, NULL, 40, align, caller);
+        assert_null(kheap_alloc_for(heap, 40, 24, caller));
+        assert_null(kheap_realloc_for(heap, block, 40, 0, caller));
+        block = kheap_realloc_for(heap, block, 9000, align, caller);
+        assert_true(block && other && ((uintptr_t)block | (uintptr_t)other) % align == 0);
+        assert_filled(block, 40, 7);
+    }
+    assert_int_equal(rig_stats().blocks, 4);
+}
+
 TEST(size_0_and_null_are_ordinary)
 {
     kheap_t *heap = rig_open(64 * KIB, FIXED);
@@ -234,8 +250,9 @@ TEST(random_calls_match_the_model)
 
 SUITE(CASE(huge_sizes_and_bad_alignments_change_nothing), CASE(a_failed_realloc_keeps_the_block),
       CASE(shrinking_works_in_a_full_heap), CASE(a_moved_block_stays_aligned),
-      CASE(size_0_and_null_are_ordinary), CASE(blocks_are_aligned_wherever_the_region_starts),
-      CASE(a_hole_serves_its_size_again), CASE(freeing_everything_gives_all_the_room_back),
+      CASE(a_wrappers_calls_are_the_aligned_ones), CASE(size_0_and_null_are_ordinary),
+      CASE(blocks_are_aligned_wherever_the_region_starts), CASE(a_hole_serves_its_size_again),
+      CASE(freeing_everything_gives_all_the_room_back),
       CASE(a_region_of_any_length_works_or_is_refused),
       CASE(bad_regions_are_refused_with_the_reason), CASE(a_heap_of_16_kib_is_useful),
       CASE(a_heap_of_many_gib_serves_a_block_over_4_gib), CASE(the_nth_allocation_fails_on_request),
