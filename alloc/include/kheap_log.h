@@ -43,7 +43,8 @@ void kheap_log_drained(kheap_t *heap, const kheap_event_t *events, size_t count,
  * second hart could overtake the first. */
 void kheap_log_begin(kheap_t *heap, uint64_t ticks_a_second, kheap_write_t *write, void *context);
 
-/* Writes the last events, and the totals, which tell what was dropped. A dump does as well. */
+/* Writes the last events, and the totals, which tell what was dropped. A dump after the last events
+ * serves as well. */
 void kheap_log_end(kheap_t *heap, kheap_write_t *write, void *context);
 
 /* Code in a file of its own, such as a shared library or a kernel module. */

@@ -35,9 +35,13 @@ kheap_t *kheap_malloc_heap(void);
  * KHEAP_MALLOC_SCOPES and KHEAP_MALLOC_EVENTS those of the other tables. */
 kheap_t *kheap_malloc_make_heap(void);
 
-/* KHEAP_SCAN: kheap_scan of the heap in use, with roots that it finds itself. Under glibc on Linux
- * they are all private, writable mappings, so other threads' stacks too. Under picolibc they are
- * the linker script's data, bss and stack. Elsewhere it gives KHEAP_SCAN_FAILED. */
+/* KHEAP_SCAN: kheap_scan of the heap in use, with roots that it finds itself:
+ *
+ *   glibc on Linux   all private, writable mappings, so other threads' stacks too. Linked
+ * statically, glibc makes the pointers to a few blocks read-only, and those are accused. picolibc
+ * the data, bss and stack of its linker script.
+ *
+ * Elsewhere it gives KHEAP_SCAN_FAILED: call kheap_scan with your own roots. */
 size_t kheap_malloc_scan(void);
 
 #ifdef __cplusplus
