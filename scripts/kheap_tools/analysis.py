@@ -14,6 +14,7 @@ from .verdicts import Sign
 
 LABELS = {Sign.UNREACHABLE: "unreachable", Sign.GROWING: "still growing", Sign.GREW: "grew",
           Sign.LIVE: "live at the end", Sign.NONE: "all freed"}
+NO_FINDINGS = "No findings: the log shows no site or scope that holds anything at the end."
 
 
 def figure(number: int, is_estimate: bool = False) -> str:

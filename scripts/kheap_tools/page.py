@@ -4,7 +4,7 @@ from html import escape
 from pathlib import Path
 from typing import Any, Iterable, Iterator, NamedTuple, Optional
 
-from .analysis import LABELS, Analysis, figure
+from .analysis import LABELS, NO_FINDINGS, Analysis, figure
 from .findings import Finding, Site
 from .holdings import Holding
 from .pictures import pictures
@@ -57,7 +57,7 @@ def findings_section(analysis: Analysis) -> Iterator[str]:
                f"<b>{escape(str(finding.frame))}</b> <span class=evidence>{escape(analysis.evidence(finding))}</span>"
                f"</summary>{stack_list(finding.worst_first()[0], finding)}{others}</details>\n")
     if not analysis.suspects:
-        yield "<p>None: nothing is live at the end.</p>"
+        yield f"<p>{NO_FINDINGS}</p>"
     yield f'<p id="summary">{escape(" ".join(analysis.summary()))}</p></section>\n'
 
 

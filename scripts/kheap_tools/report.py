@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Iterator
 
 from . import exports
-from .analysis import LABELS, Analysis
+from .analysis import LABELS, NO_FINDINGS, Analysis
 from .logs import BYTES_MAX, LogError, count_records, read_log, too_long
 from .page import FINDINGS_SHOWN, page, plotly_script
 from .progress import Progress
@@ -55,7 +55,7 @@ def saved(stream: Path, folder: Path) -> Path:
 
 
 def finding_lines(analysis: Analysis) -> Iterator[str]:
-    yield "Likeliest leaks:" if analysis.suspects else "No leak: nothing is live at the end."
+    yield "Likeliest leaks:" if analysis.suspects else NO_FINDINGS
     for number, finding in enumerate(analysis.suspects[:FINDINGS_SHOWN], 1):
         yield f"{number}. {finding.frame}"
         yield f"   {LABELS[finding.verdict.sign]}: {analysis.evidence(finding)}"

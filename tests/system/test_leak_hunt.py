@@ -105,7 +105,8 @@ def test_a_stack_through_the_libc_is_named_and_doubted(shell):
     output = shell(f"""#define _GNU_SOURCE
         #include <stdio.h>
         {DECLARATIONS}
-        int main(void) {{ for (int i = 0; i < 99; i++) asprintf(&(char *){{0}}, "%d", i); {STATEMENTS} }}""", ON_THE_HOST)
+        int main(void) {{ for (int i = 0; i < 99; i++) asprintf(&(char *){{0}}, "%d", i);
+        {STATEMENTS} }}""", ON_THE_HOST)
     assert re.search("unreachable: .* in 9. blocks", output) and "without frame pointers" in output
 
 
