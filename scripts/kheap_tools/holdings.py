@@ -99,8 +99,8 @@ def spread(count: int, most: int) -> list[int]:
 def distinct(dumps: list[Dump]) -> list[Dump]:
     """Two dumps with no call between would look like the end of all growth."""
     totals = [dump.figures.get("totals", {}) for dump in dumps]
-    return [dump for dump, own, earlier in zip(dumps, totals, [{}] + totals)
-            if "allocated" not in own or own != earlier]
+    return dumps[:1] + [dump for dump, own, earlier in zip(dumps[1:], totals[1:], totals)
+                        if "allocated" not in own or own != earlier]
 
 
 class Holdings:
