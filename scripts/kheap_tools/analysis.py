@@ -14,6 +14,7 @@ from .verdicts import Sign
 
 LABELS = {Sign.UNREACHABLE: "unreachable", Sign.GROWING: "still growing", Sign.GREW: "grew",
           Sign.LIVE: "live at the end", Sign.NONE: "all freed"}
+FINDINGS_SHOWN = 5
 NO_FINDINGS = "No findings: the log shows no site or scope that holds anything at the end."
 
 
@@ -50,9 +51,9 @@ class Analysis:
         self.findings = find(list(self.sites.values()) if self.has_sites else
                              [make_site([Frame(name)], holding, []) for name, holding in holdings.scopes.items()])
         self.suspects = [found for found in self.findings if found.verdict.sign and found.sites[0].wanted]
-        leak = next((found for found in self.suspects[:1] if found.verdict.sign > Sign.LIVE), None)
-        if leak and (first := leak.worst_first()[0].stack[0]).is_foreign:
-            self.advice.append(f"The first finding allocates through {first.function}. If that was built without "
+        self.likeliest = first = self.suspects[0] if self.suspects else None
+        if first and first.verdict.sign > Sign.LIVE and (frame := first.worst_first()[0].stack[0]).is_foreign:
+            self.advice.append(f"The first finding allocates through {frame.function}. If that was built without "
                                "frame pointers, the function that called it is missing from the stack.")
         self.finding_of = {id(site): found for found in self.findings for site in found.sites}
 
@@ -73,7 +74,7 @@ class Analysis:
 
     def evidence(self, finding: Finding) -> str:
         holdings, holding, sign = self.holdings, finding.holding, finding.verdict.sign
-        facts = [f"{amount(holding.bytes[-1], holding.blocks[-1], holdings.end_is_estimate)}"]
+        facts = [amount(holding.bytes[-1], holding.blocks[-1], holdings.end_is_estimate)]
         if sign == Sign.UNREACHABLE and holding.lost_blocks == holding.blocks[-1]:
             facts = [amount(holding.lost_bytes, holding.lost_blocks)]
         elif sign == Sign.UNREACHABLE:

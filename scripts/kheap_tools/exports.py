@@ -37,7 +37,7 @@ def chrome_trace(analysis: Analysis) -> Iterator[str]:
     times, nanoseconds, ticks = (
         (events.time, 10 ** 9, timebase) if timebase and any(events.time) else (events.sequence, 1000, 1))
     kinds = [kind.name.lower() for kind in Kind]
-    sites = {site: json.dumps(analysis.site_name(site)) for site in set(events.site)}
+    sites = {site: json.dumps(analysis.site_name(site)) for site in analysis.stacks}
 
     yield '{"traceEvents":[\n' + ",\n".join(
         json.dumps({"ph": "M", "name": "thread_name", "pid": 1, "tid": cpu + 1, "args": {"name": f"CPU {cpu}"}})

@@ -4,13 +4,12 @@ from html import escape
 from pathlib import Path
 from typing import Any, Iterable, Iterator, NamedTuple, Optional
 
-from .analysis import LABELS, NO_FINDINGS, Analysis, figure
+from .analysis import FINDINGS_SHOWN, LABELS, NO_FINDINGS, Analysis, figure
 from .findings import Finding, Site
 from .holdings import Holding
 from .pictures import pictures
 
 HERE = Path(__file__).parent
-FINDINGS_SHOWN = 5
 
 # The browser refuses the network, whatever a script may try.
 HEAD = """<!DOCTYPE html>

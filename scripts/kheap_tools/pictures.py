@@ -7,13 +7,12 @@ from bisect import bisect_right
 from collections import Counter
 from typing import Any, Callable, Iterable, Optional, Sequence
 
-from .analysis import Analysis
+from .analysis import FINDINGS_SHOWN, Analysis
 from .holdings import Holding
 from .symbols import PAGE_SIZE
 
 STAYS_DRAWN_MAX = 1_000_000
 CURVE_POINTS = 2000
-FINDINGS_DRAWN = 5
 
 # A frame with less of the whole is too narrow to see. Its bytes stay in its caller's.
 FLAME_SHARE_MIN = 0.001
@@ -70,8 +69,8 @@ def heap_map(analysis: Analysis) -> Optional[Picture]:
     starts, ends = (array("I", map(column.__getitem__, stays)) for column in (history.start, history.end))
     addresses, sizes = (array("Q", map(column.__getitem__, starts)) for column in (events.address, events.size))
     axis = AddressAxis(addresses, sizes)
-    numbers = {site: number for number, site in enumerate(set(events.site))}
-    first = analysis.suspects[0] if analysis.suspects else None
+    numbers = {site: number for number, site in enumerate(analysis.stacks)}
+    first = analysis.likeliest
     kept = {site: SUSPECT if first and analysis.finding_at(site) is first else KEPT for site in numbers}
     fates = bytearray([FREED]) * history.blocks
     for stay in history.live.values():
@@ -102,7 +101,7 @@ def flame(analysis: Analysis, bytes_of: Callable[[Holding], int]) -> Picture:
             path = tuple(frame.function for frame in reversed(site.stack))
             for length in range(len(path) + 1):
                 totals[path[:length]] += size
-            if analysis.suspects and finding is analysis.suspects[0]:
+            if finding is analysis.likeliest:
                 blamed.add(path[:len(path) - finding.place_in(site)])
     paths = sorted(path for path, size in totals.items() if size >= FLAME_SHARE_MIN * totals[()])
     numbers = {path: str(number) for number, path in enumerate(paths)}
@@ -129,7 +128,7 @@ def trends(analysis: Analysis) -> Optional[Picture]:
     times = [dump.number for dump in holdings.dumps] if holdings.by_dumps else [at + 1 for at in holdings.moments]
     return {"axis": "dump" if holdings.by_dumps else "time, in events",
             "curves": [{"name": "~ " * holdings.growth_is_estimate + str(finding.frame), "x": times,
-                        "y": finding.holding.bytes} for finding in analysis.suspects[:FINDINGS_DRAWN]]}
+                        "y": finding.holding.bytes} for finding in analysis.suspects[:FINDINGS_SHOWN]]}
 
 
 def live_and_reserved(analysis: Analysis) -> Optional[Picture]:

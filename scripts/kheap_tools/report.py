@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Iterator
 
 from . import exports
-from .analysis import LABELS, NO_FINDINGS, Analysis
+from .analysis import FINDINGS_SHOWN, LABELS, NO_FINDINGS, Analysis
 from .logs import BYTES_MAX, LogError, count_records, read_log, too_long
-from .page import FINDINGS_SHOWN, page, plotly_script
+from .page import page, plotly_script
 from .progress import Progress
 from .symbols import split_modules
 
