@@ -79,7 +79,7 @@ COLD static bool survey_heap(kheap_t *heap, struct survey *survey, bool tidy)
             survey->stats.regions++;
     }
     survey->stats.total = core_regions(core)->total;
-    survey->stats.locks = lock_turns(&core->lock);
+    survey->stats.locks = core->lock.turns;
     heap_unlock(heap);
     return sound;
 }

@@ -248,6 +248,11 @@ static inline const char *kheap_fault_name(kheap_fault_kind_t kind)
  *            With KHEAP_MAX_CPUS=1 there is no cache and no atomic. Save and restore are the lock,
  *            and are never nested, so they may be a mutex.
  *
+ * The heap's lock is test-and-set. It is not fair, so no hart waits for a virtual CPU that is
+ * asleep unless that holds it. For a fair or a sleeping lock, an inline port for many CPUs defines
+ * KHEAP_PORT_LOCK() and KHEAP_PORT_UNLOCK(). They come between save and restore, around each use
+ * of any lock of the library's, and are never nested. The library's own lock then never spins.
+ *
  * hybrid makes a CPU's cache, of 2 KiB, when that CPU first uses a small block in a heap of 32 KiB
  * or more. A cache holds at most 1/8 of the heap, less as that fills, and 1 MiB, and all together
  * 1/4 of the heap; but while the heap can grow, each may hold 256 KiB. */

@@ -1,5 +1,6 @@
-/* A ticket spinlock, so harts are served in turn, held with interrupts off, so a handler never
- * waits for the code that it interrupted. With one CPU it is a critical section, or nothing. */
+/* A test-and-set spinlock, held with interrupts off, so a handler never waits for the code that it
+ * interrupted. It is not fair on purpose: under a hypervisor the hart whose turn it is may be
+ * asleep, and all others would wait for it. With one CPU it is a critical section, or nothing. */
 #ifndef KHEAP_LOCK_H
 #define KHEAP_LOCK_H
 
@@ -8,36 +9,53 @@
 #if MANY_CPUS
 
 struct lock {
-    shared_t next_ticket, serving;
-    uintptr_t irq_state; /* the holder's */
+    shared_t held;
+
+    /* The holder's. */
+    size_t turns;
+    uintptr_t irq_state;
 };
 
 #define SPINS_PER_RELAX 256
 
-/* More waiters than any machine has. */
-#define LOCK_WAITERS_MAX ((size_t)1 << 16)
-
 #if __STDC_HOSTED__ && defined(__unix__)
-/* Threads are preempted whatever the port does, and a fair lock then waits for a sleeper. */
+/* Threads are preempted whatever the port does, and the holder may be waiting for this core. */
 int sched_yield(void);
 #define default_relax() ((void)sched_yield())
 #else
 #define default_relax() ((void)0)
 #endif
 
-/* An inline port for threads may put a lock that sleeps in front, so that no waiter ever spins. */
+/* kheap.h describes these. */
 #ifndef KHEAP_PORT_LOCK
 #define KHEAP_PORT_LOCK() ((void)0)
 #define KHEAP_PORT_UNLOCK() ((void)0)
 #endif
 
-/* Acquire, here and below, pairs with the release of the holder before. */
-OUTLINE void lock_await(struct lock *lock, size_t ticket, const kheap_config_t *config)
+HELPER void pause_hint(void)
 {
-    for (size_t turn = 1; shared_load(&lock->serving, acquire) != ticket; turn++) {
-        if (turn % SPINS_PER_RELAX)
-            continue;
-        if (config->relax)
+#if defined(__riscv)
+    __asm__ volatile(".4byte 0x0100000f"); /* pause; without Zihintpause, a fence of nothing */
+#elif defined(__x86_64__) || defined(__i386__)
+    __asm__ volatile("pause");
+#elif defined(__aarch64__)
+    __asm__ volatile("yield");
+#endif
+}
+
+/* Acquire pairs with the release of the holder before. */
+INLINE bool lock_try(struct lock *lock)
+{
+    return !atomics_swap(&lock->held, 1, acquire);
+}
+
+/* A waiter only reads, so that the holder keeps the cache line. */
+OUTLINE void lock_await(struct lock *lock, const kheap_config_t *config)
+{
+    for (size_t spins = 1; shared_load(&lock->held, relaxed) || !lock_try(lock); spins++) {
+        if (spins % SPINS_PER_RELAX)
+            pause_hint();
+        else if (config->relax)
             config->relax(config->context);
         else
             default_relax();
@@ -48,29 +66,22 @@ INLINE void lock_take(struct lock *lock, const kheap_config_t *config)
 {
     uintptr_t irq_state = irq_save();
     KHEAP_PORT_LOCK();
-    size_t ticket = shared_add(&lock->next_ticket, 1, relaxed); /* only has to be unique */
-    if (unlikely(shared_load(&lock->serving, acquire) != ticket))
-        lock_await(lock, ticket, config);
+    if (unlikely(!lock_try(lock)))
+        lock_await(lock, config);
     lock->irq_state = irq_state;
 }
 
 INLINE void lock_drop(struct lock *lock)
 {
     uintptr_t irq_state = lock->irq_state;
-    shared_store(&lock->serving, shared_load(&lock->serving, relaxed) + 1, release);
+    lock->turns++;
+    shared_store(&lock->held, 0, release);
     KHEAP_PORT_UNLOCK();
     irq_restore(irq_state);
 }
 
-#define lock_turns(lock) shared_load(&(lock)->serving, relaxed)
-
-/* False if it has been overwritten. Only `serving` standing still makes the two belong together. */
-HELPER bool lock_is_plausible(struct lock *lock)
-{
-    size_t serving = shared_load(&lock->serving, acquire);
-    return shared_load(&lock->next_ticket, acquire) - serving <= LOCK_WAITERS_MAX ||
-           shared_load(&lock->serving, relaxed) != serving;
-}
+/* False if it has been overwritten. */
+#define lock_is_plausible(lock) (shared_load(&(lock)->held, relaxed) <= 1)
 
 #else
 
@@ -94,7 +105,6 @@ INLINE void lock_drop(struct lock *lock)
     }
 }
 
-#define lock_turns(lock) ((lock)->turns)
 #define lock_is_plausible(lock) true
 
 #endif

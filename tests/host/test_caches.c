@@ -166,7 +166,7 @@ TEST(a_wrong_cpu_number_traps)
     assert_true(WIFSIGNALED(status));
 }
 
-/* The lock is the first word of the heap that each call changes; a gate changes back. */
+/* The lock lies just before its count, which is the first word of the heap that a call changes. */
 TEST(check_returns_with_the_lock_overwritten)
 {
     kheap_t *heap = rig_open(MIB, FIXED);
@@ -175,11 +175,9 @@ TEST(check_returns_with_the_lock_overwritten)
     kheap_flush_cpu(heap);
     while (word[changed] == before[changed])
         changed++;
-    for (size_t which = changed; which < changed + 2; which++) {
-        word[which] ^= 0x5a5a5a5a;
-        assert_false(kheap_check(heap));
-        word[which] ^= 0x5a5a5a5a;
-    }
+    word[changed - 1] ^= 0x5a5a5a5a;
+    assert_false(kheap_check(heap));
+    word[changed - 1] ^= 0x5a5a5a5a;
     assert_true(kheap_check(heap));
 }
 

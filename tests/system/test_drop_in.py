@@ -1,4 +1,5 @@
 """The ways in, each from a folder outside the checkout, and the library's portability."""
+import os
 import re
 import shutil
 import sys
@@ -180,6 +181,15 @@ def test_the_freertos_heap(dist, prefix):
         cwd=folder)
     run(folder / "a.out")
     assert (prefix / "share/kheap/heap_kheap.c").exists() and (prefix / "include/kheap_port_riscv_m.h").exists()
+
+
+def test_more_threads_than_cores_finish_without_yielding(dist):
+    """A fair lock does not, as each turn waits for a thread that is asleep."""
+    folder = dist()
+    run("cc", "-O2", "-ffreestanding", *features("SMP"), "-c", "kheap.c", cwd=folder)
+    assert "sched_yield" not in run("nm", folder / "kheap.o")
+    run("cc", "-O2", "-pthread", "-I.", CLIENTS / "crowd.c", "kheap.o", cwd=folder)
+    run("taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:2])), folder / "a.out")
 
 
 def preloaded(prefix):
