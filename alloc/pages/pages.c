@@ -5,7 +5,7 @@
 #include "../include/kheap_pages.h"
 
 struct kheap_page_run {
-    struct kheap_page_run *lower, *higher;
+    struct kheap_page_run *parent, *child[2]; /* lower, higher */
     size_t size;
     size_t longest; /* of the runs in this tree */
     size_t natural; /* the longest power of two that one of them holds, aligned to itself */
@@ -24,57 +24,58 @@ static bool page_run_holds(const page_run_t *run, size_t size, size_t align)
     return padding(run, align) <= run->size && size <= run->size - padding(run, align);
 }
 
-COLD static page_run_t *page_run_sum_up(page_run_t *run)
+COLD static void page_run_sum_up(page_run_t *run)
 {
     size_t power = (size_t)1 << highest_bit(run->size);
     run->longest = run->size;
     run->natural = page_run_holds(run, power, power) ? power : power / 2;
     for (int side = 0; side < 2; side++) {
-        const page_run_t *child = side ? run->higher : run->lower;
+        const page_run_t *child = run->child[side];
         run->longest = max_size(run->longest, child ? child->longest : 0);
         run->natural = max_size(run->natural, child ? child->natural : 0);
     }
-    return run;
 }
 
-/* Joins two trees, all of `low` being below all of `high`. */
-COLD static page_run_t *page_runs_join(page_run_t *low, page_run_t *high)
+static page_run_t **page_run_link(kheap_pages_t *pages, page_run_t *parent, const page_run_t *run)
 {
-    if (!low || !high)
-        return low ? low : high;
-    if (treap_priority(low) > treap_priority(high)) {
-        low->higher = page_runs_join(low->higher, high);
-        return page_run_sum_up(low);
-    }
-    high->lower = page_runs_join(low, high->lower);
-    return page_run_sum_up(high);
+    return parent ? &parent->child[(uintptr_t)parent < (uintptr_t)run] : &pages->runs;
 }
 
-/* Parts a tree into the runs below `at` and those above. A run at `at` is left out. */
-COLD static void page_runs_part(page_run_t *tree, uintptr_t at, page_run_t **low, page_run_t **high)
+/* Rotates a run above its parent. */
+COLD static void page_run_raise(kheap_pages_t *pages, page_run_t *run)
 {
-    if (!tree || (uintptr_t)tree == at) {
-        *low = tree ? tree->lower : NULL;
-        *high = tree ? tree->higher : NULL;
-    } else if ((uintptr_t)tree < at) {
-        page_runs_part(tree->higher, at, &tree->higher, high);
-        *low = page_run_sum_up(tree);
-    } else {
-        page_runs_part(tree->lower, at, low, &tree->lower);
-        *high = page_run_sum_up(tree);
-    }
+    page_run_t *parent = run->parent, **inner = page_run_link(pages, run, parent);
+    *page_run_link(pages, parent, run) = *inner;
+    if (*inner)
+        (*inner)->parent = parent;
+    *inner = parent;
+    *page_run_link(pages, run->parent = parent->parent, run) = run;
+    parent->parent = run;
+    page_run_sum_up(parent);
 }
 
 /* Makes the run at `at` this long. It need not have been there, and for 0 it no longer is. */
 COLD static void page_runs_set(kheap_pages_t *pages, uintptr_t at, size_t size)
 {
-    page_run_t *low, *high, *run = (page_run_t *)at;
-    page_runs_part(pages->runs, at, &low, &high);
-    if (size) {
-        *run = (page_run_t){.size = size};
-        high = page_runs_join(page_run_sum_up(run), high);
+    page_run_t *run = (page_run_t *)at, *parent = NULL, **link;
+    while (*(link = page_run_link(pages, parent, run)) && *link != run)
+        parent = *link;
+    if (!*link)
+        *(*link = run) = (page_run_t){.parent = parent};
+    run->size = size;
+
+    while (size && run->parent && treap_priority(run) > treap_priority(run->parent))
+        page_run_raise(pages, run);
+    while (!size && (run->child[0] || run->child[1])) {
+        page_run_t *low = run->child[0], *high = run->child[1];
+        run->size = PAGE; /* any length will do, on its way down */
+        page_run_raise(pages,
+                       !low || (high && treap_priority(high) > treap_priority(low)) ? high : low);
     }
-    pages->runs = page_runs_join(low, high);
+    if (!size)
+        *page_run_link(pages, run->parent, run) = NULL;
+    for (run = size ? run : run->parent; run; run = run->parent)
+        page_run_sum_up(run);
 }
 
 /* The run that holds `address`, or else the next above it, or NULL. */
@@ -84,19 +85,28 @@ COLD static page_run_t *page_runs_from(const kheap_pages_t *pages, uintptr_t add
     for (page_run_t *run = pages->runs; run;) {
         bool reaches = page_run_last(run) >= address;
         found = reaches ? run : found;
-        run = reaches ? run->lower : run->higher;
+        run = run->child[!reaches];
     }
     return found;
 }
 
-/* What holds `size` bytes at `align` also holds the lesser of the two, rounded down, naturally. */
+/* What holds `size` bytes at `align` also holds the lesser of the two, rounded down, naturally. The
+ * runs are visited in order, and a tree that cannot have a fit is left at once. */
 COLD static page_run_t *page_runs_lowest_fit(page_run_t *tree, size_t size, size_t align)
 {
     size_t natural = min_size(align, (size_t)1 << highest_bit(size));
-    for (; tree && tree->longest >= size && tree->natural >= natural; tree = tree->higher) {
-        page_run_t *lower = page_runs_lowest_fit(tree->lower, size, align);
-        if (lower || page_run_holds(tree, size, align))
-            return lower ? lower : tree;
+    for (const page_run_t *from = NULL; tree;) {
+        page_run_t *next = tree->parent;
+        if (tree->longest >= size && tree->natural >= natural) {
+            if (from == tree->parent && tree->child[0])
+                next = tree->child[0];
+            else if (page_run_holds(tree, size, align))
+                return tree;
+            else if (tree->child[1] && from != tree->child[1])
+                next = tree->child[1];
+        }
+        from = tree;
+        tree = next;
     }
     return NULL;
 }
