@@ -91,7 +91,8 @@ INLINE size_t scatter(size_t n)
     return n * (size_t)(0x9e3779b97f4a7c15u >> (64 - WORD_BITS));
 }
 
-/* Twice scattered, as one multiplication leaves evenly spaced addresses in long runs. */
+/* Twice scattered, as one multiplication leaves evenly spaced addresses in long runs. No two nodes
+ * get the same. */
 INLINE size_t treap_priority(const void *node)
 {
     size_t hash = scatter((uintptr_t)node);

@@ -79,7 +79,7 @@ COLD static struct region_record *core_new_record(struct core *core, char *base,
         record->region.notes = (uintptr_t)notes - ((uintptr_t)(start - 1) >> BACKEND_NOTE_SHIFT);
         *notes = (char)BACKEND_NOTE_BLANK;
     }
-    regions_file(core_regions(core), record, true);
+    regions_insert(core_regions(core), record);
     return record;
 }
 
@@ -114,7 +114,7 @@ COLD static void core_join_next(struct core *core, struct region_record *record)
         (size_t)((char *)next - next->base) >= GRAIN /* the heap itself lies between */)
         return;
     char *from = record->region.end;
-    regions_file(core_regions(core), next, false);
+    regions_remove(core_regions(core), next);
     record->kept = record->size += next->size;
     record->region.end = next->region.end;
     regions_seal(record);

@@ -90,7 +90,7 @@ COLD static void core_detach_top(struct core *core, struct region_record *record
     if (size) {
         core_set_size(core, record, size, seams_of(&old));
     } else {
-        regions_file(core_regions(core), record, false);
+        regions_remove(core_regions(core), record);
         core_regions(core)->total -= old.size;
     }
     if (core->frontier == regions_top(&old))

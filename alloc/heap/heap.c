@@ -21,7 +21,7 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     core->fail_growth = heap->config.fail_growth;
     core->gives_back = heap->config.release;
     core->frontier = (char *)((uintptr_t)memory + size);
-    core_regions(core)->can_grow = heap->config.grow;
+    regions_init(core_regions(core), heap->config.grow);
     if (core_add_memory(core, memory, size, taken) != KHEAP_OK)
         return NULL;
     core_reset_low_water(core);

@@ -20,12 +20,12 @@ struct region {
 
 struct region_record {
     struct region region;
-    struct region_record *lower, *higher;
     char *base;
     size_t size;
     size_t kept;  /* bytes from the base that never go back to the release hook */
     size_t limit; /* the size that it may be extended to */
     size_t seal;
+    struct region_record *child[2]; /* lower, higher */
 #if KHEAP_SCAN
     uint32_t spare; /* for whoever holds the lock */
 #endif
@@ -54,64 +54,84 @@ INLINE bool regions_covers(const struct region *region, const void *address)
     return !is_below(address, region->start) && is_below(address, region->end);
 }
 
+/* The links are only mixed in by exclusive or, so that changing one is quick. */
 COLD static size_t regions_checksum(const struct region_record *record)
 {
     typedef size_t MAY_ALIAS word_t;
     size_t sum = (uintptr_t)record;
     for (const word_t *word = (const word_t *)record; word != &record->seal; word++)
         sum = scatter(sum) + *word;
-    return sum;
+    return sum ^ (uintptr_t)record->child[0] ^ (uintptr_t)record->child[1];
 }
 
 /* After any change to a record. */
-INLINE struct region_record *regions_seal(struct region_record *record)
+HELPER void regions_seal(struct region_record *record)
 {
     record->seal = regions_checksum(record);
-    return record;
 }
 
-/* Joins two trees, all of `low` being below all of `high`. */
-COLD static struct region_record *regions_join_trees(struct region_record *low,
-                                                     struct region_record *high)
+HELPER void regions_init(struct regions *regions, bool can_grow)
 {
-    if (!low || !high)
-        return low ? low : high;
-    if (treap_priority(low) > treap_priority(high)) {
-        low->higher = regions_join_trees(low->higher, high);
-        return regions_seal(low);
+    regions->root_seal = (uintptr_t)regions;
+    regions->can_grow = can_grow;
+}
+
+/* A link of the tree, and the seal that covers it. */
+struct regions_link {
+    struct region_record **to;
+    size_t *seal;
+};
+
+HELPER struct regions_link regions_link_of(struct region_record *record, bool side)
+{
+    return (struct regions_link){&record->child[side], &record->seal};
+}
+
+HELPER void regions_relink(struct regions_link link, struct region_record *record)
+{
+    *link.seal ^= (uintptr_t)*link.to ^ (uintptr_t)record;
+    *link.to = record;
+}
+
+/* The link that leads to a record, or would by its priority. */
+COLD static struct regions_link regions_link_to(struct regions *regions,
+                                                const struct region_record *record)
+{
+    struct regions_link link = {&regions->root, &regions->root_seal};
+    while (*link.to && treap_priority(*link.to) > treap_priority(record))
+        link = regions_link_of(*link.to, is_below(*link.to, record));
+    return link;
+}
+
+/* Takes the place of a tree, which it parts into its two children. It has none as yet. */
+COLD static void regions_insert(struct regions *regions, struct region_record *record)
+{
+    struct regions_link link = regions_link_to(regions, record);
+    struct region_record *tree = *link.to;
+    regions_relink(link, record);
+    struct regions_link end[2] = {regions_link_of(record, 0), regions_link_of(record, 1)};
+    while (tree) {
+        bool side = is_below(record, tree);
+        regions_relink(end[side], tree);
+        end[side] = regions_link_of(tree, !side);
+        tree = *end[side].to;
+        regions_relink(end[side], NULL);
     }
-    high->lower = regions_join_trees(low, high->lower);
-    return regions_seal(high);
+    regions->recent = &record->region;
 }
 
-/* Parts a tree into what is below `at` and what is above. `at` itself is left out. */
-COLD static void regions_part_tree(struct region_record *tree, const struct region_record *at,
-                                   struct region_record **low, struct region_record **high)
+/* Its two children are merged in its place. The heap's first record never leaves. */
+COLD static void regions_remove(struct regions *regions, const struct region_record *record)
 {
-    if (!tree) {
-        *low = *high = NULL;
-    } else if (tree == at) {
-        *low = tree->lower;
-        *high = tree->higher;
-    } else if (is_below(tree, at)) {
-        regions_part_tree(tree->higher, at, &tree->higher, high);
-        *low = regions_seal(tree);
-    } else {
-        regions_part_tree(tree->lower, at, low, &tree->lower);
-        *high = regions_seal(tree);
+    struct regions_link link = regions_link_to(regions, record);
+    struct region_record *tree[2] = {record->child[0], record->child[1]};
+    while (tree[0] && tree[1]) {
+        bool side = treap_priority(tree[1]) > treap_priority(tree[0]);
+        regions_relink(link, tree[side]);
+        link = regions_link_of(tree[side], !side);
+        tree[side] = *link.to;
     }
-}
-
-/* Puts the record into the tree, or takes it out. The heap's first one never leaves. */
-COLD static void regions_file(struct regions *regions, struct region_record *record, bool present)
-{
-    struct region_record *low, *high;
-    regions_part_tree(regions->root, record, &low, &high);
-    record->lower = record->higher = NULL;
-    if (present)
-        high = regions_join_trees(regions_seal(record), high);
-    regions->root = regions_join_trees(low, high);
-    regions->root_seal = ~(uintptr_t)regions->root;
+    regions_relink(link, tree[0] ? tree[0] : tree[1]);
     regions->recent = &regions->root->region;
 }
 
@@ -122,11 +142,11 @@ OUTLINE struct region_record *regions_from(const struct regions *regions, const 
     while (tree) {
         if (is_below(address, tree->base)) {
             above = tree;
-            tree = tree->lower;
+            tree = tree->child[0];
         } else if ((uintptr_t)address - (uintptr_t)tree->base < tree->size) {
             return tree;
         } else {
-            tree = tree->higher;
+            tree = tree->child[1];
         }
     }
     return above;
@@ -162,19 +182,23 @@ INLINE struct region *regions_find(struct regions *regions, const void *address)
                                                             : regions_search(regions, address);
 }
 
-COLD static bool regions_are_sealed(const struct region_record *tree)
+/* Whether the tree can be trusted. It finds each record in turn from the root, and tests every seal
+ * on the way down. `recent` has no seal, so it starts again. */
+COLD static bool regions_check(struct regions *regions)
 {
-    for (; tree; tree = tree->higher)
-        if (tree->seal != regions_checksum(tree) || !regions_are_sealed(tree->lower))
-            return false;
-    return true;
-}
-
-/* Whether the tree can be trusted. `recent` has no seal, so it starts again. */
-INLINE bool regions_check(struct regions *regions)
-{
-    if (regions->root_seal != ~(uintptr_t)regions->root || !regions_are_sealed(regions->root))
+    if ((regions->root_seal ^ (uintptr_t)regions->root) != (uintptr_t)regions)
         return false;
+    const struct region_record *last = NULL;
+    do {
+        const struct region_record *next = NULL;
+        for (const struct region_record *tree = regions->root; tree;) {
+            if (tree->seal != regions_checksum(tree))
+                return false;
+            next = is_below(last, tree) ? tree : next;
+            tree = tree->child[next != tree];
+        }
+        last = next;
+    } while (last);
     regions->recent = &regions->root->region;
     return true;
 }
