@@ -6,8 +6,16 @@
 
 /* Most functions are plain `static`, or HELPER where some builds do not use them. The other hints
  * are there because the benchmarks show them: INLINE for the steps of a fast path, OUTLINE to keep
- * a slower path's stack frame out of a fast one, and COLD for code to be compiled for size. */
-#define INLINE static inline __attribute__((always_inline, unused))
+ * a slower path's stack frame out of a fast one, and COLD for code to be compiled for size.
+ * ALWAYS_INLINE is for a function that looks at its caller's frame. */
+#if defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
+#define FOR_SPEED 1
+#define INLINE ALWAYS_INLINE
+#else
+#define FOR_SPEED 0
+#define INLINE HELPER
+#endif
+#define ALWAYS_INLINE static inline __attribute__((always_inline, unused))
 #define HELPER static inline __attribute__((unused))
 #define OUTLINE static __attribute__((noinline, unused))
 #define NEVER_INLINE __attribute__((noinline))
@@ -29,7 +37,7 @@
 #define CALLERS_ARE_KEPT (KHEAP_SITES || KHEAP_GUARD)
 
 /* Gives the function a frame, whatever the flags, so that a walk of the stack passes through it. */
-INLINE void keep_frame(void)
+ALWAYS_INLINE void keep_frame(void)
 {
 #if KHEAP_SITES && defined(KHEAP_SITE_DEPTH) && KHEAP_SITE_DEPTH > 1
     __asm__ volatile("" ::"r"(__builtin_frame_address(0)));
@@ -37,7 +45,7 @@ INLINE void keep_frame(void)
 }
 
 /* For kheap_alloc_for, in a wrapper of ours. */
-INLINE void *wrappers_caller(void)
+ALWAYS_INLINE void *wrappers_caller(void)
 {
     keep_frame();
     return CALLERS_ARE_KEPT ? __builtin_return_address(0) : NULL;

@@ -7,7 +7,7 @@
 #include "shortcut.h"
 
 /* Inlined into each public function, to see who called it: directly, or through a wrapper. */
-INLINE struct label label_from(kheap_t *heap, size_t size, void *caller, bool wrapped)
+ALWAYS_INLINE struct label label_from(kheap_t *heap, size_t size, void *caller, bool wrapped)
 {
     (void)heap, (void)wrapped;
     struct label label = {.size = size};

@@ -8,9 +8,9 @@
 
 /* As CALLER, for the start of a function that is never inlined. On RISC-V the builtin makes GCC
  * build a stack frame, which would be a fifth of the cost of a free. */
-INLINE void *caller_on_entry(void)
+ALWAYS_INLINE void *caller_on_entry(void)
 {
-#if defined(__riscv) && !defined(__clang__)
+#if FOR_SPEED && defined(__riscv) && !defined(__clang__)
     void *caller;
     __asm__ volatile("mv %0, ra" : "=r"(caller));
     return caller;
@@ -148,7 +148,7 @@ OUTLINE void free_far(kheap_t *heap, void *block, void *caller, void *cache, uin
     free_other(heap, block, caller, hint, cache, token);
 }
 
-INLINE void deallocate(kheap_t *heap, void *block)
+ALWAYS_INLINE void deallocate(kheap_t *heap, void *block)
 {
     /* A port may make a call, which would overwrite the return address. */
     void *caller = KHEAP_SMP ? caller_on_entry() : NULL;

@@ -6,7 +6,7 @@
 #ifdef KHEAP_MALLOC_BLOCKS
 #include KHEAP_MALLOC_BLOCKS
 #else
-INLINE void *malloc_take(size_t size, size_t align, bool cleared, void *caller)
+ALWAYS_INLINE void *malloc_take(size_t size, size_t align, bool cleared, void *caller)
 {
     kheap_t *heap = kheap_malloc_heap();
     void *block = likely(heap) ? kheap_alloc_for(heap, size, max_size(align, GRAIN), caller) : NULL;
@@ -27,7 +27,7 @@ INLINE void *or_errno(void *block, int number)
     return block;
 }
 
-INLINE void *take_locked(size_t size, size_t align, bool cleared, void *caller)
+ALWAYS_INLINE void *take_locked(size_t size, size_t align, bool cleared, void *caller)
 {
     keep_frame();
     libc_lock();
@@ -48,7 +48,7 @@ void free(void *block)
 /* No standard name allocates through another, which would be taken for the caller. They share these
  * instead. */
 
-INLINE void *malloc_for(size_t size, void *caller)
+ALWAYS_INLINE void *malloc_for(size_t size, void *caller)
 {
     return or_errno(take_locked(size, GRAIN, false, caller), ENOMEM);
 }

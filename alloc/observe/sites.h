@@ -60,7 +60,7 @@ INLINE bool frame_ascend(const size_t **frame)
 
 /* Inlined into a public function. `caller` is its return address or, if it is `wrapped`, that of a
  * frame not far above. */
-INLINE struct call_stack call_stack_from(void *caller, bool wrapped)
+ALWAYS_INLINE struct call_stack call_stack_from(void *caller, bool wrapped)
 {
     struct call_stack stack = {{(uintptr_t)caller}};
     if (KHEAP_SITE_DEPTH == 1)
@@ -118,7 +118,7 @@ OUTLINE size_t site_search(kheap_t *heap, struct call_stack stack, size_t index)
 }
 
 /* The site's part of a record. */
-INLINE uint64_t sites_here(kheap_t *heap, void *caller, bool wrapped)
+ALWAYS_INLINE uint64_t sites_here(kheap_t *heap, void *caller, bool wrapped)
 {
     struct sites *sites = &observers_of(heap)->sites;
     struct call_stack stack = call_stack_from(caller, wrapped);

@@ -33,7 +33,7 @@
     atomics_swap_if_ordered(variable, expected, value, memory_order_##order)
 
 /* Those compilers also make every store an amoswap, which is slower than a fence and a store. */
-INLINE void atomics_store_ordered(atomic_size_t *variable, size_t value, memory_order order)
+ALWAYS_INLINE void atomics_store_ordered(atomic_size_t *variable, size_t value, memory_order order)
 {
     if (!ATOMICS_NEED_FENCES || order == memory_order_seq_cst) {
         atomic_store_explicit(variable, value, order);
@@ -44,8 +44,8 @@ INLINE void atomics_store_ordered(atomic_size_t *variable, size_t value, memory_
     *(volatile size_t *)(volatile void *)variable = value;
 }
 
-INLINE bool atomics_swap_if_ordered(atomic_size_t *variable, size_t *expected, size_t value,
-                                    memory_order order)
+ALWAYS_INLINE bool atomics_swap_if_ordered(atomic_size_t *variable, size_t *expected, size_t value,
+                                           memory_order order)
 {
     const memory_order relaxed = memory_order_relaxed;
     if (!ATOMICS_NEED_FENCES)
