@@ -2,6 +2,7 @@
  * the heap, so nothing is padded beyond need. */
 OUTPUT_ARCH(riscv)
 ENTRY(_start)
+boot_function = kernel_main;
 
 PHDRS {
     text PT_LOAD FLAGS(5);

@@ -29,8 +29,17 @@ static void check_stack(void)
         panic("%zu of the stack's %zu bytes were used: raise BOOT_STACK_SIZE", used, size);
 }
 
-_Noreturn void kernel_main(size_t hart, const void *device_tree)
+static void report_trap(const char *name, uintptr_t cause, uintptr_t pc, uintptr_t address)
 {
+    panic("trap on CPU %u: %s (cause 0x%lx), pc 0x%lx, address 0x%lx", kheap_port_cpu(), name,
+          cause, pc, address);
+}
+
+boot_fn kernel_main;
+
+void kernel_main(size_t hart, const void *device_tree)
+{
+    fatal_trap_handler = report_trap;
     const char *error = machine_read(&machine, device_tree, DEVICE_TREE_LIMIT);
     if (error)
         panic("cannot use the device tree at %p: %s", device_tree, error);
@@ -43,10 +52,4 @@ _Noreturn void kernel_main(size_t hart, const void *device_tree)
     recorder_finish();
     check_stack();
     power_off(0);
-}
-
-_Noreturn void kernel_trap(const char *name, uintptr_t cause, uintptr_t pc, uintptr_t address)
-{
-    panic("trap on CPU %u: %s (cause 0x%lx), pc 0x%lx, address 0x%lx", kheap_port_cpu(), name,
-          cause, pc, address);
 }

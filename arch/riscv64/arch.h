@@ -11,13 +11,15 @@
 #include KHEAP_PORT
 #endif
 
-/* ---- Defined by the kernel ---- */
+/* ---- Boot and traps ---- */
 
-/* Runs once, on whichever hart the firmware chose. That hart is CPU 0. */
-_Noreturn void kernel_main(size_t hart, const void *device_tree);
+/* What the linker script names as `boot_function`. It runs once, on whichever hart the firmware
+ * chose. That hart is CPU 0. */
+typedef void boot_fn(size_t hart, const void *device_tree);
 
-/* Any trap but a timer interrupt. */
-_Noreturn void kernel_trap(const char *name, uintptr_t cause, uintptr_t pc, uintptr_t address);
+/* Takes any trap but a timer interrupt, and does not return. Set it before anything else. */
+extern void (*fatal_trap_handler)(const char *name, uintptr_t cause, uintptr_t pc,
+                                  uintptr_t address);
 
 /* ---- The machine ---- */
 

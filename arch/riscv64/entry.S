@@ -24,7 +24,7 @@ _start:                         /* a0: hart id, a1: device tree */
     lla sp, boot_stack_end
     li tp, 0
     call prepare_hart
-    tail kernel_main
+    tail boot_function
 
 prepare_hart:
     li s0, 0

@@ -15,6 +15,8 @@ static struct timer {
     void (*handler)(void);
 } timers[KHEAP_MAX_CPUS];
 
+void (*fatal_trap_handler)(const char *name, uintptr_t cause, uintptr_t pc, uintptr_t address);
+
 void trap_dispatch(uintptr_t cause, uintptr_t pc, uintptr_t address);
 
 /* Also clears a pending timer interrupt. */
@@ -61,7 +63,7 @@ static const char *cause_name(uintptr_t cause)
 void trap_dispatch(uintptr_t cause, uintptr_t pc, uintptr_t address)
 {
     if (cause != CAUSE_TIMER)
-        kernel_trap(cause_name(cause), cause, pc, address);
+        fatal_trap_handler(cause_name(cause), cause, pc, address);
     const struct timer *timer = &timers[kheap_port_cpu()];
     if (timer->handler)
         timer->handler();
