@@ -8,9 +8,11 @@ kheap_status_t kheap_scope_adopt(kheap_t *heap, kheap_scope_t scope, void *block
     if (!usable)
         return KHEAP_INVALID;
     struct label label = trailer_read(block, usable);
-    kheap_status_t status = scopes_hand_over(heap, scope, block, &label);
-    if (status == KHEAP_OK)
+    kheap_status_t status = scopes_hand_over(heap, scope, &label);
+    if (status == KHEAP_OK) {
+        observe_hand_over(heap, block, label);
         relabel(heap, block, usable, label);
+    }
     return status;
 }
 #endif

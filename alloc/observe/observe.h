@@ -89,6 +89,15 @@ INLINE void observe_free(kheap_t *heap, void *block, struct label label)
 
 #define observe_stray_free events_suspect
 
+/* The block has been charged to its new scope, which keeps that alive. */
+HELPER void observe_hand_over(kheap_t *heap, void *block, struct label label)
+{
+    (void)heap, (void)label;
+    uintptr_t section = section_enter();
+    events_note(heap, KHEAP_EVENT_HAND_OVER, block, block, label);
+    section_leave(section);
+}
+
 /* A resized block keeps its scope, its hold and its place in the sample, and takes the new site. */
 INLINE bool observe_resize_request(kheap_t *heap, struct label old, struct label *label)
 {

@@ -5,7 +5,7 @@
  * Entering and closing race without a common lock. The enterer stores `current` and then loads
  * `state`; a closer stores `state` and is_gone then loads `current`. All four are seq_cst, so at
  * least one side sees the other. */
-#include "events.h"
+#include "scopes.h"
 
 /* The entry that a handle names, whatever it holds now, or NULL. */
 static struct scope *scope_entry(kheap_t *heap, kheap_scope_t handle)
@@ -140,19 +140,15 @@ static kheap_status_t move_charge(struct scope *from, struct scope *to, size_t b
 }
 
 /* For kheap_scope_adopt. On success the label has the new scope. */
-static kheap_status_t scopes_hand_over(kheap_t *heap, kheap_scope_t scope, void *block,
-                                       struct label *label)
+static kheap_status_t scopes_hand_over(kheap_t *heap, kheap_scope_t scope, struct label *label)
 {
-    (void)block;
     struct scope *to = scope_entry(heap, scope);
     observers_lock(heap);
     kheap_status_t status = KHEAP_INVALID;
     if (is_open_as(to, scope))
         status = move_charge(scope_in(heap, label->record), to, label->size);
-    if (status == KHEAP_OK) {
+    if (status == KHEAP_OK)
         label->record = label->record - record_scope(label->record) + scope_offset(heap, to);
-        events_note(heap, KHEAP_EVENT_HAND_OVER, block, block, *label);
-    }
     observers_unlock(heap);
     return status;
 }
