@@ -22,11 +22,10 @@ function exists(path,    line, status) {
     return status >= 0
 }
 
-# As the compiler would: beside the includer, then in backends/, then among its parts.
+# As the compiler would: beside the includer, and then in backends/.
 function resolve(name, includer,    path) {
     path = normal(folder(includer) "/" name)
-    if (!exists(path)) path = normal(ENVIRON["ROOT"] "/backends/" name)
-    return exists(path) ? path : normal(ENVIRON["ROOT"] "/backends/parts/" name)
+    return exists(path) ? path : normal(ENVIRON["ROOT"] "/backends/" name)
 }
 
 function paste(path,    line, quoted) {

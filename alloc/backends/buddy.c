@@ -1,5 +1,5 @@
 /* The binary buddy allocator: every block is a power of two, from 32 bytes up. */
-#include "parts/buddies.h"
+#include "buddies.h"
 
 #define BACKEND_SHRINKS 1
 #define BACKEND_CHECKS 1

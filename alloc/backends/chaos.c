@@ -7,7 +7,7 @@
  * the gap widens it; anything else that is freed merges into a hole, and the head fills holes
  * before it advances. A request aligned to 8 is a vector's buffer, not an item: it leaves the turn
  * alone, and may have one of three slots. A round is the items between two frees of an item. */
-#include "parts/store.h"
+#include "store/store.h"
 
 #define BUFFER_ALIGN 8
 #define SLOT_COUNT 3
@@ -33,7 +33,7 @@ struct backend {
     size_t forecast;     /* units that the next round should need, or 0 */
 };
 
-#include "parts/tagged.h"
+#include "store/tagged.h"
 
 /* Memory that is freed or added becomes current. The old gap comes back if it is the wider. */
 static void offer_as_gap(struct store *store, struct block *block)

@@ -2,11 +2,11 @@
  * the store for everything else. In a small heap there is only the store, as in tlsf.
  *
  * This file decides which of them serves a request that the fast path could not, and how much to
- * grow by. The fast path is in parts/hybrid_quick.h. */
-#include "parts/hybrid_cached.h"
-#include "parts/hybrid_check.h"
-#include "parts/hybrid_quick.h"
-#include "parts/hybrid_regions.h"
+ * grow by. The fast path is in hybrid/quick.h. */
+#include "hybrid/cached.h"
+#include "hybrid/check.h"
+#include "hybrid/quick.h"
+#include "hybrid/regions.h"
 
 #define BACKEND_RESIZES 1
 #define BACKEND_CHECKS 1

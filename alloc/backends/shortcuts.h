@@ -22,7 +22,7 @@
  * free memory. False if there were none. bool backend_take_back_sparse(backend, &effort) The same
  * for the unused pages of one sparse span. size_t backend_idle_bytes(backend)
  *
- * parts/hybrid_cached.h has what the per-CPU caches use besides. */
+ * hybrid/cached.h has what the per-CPU caches use besides. */
 #ifndef KHEAP_SHORTCUTS_H
 #define KHEAP_SHORTCUTS_H
 

@@ -1,7 +1,7 @@
 /* Size classes over the buddy system. A slab is one page of equal objects behind a bitmap of the
  * vacant ones; larger requests go to the buddies. A slab is on its class's list exactly when it has
  * a vacancy, and goes back as soon as it is empty. */
-#include "parts/buddies.h"
+#include "buddies.h"
 
 #define BACKEND_SHRINKS 1
 #define BACKEND_CHECKS 1

@@ -1,2 +1,2 @@
 /* The name by which a back end outside this folder includes the part. */
-#include "parts/tagged.h"
+#include "store/tagged.h"

@@ -1,6 +1,6 @@
 /* Two-level segregated fit: find a bin by bit scan, cut the block, bin the rest. Every step takes
  * constant time. The store's current block is binned before each search. */
-#include "parts/store.h"
+#include "store/store.h"
 
 #define BACKEND_RESHAPES 1
 #define BACKEND_SLIDES 1
@@ -9,7 +9,7 @@ struct backend {
     struct store store;
 };
 
-#include "parts/tagged.h"
+#include "store/tagged.h"
 
 static size_t backend_need(struct backend *backend, size_t size, size_t align)
 {

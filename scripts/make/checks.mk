@@ -43,7 +43,7 @@ FLAGS_step-single := -O2 $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_flags,
 PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space) racing/hybrid/threads \
               smp/hybrid/caches step-linked/hybrid/caches $(addprefix single/hybrid/,calls misuse log) \
               $(if $(filter 32bit,$(VARIANTS)),$(foreach port,linked inline single,step-$(port)/hybrid/interrupts))
-# Back ends as users wrote them against release 7d9bac4. Those files never change.
+# Back ends as users wrote them against release 7d9bac4, or the one in their name. Those files never change.
 FLAGS_released := $(SANITIZE) $(call feature_flags,SMP SCAN $(OBSERVERS)) -Ialloc/backends
 EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \

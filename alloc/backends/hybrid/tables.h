@@ -5,7 +5,7 @@
 #ifndef KHEAP_HYBRID_TABLES_H
 #define KHEAP_HYBRID_TABLES_H
 
-#include "hybrid_state.h"
+#include "state.h"
 
 #define TABLES_FROM ((size_t)32 << 10)
 

@@ -3,8 +3,8 @@
 #ifndef KHEAP_HYBRID_CHECK_H
 #define KHEAP_HYBRID_CHECK_H
 
-#include "hybrid_recent.h"
-#include "hybrid_spans.h"
+#include "recent.h"
+#include "span_life.h"
 
 /* Whether the map takes `address` for the start of something, all of which could be read. */
 COLD static bool starts_gap(struct backend *hybrid, const void *address, size_t size)

@@ -5,8 +5,8 @@
 #ifndef KHEAP_CLASSES_H
 #define KHEAP_CLASSES_H
 
-#include "../../regions/page_map.h"
-#include "tags.h"
+#include "page_map.h"
+#include "../store/tags.h"
 
 #define SMALL_MAX MAP_PAGE
 #define SMALL_CLASS_MAX (SMALL_MAX / GRAIN)

@@ -2,8 +2,8 @@
 #ifndef KHEAP_HYBRID_CACHED_H
 #define KHEAP_HYBRID_CACHED_H
 
-#include "hybrid_quick.h"
-#include "hybrid_tables.h"
+#include "quick.h"
+#include "tables.h"
 
 /* A CPU's own copy of what it takes to tell a block's class. All zero knows no block. */
 struct backend_view {

@@ -2,7 +2,7 @@
 #ifndef KHEAP_STORE_REGIONS_H
 #define KHEAP_STORE_REGIONS_H
 
-#include "store_rows.h"
+#include "rows.h"
 
 HELPER size_t store_need(size_t size, size_t align)
 {

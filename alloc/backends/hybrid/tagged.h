@@ -3,7 +3,7 @@
 #ifndef KHEAP_HYBRID_TAGGED_H
 #define KHEAP_HYBRID_TAGGED_H
 
-#include "hybrid_state.h"
+#include "state.h"
 
 /* Lifetimes are watched where a hole would be costly: for blocks over 4 KiB that are cut from a
  * free block of 128 KiB or more. A bin's blocks are short-lived once three in a row have each been

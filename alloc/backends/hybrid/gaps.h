@@ -3,7 +3,7 @@
 #ifndef KHEAP_HYBRID_GAPS_H
 #define KHEAP_HYBRID_GAPS_H
 
-#include "hybrid_state.h"
+#include "state.h"
 
 /* When no free block is sure to hold an aligned gap, this many are tried that may. */
 #define GAP_PROBES 8

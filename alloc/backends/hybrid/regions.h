@@ -2,8 +2,8 @@
 #ifndef KHEAP_HYBRID_REGIONS_H
 #define KHEAP_HYBRID_REGIONS_H
 
-#include "hybrid_gaps.h"
-#include "hybrid_tables.h"
+#include "gaps.h"
+#include "tables.h"
 
 #define BACKEND_EXTENDS 1
 #define BACKEND_SHRINKS 1

@@ -6,8 +6,8 @@
 #ifndef KHEAP_HYBRID_RECENT_H
 #define KHEAP_HYBRID_RECENT_H
 
-#include "hybrid_gaps.h"
-#include "hybrid_tagged.h"
+#include "gaps.h"
+#include "tagged.h"
 
 /* The sum of the lists' depths, where a run counts double. */
 #define RECENT_BLOCKS_MAX 128

@@ -4,7 +4,7 @@
 
 #include "../shortcuts.h"
 #include "spans.h"
-#include "store_regions.h"
+#include "../store/regions.h"
 
 /* A page from 0 up is in a span, that many pages after its start. The others: */
 enum {

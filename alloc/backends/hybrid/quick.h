@@ -2,8 +2,8 @@
 #ifndef KHEAP_HYBRID_QUICK_H
 #define KHEAP_HYBRID_QUICK_H
 
-#include "hybrid_recent.h"
-#include "hybrid_spans.h"
+#include "recent.h"
+#include "span_life.h"
 
 #define BACKEND_SHORTCUTS 1
 

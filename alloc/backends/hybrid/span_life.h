@@ -6,7 +6,7 @@
 #ifndef KHEAP_HYBRID_SPANS_H
 #define KHEAP_HYBRID_SPANS_H
 
-#include "hybrid_gaps.h"
+#include "gaps.h"
 
 /* Efforts, rounded up from what WORKLOAD=bounds meets. */
 #define EFFORT_OF_CLOSING ((effort_t)300)

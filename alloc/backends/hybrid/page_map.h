@@ -13,7 +13,7 @@
 #ifndef KHEAP_PAGE_MAP_H
 #define KHEAP_PAGE_MAP_H
 
-#include "../sync/shared.h"
+#include "../../sync/shared.h"
 
 #define MAP_PAGE ((size_t)1024)
 #define LEAF_PAGES ((size_t)32)
