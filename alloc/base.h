@@ -51,6 +51,8 @@ ALWAYS_INLINE void *wrappers_caller(void)
     return CALLERS_ARE_KEPT ? __builtin_return_address(0) : NULL;
 }
 
+typedef size_t MAY_ALIAS heap_word_t;
+
 #define WORD_BITS (sizeof(size_t) * 8)
 #define PAGE ((size_t)KHEAP_PAGE_SIZE)
 #define GRAIN ((size_t)KHEAP_ALIGNMENT)

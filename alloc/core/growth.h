@@ -48,9 +48,8 @@ COLD static char *core_end_for(const struct region_record *record, size_t size)
     return (char *)(round_down(top - !top, GRAIN) - core_seam_bytes(size - record->kept));
 }
 
-/* Gives the record a new size, and moves there the seams that it had at `seams`. */
-COLD static void core_set_size(struct core *core, struct region_record *record, size_t size,
-                               const uint8_t *seams)
+/* Its seams are left to the caller. */
+COLD static void core_set_size(struct core *core, struct region_record *record, size_t size)
 {
     struct region *region = &record->region;
     char *end = core_end_for(record, size);
@@ -59,9 +58,6 @@ COLD static void core_set_size(struct core *core, struct region_record *record, 
         int8_t *to = note_at(region->notes, end - 1, BACKEND_NOTE_SHIFT) + 1;
         __builtin_memset(from, BACKEND_NOTE_BLANK, (size_t)(to - from));
     }
-    size_t lasting = min_size(size, record->size);
-    if (BACKEND_EXTENDS && lasting > record->kept)
-        __builtin_memmove(end, seams, seams_bit(record, lasting) / 8 + 1);
     core_regions(core)->total += size - record->size;
     record->size = size;
     region->end = end;
@@ -94,7 +90,8 @@ COLD static struct region_record *core_extensible(struct core *core, char *addre
         size > record->limit - record->size)
         return NULL;
     size_t granted = record->size - record->kept;
-    return granted % PAGE || (kept && granted) ? NULL : record;
+    bool fits = kept ? !granted : granted % PAGE == 0 && granted + size <= SEAMS_REACH;
+    return fits ? record : NULL;
 }
 
 static size_t core_gain(const struct region_record *record, size_t size, bool kept)
@@ -135,9 +132,9 @@ COLD static bool core_take_in(struct core *core, char *memory, size_t size, size
     char *old_end = record->region.end;
     size_t old_size = record->size;
     record->kept += kept ? size : 0;
-    core_set_size(core, record, old_size + size, seams_of(record));
+    core_set_size(core, record, old_size + size);
     if (BACKEND_EXTENDS && !kept)
-        seams_add(record, old_size);
+        seams_add(record, (uint8_t *)old_end, old_size);
     if (extends)
         backend_extend(&core->backend, &record->region, old_end);
     else

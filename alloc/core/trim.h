@@ -53,10 +53,11 @@ COLD static void core_split_at(struct core *core, char *stretch, size_t size)
 
     size_t upper_size = lower->size - seam;
     char *old_end = lower->region.end;
-    core_set_size(core, lower, seam, seams);
+    core_set_size(core, lower, seam);
+    seams_inherit(lower, seams);
     struct region_record *upper = core_new_record(core, lower->base + seam, 0, 0, REGION_MAX);
-    core_regions(core)->total += upper->size = upper_size;
-    core_set_size(core, upper, upper_size, seams + seams_bit(lower, seam) / 8);
+    core_set_size(core, upper, upper_size);
+    seams_inherit(upper, seams + seams_bit(lower, seam) / 8);
     backend_split(&core->backend, stretch, lower->region.end, upper->region.start);
     if (upper->region.end != old_end) /* it has fewer seams to keep */
         backend_extend(&core->backend, &upper->region, old_end);
@@ -88,7 +89,8 @@ COLD static void core_detach_top(struct core *core, struct region_record *record
     if (size == old.size)
         return;
     if (size) {
-        core_set_size(core, record, size, seams_of(&old));
+        core_set_size(core, record, size);
+        seams_inherit(record, seams_of(&old));
     } else {
         regions_remove(core_regions(core), record);
         core_regions(core)->total -= old.size;

@@ -11,22 +11,21 @@
  * overlap if `to` is the lower. */
 INLINE void copy_block(void *to, const void *from, size_t size)
 {
-    typedef size_t MAY_ALIAS word_t;
-    if (unlikely(((uintptr_t)to | (uintptr_t)from) % sizeof(word_t))) {
+    if (unlikely(((uintptr_t)to | (uintptr_t)from) % sizeof(heap_word_t))) {
         __builtin_memmove(to, from, size);
         return;
     }
-    word_t *out = to;
-    const word_t *in = from, *end = in + size / sizeof(word_t);
+    heap_word_t *out = to;
+    const heap_word_t *in = from, *end = in + size / sizeof(heap_word_t);
     for (; end - in >= 8; in += 8, out += 8) {
-        word_t a = in[0], b = in[1], c = in[2], d = in[3], e = in[4], f = in[5], g = in[6];
+        heap_word_t a = in[0], b = in[1], c = in[2], d = in[3], e = in[4], f = in[5], g = in[6];
         out[0] = a, out[1] = b, out[2] = c, out[3] = d, out[4] = e, out[5] = f, out[6] = g;
         out[7] = in[7];
     }
     while (in != end)
         *out++ = *in++;
-    if (size % sizeof(word_t))
-        __builtin_memmove(out, in, size % sizeof(word_t));
+    if (size % sizeof(heap_word_t))
+        __builtin_memmove(out, in, size % sizeof(heap_word_t));
 }
 
 /* A block stays where it is unless half of it would be slack, or for a long one 512 bytes. */
@@ -117,14 +116,14 @@ OUTLINE void *move_short_block(kheap_t *heap, void *block, struct label label, s
         return reallocate(heap, block, asked, GRAIN, usable, NULL);
     }
     /* Both blocks have room for whole words, and the last of those ends before a trailer. */
-    typedef uint64_t MAY_ALIAS word_t;
-    word_t *out = moved;
-    const word_t *in = block;
+    typedef uint64_t MAY_ALIAS half_t;
+    half_t *out = moved;
+    const half_t *in = block;
     size_t size = round_up(min_size(old.size, label.size), sizeof *in);
     if (size % GRAIN)
         *out++ = *in++;
-    for (const word_t *end = in + size / GRAIN * 2; in != end; in += 2, out += 2) {
-        word_t first = in[0], second = in[1];
+    for (const half_t *end = in + size / GRAIN * 2; in != end; in += 2, out += 2) {
+        half_t first = in[0], second = in[1];
         out[0] = first, out[1] = second;
     }
     observe_resize(heap, block, old, moved, label);

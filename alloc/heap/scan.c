@@ -73,12 +73,11 @@ static void reach(struct scan *scan, uintptr_t word)
 __attribute__((no_sanitize_address, no_sanitize_thread)) static void
 read_words(struct scan *scan, uintptr_t from, uintptr_t to)
 {
-    typedef uintptr_t MAY_ALIAS word_t;
     for (from = round_up(from, sizeof from); from < round_down(to, sizeof to);
          from += sizeof from) {
         bool is_ours = scan->stack - 1 - from < SCAN_STACK_SIZE ||
                        (from - (uintptr_t)scan->out) / sizeof from < scan->capacity;
-        uintptr_t word = is_ours ? 0 : *(const volatile word_t *)from;
+        uintptr_t word = is_ours ? 0 : *(const volatile heap_word_t *)from;
         if (word)
             reach(scan, word);
     }

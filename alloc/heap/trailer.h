@@ -52,12 +52,10 @@ INLINE struct guard *guard_of(void *block, size_t usable)
     return (struct guard *)(void *)((char *)block + usable - RECORD_SIZE - LINKS_SIZE - GUARD_SIZE);
 }
 
-typedef size_t MAY_ALIAS slack_word_t;
-
 /* Without the guard. */
-INLINE slack_word_t *last_word_of_slack(void *block, size_t usable)
+INLINE heap_word_t *last_word_of_slack(void *block, size_t usable)
 {
-    return (slack_word_t *)(void *)guard_of(block, usable) - 1;
+    return (heap_word_t *)(void *)guard_of(block, usable) - 1;
 }
 
 INLINE size_t guard_seal(const void *block, const struct guard *guard)

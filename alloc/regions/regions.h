@@ -57,9 +57,8 @@ INLINE bool regions_covers(const struct region *region, const void *address)
 /* The links are only mixed in by exclusive or, so that changing one is quick. */
 COLD static size_t regions_checksum(const struct region_record *record)
 {
-    typedef size_t MAY_ALIAS word_t;
     size_t sum = (uintptr_t)record;
-    for (const word_t *word = (const word_t *)record; word != &record->seal; word++)
+    for (const heap_word_t *word = (const heap_word_t *)record; word != &record->seal; word++)
         sum = scatter(sum) + *word;
     return sum ^ (uintptr_t)record->child[0] ^ (uintptr_t)record->child[1];
 }

@@ -1,8 +1,8 @@
 /* Seams: where the grants that make up a region begin, so that each can go back as it came.
  *
  * They are a bitmap just after the region's end, with a bit for each page above the kept bytes. It
- * moves when the end does, so it is never in a block's way and never limits the region's length. A
- * page's place within its byte depends on its address alone, so parts are copied bytewise. */
+ * moves when the end does, so it is never in a block's way. A page's place within its byte depends
+ * on its address alone, so parts are copied bytewise. The bits above the last page are 0. */
 #ifndef KHEAP_SEAMS_H
 #define KHEAP_SEAMS_H
 
@@ -11,33 +11,53 @@
 /* The bitmap's length changes in steps that are long enough for a free block. */
 #define SEAMS_STEP (2 * GRAIN)
 
-INLINE size_t seams_bytes(size_t granted)
+/* No grant lengthens a region beyond so many granted bytes, which bounds the moving. A longer
+ * region is a single grant. */
+#define SEAMS_REACH ((size_t)256 << 20)
+
+HELPER size_t seams_bytes(size_t granted)
 {
-    return granted ? round_up(granted / PAGE / 8 + 2, SEAMS_STEP) : 0;
+    return granted ? round_up(min_size(granted, SEAMS_REACH) / PAGE / 8 + 2, SEAMS_STEP) : 0;
 }
 
 /* Offsets are from the base: the kept bytes, plus a multiple of a page. */
-INLINE size_t seams_bit(const struct region_record *record, size_t offset)
+HELPER size_t seams_bit(const struct region_record *record, size_t offset)
 {
-    return (offset - record->kept) / PAGE + ((uintptr_t)record->base + record->kept) / PAGE % 8;
+    return min_size(offset - record->kept, SEAMS_REACH) / PAGE +
+           ((uintptr_t)record->base + record->kept) / PAGE % 8;
 }
 
-INLINE uint8_t *seams_of(const struct region_record *record)
+HELPER uint8_t *seams_of(const struct region_record *record)
 {
     return (uint8_t *)record->region.end;
 }
 
-/* Marks a grant from `offset` to the top. */
-COLD static void seams_add(const struct region_record *record, size_t offset)
+/* The record has gained a grant at `offset`. Its bitmap was at `old`, which is lower. */
+COLD static void seams_add(const struct region_record *record, const uint8_t *old, size_t offset)
 {
-    size_t bit = seams_bit(record, offset), byte = bit / 8, own = (size_t)1 << bit % 8;
-    uint8_t *seams = seams_of(record);
-    size_t below = offset > record->kept ? seams[byte] & (own - 1) : 0;
-    __builtin_memset(seams + byte, 0, seams_bit(record, record->size) / 8 - byte + 1);
-    seams[byte] = (uint8_t)(below | own);
+    size_t old_words = seams_bytes(offset - record->kept) / sizeof(heap_word_t);
+    volatile heap_word_t *words =
+        (void *)seams_of(record); /* not by a memmove, which may be slow */
+    for (size_t i = seams_bytes(record->size - record->kept) / sizeof(heap_word_t); i--;)
+        words[i] = i < old_words ? ((const heap_word_t *)(const void *)old)[i] : 0;
+    size_t bit = seams_bit(record, offset);
+    seams_of(record)[bit / 8] |= (uint8_t)(1u << bit % 8);
 }
 
-INLINE bool seams_has(const struct region_record *record, const uint8_t *seams, size_t offset)
+/* The record is what remains of a longer one, in whose bitmap its own starts at `old`. */
+COLD static void seams_inherit(const struct region_record *record, const uint8_t *old)
+{
+    size_t bytes = seams_bytes(record->size - record->kept),
+           top = seams_bit(record, record->size - 1) + 1;
+    uint8_t *seams = seams_of(record);
+    if (!bytes)
+        return;
+    __builtin_memmove(seams, old, top / 8 + 1);
+    seams[top / 8] &= (uint8_t)((1u << top % 8) - 1);
+    __builtin_memset(seams + top / 8 + 1, 0, bytes - top / 8 - 1);
+}
+
+HELPER bool seams_has(const struct region_record *record, const uint8_t *seams, size_t offset)
 {
     size_t bit = seams_bit(record, offset);
     return seams[bit / 8] >> bit % 8 & 1;

@@ -113,8 +113,8 @@ INLINE void shared_store_byte(int8_t *byte, ptrdiff_t value)
 /* For a walk: reads a word of a block that its owner may be writing. Any value must be harmless. */
 __attribute__((no_sanitize_thread)) HELPER uint64_t shared_glance(const void *word)
 {
-    typedef uint64_t MAY_ALIAS word_t;
-    return *(const volatile word_t *)word;
+    typedef uint64_t MAY_ALIAS glance_t;
+    return *(const volatile glance_t *)word;
 }
 
 #endif

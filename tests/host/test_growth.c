@@ -1,4 +1,7 @@
 /* Growing and trimming, on every back end. */
+#define _DEFAULT_SOURCE
+#include <sys/mman.h>
+
 #include "rig.h"
 
 TEST(one_exact_grant_is_enough)
@@ -121,7 +124,50 @@ TEST(a_short_grant_goes_back)
     assert_int_equal(stingy_releases, 1);
 }
 
-SUITE(CASE(one_exact_grant_is_enough), CASE(a_refusal_is_not_retried),
-      CASE(trim_returns_every_unused_grant), CASE(an_added_region_is_never_released),
-      CASE(hundreds_of_regions_work), CASE(each_growth_may_fail_in_turn),
-      CASE(a_short_grant_goes_back))
+static struct {
+    char *top;
+    size_t granted;
+} vast;
+
+static void *grow_vastly(void *context, size_t needed, size_t *granted)
+{
+    (void)context;
+    vast.granted += *granted = needed;
+    vast.top += needed;
+    return vast.top - needed;
+}
+
+static void release_vastly(void *context, void *memory, size_t size)
+{
+    (void)context, (void)memory;
+    vast.granted -= size;
+}
+
+/* The seams of a region reach over 256 MiB. One grant is longer than that. */
+TEST(every_grant_comes_back_from_a_vast_heap)
+{
+    if (KHEAP_GUARD || backend_is("buddy") || backend_is("slab"))
+        return; /* those would write to too much of it */
+    char *memory = mmap(NULL, 800 * MIB, PROT_READ | PROT_WRITE,
+                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    assert_true(memory != MAP_FAILED);
+    vast.top = memory + 64 * KIB;
+    kheap_config_t config = {.grow = grow_vastly, .release = release_vastly};
+    kheap_t *heap = kheap_create(memory, 64 * KIB, &config);
+    void *blocks[401];
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        assert_non_null(blocks[i] = kheap_alloc(heap, i == 350 ? 300 * MIB : MIB));
+    for (size_t round = 0; round < 3; round++) {
+        for (size_t i = round; i < COUNT(blocks); i += 3)
+            kheap_free(heap, blocks[i]);
+        kheap_trim(heap);
+        assert_true(kheap_check(heap));
+    }
+    assert_int_equal(vast.granted, 0);
+    munmap(memory, 800 * MIB);
+}
+
+SUITE(CASE(every_grant_comes_back_from_a_vast_heap), CASE(one_exact_grant_is_enough),
+      CASE(a_refusal_is_not_retried), CASE(trim_returns_every_unused_grant),
+      CASE(an_added_region_is_never_released), CASE(hundreds_of_regions_work),
+      CASE(each_growth_may_fail_in_turn), CASE(a_short_grant_goes_back))

@@ -56,9 +56,8 @@ static void map_let_go(struct backend *hybrid, struct page_map *map)
 /* Whether a leaf has any page of a span or a run. The other two entries differ in one bit. */
 static bool map_leaf_has_gaps(const struct page_map *map, size_t place)
 {
-    typedef size_t MAY_ALIAS word_t;
-    const word_t *word = (const void *)(map->entry + place * LEAF_PAGES);
-    for (const word_t *end = word + LEAF_PAGES / sizeof *word; word != end; word++)
+    const heap_word_t *word = (const void *)(map->entry + place * LEAF_PAGES);
+    for (const heap_word_t *end = word + LEAF_PAGES / sizeof *word; word != end; word++)
         if (~(*word | SIZE_MAX / 255 * (PAGE_TAGGED ^ PAGE_UNKNOWN)))
             return true;
     return false;
