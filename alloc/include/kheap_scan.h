@@ -9,6 +9,7 @@
  *   never emptied. Only growth from one dump to the next shows those.
  * - It accuses a block whose only pointer is in no root, unaligned, disguised, physical, just past
  *   the block's end, or in another hart's registers. Give more roots, or hold the block.
+ *   AddressSanitizer keeps locals off the stack unless detect_stack_use_after_return=0.
  *
  * Keep still, until it returns, whatever may move a pointer: the other harts and threads, with
  * their registers saved in a root. If they do run, the heap takes no harm, but a block may be

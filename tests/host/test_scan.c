@@ -154,7 +154,8 @@ TEST(a_root_may_contain_the_heap_or_lie_in_it)
     rig.heap = rigs_heap;
 }
 
-APART static size_t scan_stack_up_to(void *top)
+/* The sanitizer may keep a local elsewhere than on the stack. */
+APART __attribute__((no_sanitize_address)) static size_t scan_stack_up_to(void *top)
 {
     void *volatile local = NULL;
     make_block(24, 16, (void **)&local, 0);

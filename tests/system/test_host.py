@@ -9,6 +9,7 @@ import pytest
 from conftest import BACKENDS, BUILD, ROOT, run
 
 SUITES = [Path(path) for path in os.environ.get("HOST_TESTS", "").split()]
+ASAN_OPTIONS = "detect_stack_use_after_return=1"  # as newer compilers have it
 BOARD = (ROOT / "tests/data/board.dts").read_text()
 
 
@@ -16,7 +17,7 @@ BOARD = (ROOT / "tests/data/board.dts").read_text()
 def test_suite(suite):
     variant, backend = suite.parts[-3:-1]
     emulator = ["qemu-i386"] if variant.startswith("32bit") else []  # not every kernel runs such programs
-    run(*emulator, suite, env={"BACKEND": backend}, preexec_fn=forbid_core_files)
+    run(*emulator, suite, env={"BACKEND": backend, "ASAN_OPTIONS": ASAN_OPTIONS}, preexec_fn=forbid_core_files)
 
 
 def forbid_core_files():
