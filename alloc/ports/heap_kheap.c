@@ -38,14 +38,18 @@ static void fail_assertion(void *context, const kheap_fault_t *fault)
     configASSERT(fault == NULL);
 }
 
+__attribute__((noinline)) static bool make_heap(void)
+{
+    heap = kheap_create(ucHeap, sizeof ucHeap, &(kheap_config_t){.on_fault = fail_assertion});
+    configASSERT(heap != NULL);
+    return heap;
+}
+
 /* Suspends the scheduler. False if configTOTAL_HEAP_SIZE is too small for a heap. */
 static bool enter_heap(void)
 {
     vTaskSuspendAll();
-    if (!heap)
-        heap = kheap_create(ucHeap, sizeof ucHeap, &(kheap_config_t){.on_fault = fail_assertion});
-    configASSERT(heap != NULL);
-    return heap;
+    return heap || make_heap();
 }
 
 static void *allocate_for(size_t size, void *caller)
