@@ -7,7 +7,8 @@
 /* Most functions are plain `static`, or HELPER where some builds do not use them. The other hints
  * are there because the benchmarks show them: INLINE for the steps of a fast path, OUTLINE to keep
  * a slower path's stack frame out of a fast one, and COLD for code to be compiled for size.
- * ALWAYS_INLINE is for a function that looks at its caller's frame. */
+ * ALWAYS_INLINE is for a function that looks at its caller's frame, or whose constant arguments
+ * keep code out of a small build. */
 #if defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
 #define FOR_SPEED 1
 #define INLINE ALWAYS_INLINE
@@ -95,6 +96,16 @@ INLINE bool is_valid_range(const void *memory, size_t size)
     return memory && size <= -(uintptr_t)memory;
 }
 
+/* Whole words, in a time that does not depend on somebody's memset. */
+OUTLINE void fill_words(void *memory, size_t size, size_t value)
+{
+    volatile heap_word_t *word = memory, *end = word + size / sizeof *word;
+    for (volatile heap_word_t *fours = word + size / sizeof *word / 4 * 4; word != fours; word += 4)
+        word[0] = value, word[1] = value, word[2] = value, word[3] = value;
+    while (word != end)
+        *word++ = value;
+}
+
 /* Scatters the bits of `n` into the high end of a word: Fibonacci hashing. */
 INLINE size_t scatter(size_t n)
 {
@@ -103,7 +114,7 @@ INLINE size_t scatter(size_t n)
 
 /* Twice scattered, as one multiplication leaves evenly spaced addresses in long runs. No two nodes
  * get the same. */
-INLINE size_t treap_priority(const void *node)
+OUTLINE size_t treap_priority(const void *node)
 {
     size_t hash = scatter((uintptr_t)node);
     return scatter(hash ^ hash >> WORD_BITS / 2);

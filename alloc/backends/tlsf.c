@@ -27,7 +27,7 @@ static void backend_extend(struct backend *backend, struct region *region, char 
     store_extend(&backend->store, region, old_end);
 }
 
-static inline void *backend_alloc(struct backend *backend, size_t size, size_t align)
+ALWAYS_INLINE void *backend_alloc(struct backend *backend, size_t size, size_t align)
 {
     struct store *store = &backend->store;
     size_t units = units_for(size);

@@ -1,4 +1,8 @@
-/* One CPU's cache: a list of free blocks for each size class, used without the heap's lock.
+/* One CPU's cache: lists of freed blocks, used without the heap's lock. It is the fast path.
+ *
+ * With many CPUs there is a list of slots for each small class. One CPU needs none, as it can go
+ * straight to the back end for those. Any other block waits on an *exact* list, for the next
+ * request of just its size; the long sizes share those lists, one at a time.
  *
  * With an inline port, interrupts off is all that it takes to have this CPU's cache alone, and no
  * other CPU ever touches it. With the linked port a cache has a gate, which is tried and never
@@ -8,33 +12,40 @@
 
 #include "../core/core.h"
 
-#define HEAP_CACHES (MANY_CPUS && CORE_HAS_SHORTCUTS)
+/* Whether some cache may be in use while the heap is locked. */
+#define CPU_CACHES (CORE_IS_FAST && MANY_CPUS)
 
-#if HEAP_CACHES
+#if CORE_IS_FAST
 
-/* Lists by class come first. Longer tagged blocks share the rest, each with one length at a time.
- */
-#define CACHE_LISTS (CLASS_COUNT + SHARED_LISTS)
+#define CACHES_HAVE_GATES (MANY_CPUS && !PORT_IS_INLINE)
+
+#define SMALL_LISTS (SMALL_LIMIT / GRAIN)
+#define SLOT_LISTS (MANY_CPUS ? SMALL_LISTS : 0)
+#define SHARED_LISTS ((size_t)32)
+#define EXACT_LISTS (SMALL_LISTS + SHARED_LISTS)
+#define CACHE_LISTS (SLOT_LISTS + EXACT_LISTS)
+
+/* No longer block is cached. */
+#define CACHED_SIZE_MAX (((size_t)8 << 10) + GRAIN / 2)
 
 struct cache_list {
     struct idle_block *first;
     _Alignas(8) int16_t room; /* blocks that it can still take */
     int16_t depth;            /* and with those that it has */
-    uint16_t units;           /* of its blocks */
-    uint16_t turned_away;     /* shared: the units of the last block that it had no room for; of a
-                                 class:     1 if it wants slots only, which are quicker to free */
+    uint16_t size;            /* that they can hold */
+    uint16_t turned_away;     /* exact: the size of the last block that it had no room for */
 };
 
 /* A block of the heap, made when its CPU first needs it. */
 struct cpu_cache {
-    size_t small_limit; /* sizes below it have a list */
+    size_t exact_limit; /* sizes below these two have a list */
+#if MANY_CPUS
+    size_t small_limit;
     struct backend_view view;
-
-    /* For the slow path. */
-    size_t bytes;           /* that the lists have depth for */
-    size_t turn;            /* the next list to give up depth */
-    size_t spills, refills; /* in a row */
-    size_t refusals;
+    size_t refusals; /* that it has heard of */
+#endif
+    size_t bytes, moves; /* that the lists have depth for */
+    size_t turn;         /* the next list to give up depth */
     struct cache_list list[];
 };
 
@@ -42,163 +53,127 @@ struct cpu_cache {
 static const struct cpu_cache no_cpu_cache;
 #define NO_CACHE ((struct cpu_cache *)(uintptr_t)&no_cpu_cache)
 
-/* `cache` changes only with the heap's lock, during a visit. */
+/* `cache` changes only with the heap's lock, and with the gate shut. */
 struct cache_place {
-#if !PORT_IS_INLINE
+#if CACHES_HAVE_GATES
     _Alignas(CACHE_LINE) shared_t gate;
 #endif
     struct cpu_cache *cache;
 };
 
-/* The fast path does not test the CPU's number but cuts it to a power of two, and the slow path
- * traps. Where gates make sharing a cache harmless that may be the count itself. Otherwise it is
- * more, so that a number just too high finds no cache. */
-#define CACHE_PLACES ((size_t)1 << (32 - __builtin_clz((CPU_COUNT - !PORT_IS_INLINE) | 1)))
+/* A power of two, so that a CPU's number is quick to test. The slow path traps on the others. */
+#define CACHE_PLACES ((size_t)1 << (31 - __builtin_clz(2 * CPU_COUNT - 1)))
 
-struct cpu_caches {
+struct caches {
     struct cache_place cpu[CACHE_PLACES];
+
+    /* Under the lock. */
+    _Alignas(CACHE_LINE) size_t bytes; /* that all of them have depth for */
+    size_t refusals;                   /* so far; a cache that has missed one is emptied */
+    size_t uncached_frees;
 };
 
 /* Sole use of a cache, from cache_enter to cache_leave. */
-struct cache_visit {
-    struct cpu_cache *cache;
+struct cache_use {
+    struct cache_place *place;
+    struct cpu_cache *own;
+    struct backend *backend;
     uintptr_t token; /* to leave with: the interrupt state, or the place whose gate is shut */
 };
 
-/* Acquire pairs with the release of the visitor before. */
+/* Acquire pairs with the release of the user before. */
 INLINE bool cache_try_gate(struct cache_place *place)
 {
-#if PORT_IS_INLINE
     (void)place;
-    return true;
-#else
+#if CACHES_HAVE_GATES
     return likely(!atomics_swap(&place->gate, 1, acquire));
+#else
+    return true;
 #endif
 }
 
 INLINE void cache_open_gate(struct cache_place *place)
 {
     (void)place;
-#if !PORT_IS_INLINE
+#if CACHES_HAVE_GATES
     shared_store(&place->gate, 0, release);
 #endif
 }
 
-INLINE bool cache_enter(struct cpu_caches *caches, struct cache_visit *visit)
+INLINE struct cache_place *cache_own_place(struct caches *caches)
 {
-    if (PORT_IS_INLINE)
-        visit->token = irq_save();
-    struct cache_place *place = &caches->cpu[kheap_port_cpu() % CACHE_PLACES];
+#if MANY_CPUS
+    unsigned cpu = kheap_port_cpu();
+    int offset = (int)(cpu * sizeof *caches->cpu); /* as signed, RISC-V widens them at no cost */
+    ptrdiff_t excess = (int)(cpu / CACHE_PLACES);
+    OPAQUE(excess);
+    if (unlikely(excess))
+        __builtin_trap();
+    return (struct cache_place *)(void *)((char *)caches->cpu + offset);
+#else
+    return caches->cpu;
+#endif
+}
+
+INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use)
+{
+    use->token = CACHES_HAVE_GATES ? 0 : MANY_CPUS ? irq_save() : section_enter();
+    struct cache_place *place = cache_own_place(caches);
     if (!cache_try_gate(place))
         return false;
-    if (!PORT_IS_INLINE)
-        visit->token = (uintptr_t)place;
-    visit->cache = place->cache;
+    if (CACHES_HAVE_GATES)
+        use->token = (uintptr_t)place;
+    use->place = place;
+    use->own = MANY_CPUS ? place->cache : NULL;
+    use->backend = &core->backend;
     return true;
 }
 
-INLINE void cache_leave(struct cache_visit visit)
+/* One CPU seldom needs it, so it is loaded late. */
+INLINE struct cpu_cache *cache_of(struct cache_use use)
 {
-    if (PORT_IS_INLINE)
-        irq_restore(visit.token);
+    return MANY_CPUS ? use.own : use.place->cache;
+}
+
+INLINE void cache_leave(struct cache_use use)
+{
+    if (CACHES_HAVE_GATES)
+        cache_open_gate((struct cache_place *)use.token);
+    else if (MANY_CPUS)
+        irq_restore(use.token);
     else
-        cache_open_gate((struct cache_place *)visit.token);
+        section_leave(use.token);
 }
 
-/* The class that serves a request from a cache, or 0, whose list is always empty. */
-INLINE size_t cache_class_for(size_t size, size_t align)
+/* The list for slots of this size, counting from the `first`. */
+INLINE struct cache_list *cache_list_at(struct cpu_cache *cache, size_t first, size_t size)
 {
-    if (align <= GRAIN)
-        return size <= SMALL_MAX ? small_class_for(size) : 0;
-    size = aligned_class_size(size, align);
-    if (likely(size < SMALL_MAX))
-        return size / GRAIN;
-    return size <= QUICK_SIZE_MAX ? large_class_of(size) : 0;
-}
-
-INLINE struct cache_list *cache_list_at(struct cpu_cache *cache, size_t index)
-{
-    char *row = (char *)cache + index * sizeof(struct cache_list);
+    _Static_assert(sizeof(struct cache_list) == GRAIN, "so a size is a list's offset");
+    char *row = (char *)cache + size;
     OPAQUE(row); /* so that GCC leaves the constant to the loads and stores */
-    return (struct cache_list *)(void *)(row + offsetof(struct cpu_cache, list));
+    return (struct cache_list *)(void *)(row + offsetof(struct cpu_cache, list)) + first;
 }
 
-INLINE struct cache_list *cache_shared_list(struct cpu_cache *cache, size_t units)
+/* Each small size has one to itself. Longer ones are spread so that the powers of two share none.
+ */
+INLINE struct cache_list *cache_exact_list(struct cpu_cache *cache, size_t usable)
 {
-    return cache_list_at(cache, CLASS_COUNT + shared_list_for(units));
+    size_t offset = usable - GRAIN / 2;
+    if (usable >= SMALL_LIMIT)
+        offset = SMALL_LIMIT + ((usable + usable / SHARED_LISTS) & (SHARED_LISTS - 1) * GRAIN);
+    return cache_list_at(cache, SLOT_LISTS, offset);
 }
 
-/* The list for a block of so many usable bytes, or 0. */
-INLINE size_t cache_index_of(size_t usable)
-{
-    if (usable <= SMALL_MAX + TAG_SIZE)
-        return usable / GRAIN;
-    if (usable > QUICK_SIZE_MAX + TAG_SIZE)
-        return 0;
-    return usable % GRAIN ? CLASS_COUNT + shared_list_for(usable / GRAIN + 1)
-                          : large_class_of(usable);
-}
-
-/* A class's list may hold tagged blocks too, which are a little longer and aligned only by chance.
- * So the size is looked up, where a trailer needs it. */
-INLINE bool cache_pop(struct cpu_cache *cache, struct cache_list *list, size_t align, void **block,
-                      size_t *usable)
+INLINE bool cache_pop(struct cache_list *list, size_t align, void **block)
 {
     struct idle_block *first = list->first;
-    if (unlikely(!first || (uintptr_t)first & (align - 1)))
-        return false;
-    if (usable && !(*usable = backend_view_size(&cache->view, first)))
+    if (unlikely(!first || (align > GRAIN && (uintptr_t)first & (align - 1))))
         return false;
     list->first = first->next;
     list->room++;
-    *block = idle_unmark(first);
+    first->mark = 0;
+    *block = first;
     return true;
-}
-
-INLINE bool cache_take(struct cache_visit visit, size_t size, size_t align, void **block,
-                       size_t *usable)
-{
-    struct cpu_cache *cache = visit.cache;
-    if (align <= GRAIN && likely(size < cache->small_limit))
-        return cache_pop(cache, cache_list_at(cache, round_up(size, GRAIN) / GRAIN), 1, block,
-                         usable);
-    if (unlikely(!cache->small_limit))
-        return false;
-    if (align > GRAIN)
-        return cache_pop(cache, cache_list_at(cache, cache_class_for(size, align)), align, block,
-                         usable);
-    struct cache_list *list = cache_shared_list(cache, units_for(size));
-    return size <= QUICK_SIZE_MAX && list->units == units_for(size) &&
-           cache_pop(cache, list, 1, block, usable);
-}
-
-#define cache_hint(visit, block, far) backend_view_hint(&(visit).cache->view, block, far)
-#define cache_find(visit, block, hint, found)                                                      \
-    backend_view_find(&(visit).cache->view, block, hint, found)
-
-/* Whether the cache can take a block that it has found. If so its `home` becomes the list. */
-INLINE bool cache_has_room(struct cache_visit visit, struct found_block *found)
-{
-    size_t index, units = found->usable / GRAIN + 1;
-    if (found->how == FOUND_SLOT) {
-        index = ((const struct span *)found->home)->size_class;
-    } else if (found->how == FOUND_TAGGED && likely(units <= SMALL_CLASS_MAX + 1)) {
-        index = units - 1;
-        if (visit.cache->list[index].turned_away)
-            return false;
-    } else if (found->usable > QUICK_SIZE_MAX + TAG_SIZE) {
-        return false;
-    } else if (found->how == FOUND_RUN) {
-        index = large_class_of(found->usable);
-    } else {
-        struct cache_list *list = found->home = cache_shared_list(visit.cache, units);
-        if (list->units == units && list->room)
-            return true;
-        list->turned_away = (uint16_t)units;
-        return false;
-    }
-    struct cache_list *list = found->home = cache_list_at(visit.cache, index);
-    return list->room;
 }
 
 INLINE void cache_push(struct cache_list *list, struct idle_block *block, uint64_t mark)
@@ -208,7 +183,118 @@ INLINE void cache_push(struct cache_list *list, struct idle_block *block, uint64
     list->first = block;
 }
 
-#define cache_give(visit, block, found) cache_push((found).home, block, (found).mark)
+/* A block that was asked for. If there was none, `usable` is the size that its list has turned
+ * away before, or 0. */
+struct cache_answer {
+    void *block;
+    size_t usable;
+};
+
+/* A slot is aligned as its size is. */
+INLINE bool cache_take_slot(struct cache_use use, size_t size, struct cache_answer *answer)
+{
+    answer->usable = round_up(size, GRAIN);
+#if MANY_CPUS
+    return likely(size < cache_of(use)->small_limit) &&
+           cache_pop(cache_list_at(cache_of(use), 0, answer->usable), 1, &answer->block);
+#else
+    return backend_take_slot(use.backend, size, &answer->block);
+#endif
+}
+
+INLINE bool cache_take_exact(struct cache_use use, size_t usable, size_t align,
+                             struct cache_answer *answer)
+{
+    struct cache_list *list = cache_exact_list(cache_of(use), usable);
+    answer->usable = usable;
+    if (list->size == usable && cache_pop(list, align, &answer->block))
+        return true;
+    if (list->turned_away != usable)
+        answer->usable = 0;
+    return false;
+}
+
+/* It takes any size. */
+ALWAYS_INLINE bool cache_take(struct cache_use use, size_t size, size_t align,
+                              struct cache_answer *answer)
+{
+    bool rounds = align > GRAIN && unlikely(size & (align - 1));
+    if (cache_take_slot(use, rounds ? backend_untagged_size(size, align) : size, answer))
+        return true;
+    answer->usable = 0;
+    if (unlikely(size >= cache_of(use)->exact_limit))
+        return false;
+    size_t untagged = align > GRAIN ? backend_untagged_size(size, align) : 0;
+    if (untagged >= SMALL_LIMIT)
+        return untagged <= CACHED_SIZE_MAX && cache_take_exact(use, untagged, align, answer);
+    return cache_take_exact(use, backend_tagged_size(size), align, answer);
+}
+
+/* As backend_find. */
+INLINE bool cache_find(struct cache_use use, void *block, struct found_block *found)
+{
+#if MANY_CPUS
+    return backend_find(&cache_of(use)->view, block, found);
+#else
+    return backend_find(backend_view(use.backend), block, found);
+#endif
+}
+
+/* The exact list that has room for a block of this size, or NULL. */
+INLINE struct cache_list *cache_exact_room(struct cpu_cache *cache, size_t usable)
+{
+    if (usable >= cache->exact_limit)
+        return NULL;
+    struct cache_list *list = cache_exact_list(cache, usable);
+    if (list->size == usable && list->room)
+        return list;
+    list->turned_away = (uint16_t)usable;
+    return NULL;
+}
+
+/* Whether the cache can take a block that it has found. If so its `home` becomes the list, unless
+ * it is a slot and there is one CPU. The list of the size 0 never has room. */
+INLINE bool cache_has_room(struct cache_use use, struct found_block *found)
+{
+    if (found->is_slot) {
+        if (!MANY_CPUS)
+            return true;
+        struct cache_list *list = cache_list_at(cache_of(use), 0, found->small_size);
+        found->home = list;
+        return likely(list->room);
+    }
+    return (found->home = cache_exact_room(cache_of(use), found->usable));
+}
+
+/* After cache_has_room. */
+INLINE void cache_give(struct cache_use use, void *block, struct found_block found)
+{
+    if (!MANY_CPUS && found.is_slot)
+        backend_give_slot(use.backend, block, found);
+    else
+        cache_push(found.home, block, found.mark);
+}
+
+#else
+
+#define CACHES_HAVE_GATES 0
+#define CACHED_SIZE_MAX ((size_t)0)
+
+struct cache_use {
+    char unused;
+};
+
+struct cache_answer {
+    void *block;
+    size_t usable;
+};
+
+#define cache_enter(caches, core, use) ((void)(use), false)
+#define cache_leave(use) ((void)0)
+#define cache_take(use, size, align, answer) ((void)(align), (void)(answer), false)
+#define cache_find(use, block, found) ((void)(found), false)
+#define cache_has_room(use, found) false
+#define cache_give(use, block, found) ((void)0)
 
 #endif
 #endif

@@ -1,34 +1,28 @@
 /* The caches as the slow path sees them. The caller holds the heap's lock, and nobody waits for
- * that during a visit, so a gate that is shut opens soon unless its visitor has been interrupted.
+ * that while using a cache, so a gate that is shut opens soon unless its user has been interrupted.
  * In a build without caches all of this is empty. */
 #ifndef KHEAP_CACHES_H
 #define KHEAP_CACHES_H
 
 #include "refill.h"
 
-#if HEAP_CACHES
+#if CORE_IS_FAST
 
 #define GATE_TRIES 32
+#define FREES_PER_TRY 8 /* at making a cache, for one CPU: there may be no room for long */
+#define LARGE_CACHE_SHARE 16
 
-/* For a cache that another CPU's refusal has asked for. */
-#define EFFORT_OF_OBLIGING 20000
-
-struct all_caches {
-    struct cpu_caches places;
-    _Alignas(CACHE_LINE) struct cache_totals totals;
-};
-
-INLINE void caches_init(struct all_caches *caches)
+HELPER void caches_init(struct caches *caches)
 {
     for (size_t cpu = 0; cpu < CACHE_PLACES; cpu++)
-        caches->places.cpu[cpu].cache = NO_CACHE;
+        caches->cpu[cpu].cache = NO_CACHE;
 }
 
-/* Starts a visit to any CPU's cache, or gives NULL if that is out of reach. */
-static struct cache_place *caches_reach(struct all_caches *caches, size_t cpu)
+/* Gets sole use of any CPU's cache, until its gate is opened. NULL if it is out of reach. */
+static struct cache_place *caches_reach(struct caches *caches, size_t cpu)
 {
-    struct cache_place *place = &caches->places.cpu[cpu];
-    if (PORT_IS_INLINE)
+    struct cache_place *place = &caches->cpu[cpu];
+    if (!CACHES_HAVE_GATES)
         return cpu == this_cpu() ? place : NULL;
     for (size_t tries = GATE_TRIES; tries; tries--)
         if (cache_try_gate(place))
@@ -36,186 +30,198 @@ static struct cache_place *caches_reach(struct all_caches *caches, size_t cpu)
     return NULL;
 }
 
-/* Empties this CPU's cache if there has been a refusal since it last looked. Only with an inline
- * port: otherwise the refused call has done that itself. */
-INLINE void caches_oblige(struct all_caches *caches, struct core *core)
+/* Whether this CPU should empty its cache, as some allocation has been refused since that was made.
+ * Only with an inline port: otherwise the refused call has emptied it itself. */
+INLINE bool caches_are_wanted(struct caches *caches)
 {
-    if (!PORT_IS_INLINE || likely(!caches->totals.refusals))
-        return;
-    struct cache_place *place = &caches->places.cpu[this_cpu()];
-    if (place->cache->refusals != caches->totals.refusals)
-        cache_drain(&caches->totals, core, place, &(effort_t){EFFORT_OF_OBLIGING});
+    (void)caches;
+#if MANY_CPUS && PORT_IS_INLINE
+    if (unlikely(caches->refusals)) {
+        struct cpu_cache *cache = caches->cpu[this_cpu()].cache;
+        return cache != NO_CACHE && cache->refusals != caches->refusals;
+    }
+#endif
+    return false;
 }
 
-/* Starts a visit to this CPU's cache, made and brought up to date if need be, or gives NULL. */
-INLINE struct cache_place *caches_visit_own(struct all_caches *caches, struct core *core)
+HELPER void caches_note_refusal(struct caches *caches)
 {
-    struct cache_place *place = &caches->places.cpu[this_cpu()];
-    if (unlikely(!core->backend.tables) || !cache_try_gate(place))
+    caches->refusals++;
+}
+
+/* Gets sole use of this CPU's cache, made and brought up to date if need be, or gives NULL. */
+INLINE struct cache_place *caches_reach_own(struct caches *caches, struct core *core)
+{
+    struct cache_place *place = &caches->cpu[this_cpu()];
+    if (caches_are_wanted(caches) || !cache_try_gate(place))
         return NULL;
     if (unlikely(place->cache == NO_CACHE))
-        cache_create(&caches->totals, core, place);
+        cache_create(caches, core, place);
     if (unlikely(place->cache == NO_CACHE)) {
         cache_open_gate(place);
         return NULL;
     }
-    backend_view_refresh(&core->backend, &place->cache->view);
+#if MANY_CPUS
+    backend_update_view(&core->backend, &place->cache->view);
+#endif
     return place;
 }
 
-/* Fresh memory may hold the mark of a block that was there before. */
-#define caches_unmark idle_unmark
-
-/* Slots come in batches. Any other block has to be long enough for its whole class. */
-OUTLINE void *caches_alloc_of_class(struct all_caches *caches, struct core *core, size_t size,
-                                    size_t align, size_t size_class)
+/* Refills the list of slots of `small_size`, or else deepens the exact one that has `turned_away`
+ * that size. With neither it only makes sure of the cache. */
+OUTLINE void caches_stock(struct caches *caches, struct core *core, size_t small_size,
+                          size_t turned_away)
 {
-    if (core->backend.tables && (size_class < SMALL_CLASS_MAX || align <= GRAIN))
-        size = size_class * GRAIN;
-    void *block = backend_take_slot(&core->backend, size_class);
-    if (!block && !(block = core_alloc(core, size, align, true)))
-        return NULL;
-    struct cache_place *place = caches_visit_own(caches, core);
-    if (likely(place)) {
-        cache_refill(&caches->totals, core, place->cache, size_class);
-        cache_open_gate(place);
-    }
-    return block;
-}
-
-INLINE void caches_note_miss(struct all_caches *caches, struct core *core, size_t units)
-{
-    struct cache_place *place = &caches->places.cpu[this_cpu()];
-    if (!place->cache->small_limit || !cache_try_gate(place))
+    struct cache_place *place = caches_reach_own(caches, core);
+    if (!place)
         return;
-    struct cache_list *list = cache_shared_list(place->cache, units);
-    if (unlikely(list->turned_away == units))
-        cache_favour(&caches->totals, core, place->cache, list);
+    if (MANY_CPUS && small_size)
+        cache_refill(caches, core, place->cache, small_size);
+    else if (turned_away)
+        cache_admit(caches, core, place->cache, turned_away);
     cache_open_gate(place);
 }
 
-/* The back end's block for a request that the cache could not serve, and more for the next ones. */
-INLINE void *caches_alloc(struct all_caches *caches, struct core *core, size_t size, size_t align)
+INLINE void *caches_alloc_small(struct caches *caches, struct core *core, size_t size, size_t align)
 {
-    caches_oblige(caches, core);
-    size_t size_class = cache_class_for(size, align);
-    if (!size_class && align <= GRAIN && size <= QUICK_SIZE_MAX)
-        caches_note_miss(caches, core, units_for(size));
-    void *block = size_class ? caches_alloc_of_class(caches, core, size, align, size_class)
-                             : core_alloc(core, size, align, true);
-    return block ? caches_unmark(block) : NULL;
+    void *block = backend_alloc_or_grow(&core->backend, size, align);
+    size_t small_size = align > GRAIN ? backend_untagged_size(size, align) : round_up(size, GRAIN);
+    if (block && backend_has_slots(&core->backend, small_size))
+        caches_stock(caches, core, small_size, 0);
+    return block;
 }
 
-OUTLINE bool caches_keep_of_class(struct all_caches *caches, struct core *core, void *block,
-                                  size_t size_class, bool is_tagged)
+/* The back end's block for a request that the cache could not serve, which it readies for the next.
+ */
+ALWAYS_INLINE void *caches_alloc(struct caches *caches, struct core *core, size_t size,
+                                 size_t align, size_t turned_away)
 {
-    struct cache_place *place = caches_visit_own(caches, core);
-    if (!place)
+    if (unlikely(turned_away))
+        caches_stock(caches, core, 0, turned_away);
+    return MANY_CPUS && size < SMALL_LIMIT ? caches_alloc_small(caches, core, size, align)
+                                           : backend_alloc_or_grow(&core->backend, size, align);
+}
+
+OUTLINE bool caches_keep_slot(struct caches *caches, struct core *core, void *block,
+                              size_t small_size)
+{
+    struct cache_place *place = caches_reach_own(caches, core);
+    if (!place) {
+        if (caches_are_wanted(caches))
+            cache_drain(caches, core, &caches->cpu[this_cpu()], &(moves_t){1});
         return false;
-    struct cache_list *list = &place->cache->list[size_class];
-    bool wanted = !is_tagged || !list->turned_away;
-    if (wanted && !list->room)
-        cache_make_room(&caches->totals, core, place->cache, size_class);
-    bool kept = wanted && list->room;
+    }
+    bool kept = cache_make_room(caches, core, place->cache, small_size);
     if (kept)
-        cache_push(list, block, idle_mark(core->backend.key, block));
+        cache_push(cache_list_at(place->cache, 0, small_size), block,
+                   backend_mark(&core->backend, block));
     cache_open_gate(place);
     return kept;
 }
 
-#define caches_pass_on(found) ((found).how == FOUND_TAGGED && (found).usable > SMALL_MAX + TAG_SIZE)
-
-/* For a sound block that the fast path could not take. False if the back end should have it. */
-INLINE bool caches_keep(struct all_caches *caches, struct core *core, void *block, size_t usable)
+/* For a sound block that the fast path could not take, or had not even `found`: the cache may be
+ * missing, or out of date. False if the back end should have the block. */
+INLINE bool caches_keep(struct caches *caches, struct core *core, void *block, size_t usable,
+                        bool found)
 {
-    caches_oblige(caches, core);
-    if (usable > SMALL_MAX + TAG_SIZE && (usable % GRAIN || usable > QUICK_SIZE_MAX))
-        return false;
-    return caches_keep_of_class(caches, core, block, cache_index_of(usable), usable % GRAIN);
+    if (MANY_CPUS && usable % GRAIN == 0 && usable < SMALL_LIMIT)
+        return caches_keep_slot(caches, core, block, usable);
+    bool renews = MANY_CPUS ? !found
+                            : found && !caches->cpu[0].cache->exact_limit &&
+                                  ++caches->uncached_frees % FREES_PER_TRY == 0;
+    if (unlikely(renews) && usable <= CACHED_SIZE_MAX)
+        caches_stock(caches, core, 0, 0);
+    return false;
+}
+
+/* It follows no link out of the heap, and no more than there can be. */
+COLD static bool cache_list_has(struct core *core, const struct cache_list *list, const void *block)
+{
+    const struct idle_block *idle = list->first;
+    for (size_t left = LIST_DEPTH_MAX; left && idle != block; left--, idle = idle->next)
+        if (padding(idle, GRAIN) || !region_of(&core->backend, idle))
+            return false;
+    return idle == block;
 }
 
 /* A live block has its own mark only if freed bytes were copied back into it. The lists can tell,
  * but a cache that is out of reach has to be believed. */
-OUTLINE COLD bool caches_search(struct all_caches *caches, void *block, size_t index)
+OUTLINE COLD bool caches_search(struct caches *caches, struct core *core, const void *block,
+                                size_t usable)
 {
     bool held = false;
     for (size_t cpu = 0; cpu < CPU_COUNT && !held; cpu++) {
-        struct cpu_cache *cache = caches->places.cpu[cpu].cache;
+        struct cpu_cache *cache = caches->cpu[cpu].cache;
         if (cache == NO_CACHE)
             continue;
         struct cache_place *place = caches_reach(caches, cpu);
-        held = !place || idle_list_has(cache->list[index].first, block);
+        bool is_slot = MANY_CPUS && usable % GRAIN == 0 && usable < SMALL_LIMIT;
+        held = !place || cache_list_has(core,
+                                        is_slot ? cache_list_at(cache, 0, usable)
+                                                : cache_exact_list(cache, usable),
+                                        block);
         if (place)
             cache_open_gate(place);
     }
     return held;
 }
 
-/* For a block that the back end takes for live. */
-INLINE bool caches_may_hold(struct all_caches *caches, struct core *core, void *block,
+/* For a block that the back end takes for live, and that its owner may be writing. */
+INLINE bool caches_see_mark(struct core *core, const void *block, size_t usable)
+{
+    return usable <= CACHED_SIZE_MAX && shared_glance(&((const struct idle_block *)block)->mark) ==
+                                            backend_mark(&core->backend, block);
+}
+
+INLINE bool caches_may_hold(struct caches *caches, struct core *core, const void *block,
                             size_t usable)
 {
-    return unlikely(has_idle_mark(core->backend.key, block)) && cache_index_of(usable) &&
-           caches_search(caches, block, cache_index_of(usable));
+    return unlikely(caches_see_mark(core, block, usable)) &&
+           caches_search(caches, core, block, usable);
 }
 
-/* The same for a walk, which goes by the mark alone. */
-static bool caches_seem_to_hold(struct all_caches *caches, struct core *core, const void *block,
-                                size_t usable)
+/* Empties the cache of a CPU, if that is within reach, as far as the moves go. */
+COLD static void caches_drain_cpu(struct caches *caches, struct core *core, size_t cpu,
+                                  moves_t *moves)
 {
-    return caches->totals.count && cache_index_of(usable) &&
-           shared_glance(&((const struct idle_block *)block)->mark) ==
-               idle_mark(core->backend.key, block);
-}
-
-COLD static void caches_drain_cpu(struct all_caches *caches, struct core *core, size_t cpu,
-                                  effort_t *effort)
-{
-    bool exists = caches->places.cpu[cpu].cache != NO_CACHE;
+    bool exists = caches->cpu[cpu].cache != NO_CACHE;
     struct cache_place *place = exists ? caches_reach(caches, cpu) : NULL;
     if (place) {
-        cache_drain(&caches->totals, core, place, effort);
+        cache_drain(caches, core, place, moves);
         cache_open_gate(place);
     }
 }
 
-#define caches_drain_own(caches, core, effort) caches_drain_cpu(caches, core, this_cpu(), effort)
-
-/* Empties those within reach. */
-COLD static void caches_drain(struct all_caches *caches, struct core *core, effort_t *effort)
+/* Whether this CPU's cache should be emptied before the heap grows. With many, a large one is worth
+ * keeping, as it spares the lock. */
+HELPER bool caches_should_give_way(struct caches *caches, struct core *core)
 {
-    for (size_t cpu = 0; cpu < CPU_COUNT; cpu++)
-        caches_drain_cpu(caches, core, cpu, effort);
-}
-
-/* And asks the others to follow at their next slow call. */
-INLINE void caches_ask_others(struct all_caches *caches)
-{
-    caches->totals.refusals++;
+    bool is_large =
+        !MANY_CPUS && caches->cpu[0].cache->bytes > heap_bytes(&core->backend) / LARGE_CACHE_SHARE;
+    return is_large || backend_is_fragmented(&core->backend);
 }
 
 COLD static bool cache_list_check(struct core *core, const struct cache_list *list)
 {
-    if (list->room < 0 || list->depth > CACHE_DEPTH_MAX)
+    if (list->room < 0 || list->depth > LIST_DEPTH_MAX)
         return false;
     int count = list->room;
     for (const struct idle_block *block = list->first; block; block = block->next)
         if (count++ >= list->depth || padding(block, GRAIN) || !region_of(&core->backend, block) ||
-            !has_idle_mark(core->backend.key, block))
+            block->mark != backend_mark(&core->backend, block))
             return false;
     return count == list->depth;
 }
 
 /* A gate that has been overwritten is shut for good, which makes its CPU slow but does no harm. */
-COLD static bool caches_check(struct all_caches *caches, struct core *core)
+COLD static bool caches_check(struct caches *caches, struct core *core)
 {
     bool sound = true;
     for (size_t cpu = 0; cpu < CPU_COUNT && sound; cpu++) {
-        struct cpu_cache *cache = caches->places.cpu[cpu].cache;
+        struct cpu_cache *cache = caches->cpu[cpu].cache;
         if (cache == NO_CACHE)
             continue;
-        if (!is_block_in(&core->backend, block_of(cache), BLOCK_RESERVED) ||
-            payload_size(block_of(cache)) < CACHE_SIZE)
+        if (!backend_is_reserved(&core->backend, cache, CACHE_SIZE))
             return false;
         struct cache_place *place = caches_reach(caches, cpu);
         for (size_t index = 0; place && index < CACHE_LISTS; index++)
@@ -228,17 +234,16 @@ COLD static bool caches_check(struct all_caches *caches, struct core *core)
 
 #else
 
+#define CACHE_MOVES_MAX ((size_t)0)
 #define caches_init(caches) ((void)0)
-#define caches_unmark(block) (block)
-#define caches_alloc(caches, core, size, align) core_alloc(core, size, align, true)
-#define caches_oblige(caches, core) ((void)0)
-#define caches_pass_on(found) false
-#define caches_keep(caches, core, block, usable) false
-#define caches_may_hold(caches, core, block, usable) false
-#define caches_seem_to_hold(caches, core, block, usable) false
-#define caches_drain_own(caches, core, effort) ((void)0)
-#define caches_drain(caches, core, effort) ((void)0)
-#define caches_ask_others(caches) ((void)0)
+#define caches_are_wanted(caches) false
+#define caches_note_refusal(caches) ((void)0)
+#define caches_alloc(caches, core, size, align, turned_away)                                       \
+    ((void)(turned_away), backend_alloc(&(core)->backend, size, align))
+#define caches_keep(caches, core, block, usable, found) false
+#define caches_may_hold(caches, core, block, usable) ((void)(block), (void)(usable), false)
+#define caches_drain_cpu(caches, core, cpu, moves) ((void)(cpu), (void)(moves))
+#define caches_should_give_way(caches, core) false
 #define caches_check(caches, core) true
 
 #endif

@@ -1,215 +1,212 @@
 /* Refilling and spilling a cache in batches, and sharing its bytes out among its lists. The caller
- * holds the heap's lock and is visiting the cache.
+ * holds the heap's lock and has sole use of the cache.
  *
- * A list starts with no depth and doubles it each time that it runs dry or over, at the expense of
- * the others once the cache has its share of the heap. */
+ * A list starts with no depth and doubles it each time that more would have saved a slow call, at
+ * the expense of the others once the cache has its share of the heap. */
 #ifndef KHEAP_REFILL_H
 #define KHEAP_REFILL_H
 
 #include "cache.h"
 
-#if HEAP_CACHES
+#if CORE_IS_FAST
 
 /* kheap.h states these. */
-#define CACHE_DEPTH_MAX 64
 #define CACHE_BYTES_MAX ((size_t)1 << 20)
-#define CACHE_SHARE 8        /* a cache has at most this part of the heap */
-#define TIGHT_CACHE_SHARE 32 /* or, unless there is plenty, of what is free */
-#define ALL_CACHES_SHARE 4   /* and all of them together this */
 #define CACHE_BYTES_IF_GROWING ((size_t)256 << 10)
-#define CACHE_LIST_BYTES_MAX ((size_t)32 << 10)
+#define CACHE_SHARE (MANY_CPUS ? 8 : 16) /* a cache has at most this part of what is free, */
+#define FRAGMENTED_CACHE_SHARE 64        /* or this part of a fragmented heap, */
+#define ALL_CACHES_SHARE 4               /* and all of them together this */
 
-_Static_assert(sizeof(struct cache_list) == sizeof(struct idle_block), "see cache_create");
+#define LIST_DEPTH_MAX 128
+#define LIST_BYTES_MAX ((size_t)32 << 10)
+
+/* What emptying a cache may take. With one CPU, so little that a single call can. */
+#define CACHE_MOVES_MAX (MANY_CPUS ? 2 * CACHE_LISTS * LIST_DEPTH_MAX : 96)
 
 #define CACHE_SIZE (sizeof(struct cpu_cache) + CACHE_LISTS * sizeof(struct cache_list))
 
-/* For one spill, unless memory is being taken back. */
-#define EFFORT_OF_A_SPILL 800
-#define EFFORT_OF_NARROWING 150
-
-/* After this many spills in a row the program is only freeing, and likewise for refills. Then whole
- * lists are moved, not halves. */
-#define BATCHES_OF_A_TREND 6
-
-/* What all caches have in common, under the lock. */
-struct cache_totals {
-    size_t count, bytes;
-    size_t refusals; /* last resorts so far; a cache that has missed one is emptied */
-};
+#define MOVES_PER_SPILL 6
+#define LISTS_SEEN_PER_TURN 8
 
 INLINE size_t cache_count(const struct cache_list *list)
 {
     return (size_t)(list->depth - list->room);
 }
 
-static void cache_set_depth(struct cache_totals *totals, struct cpu_cache *cache,
-                            struct cache_list *list, size_t depth)
+/* The most that giving back one of its blocks takes. */
+HELPER size_t cache_moves_for(const struct cache_list *list)
 {
-    size_t old_depth = (uint16_t)list->depth;
-    size_t bytes = (depth - old_depth) * list->units * GRAIN; /* may wrap around */
+    return list->size % GRAIN ? 1 : 2;
+}
+
+static void cache_set_depth(struct caches *caches, struct cpu_cache *cache, struct cache_list *list,
+                            size_t depth)
+{
+    size_t more = depth - (uint16_t)list->depth; /* may wrap around */
     list->room = (int16_t)(depth - cache_count(list));
     list->depth = (int16_t)depth;
-    cache->bytes += bytes;
-    totals->bytes += bytes;
+    cache->bytes += more * list->size;
+    if (!MANY_CPUS)
+        cache->moves += more * cache_moves_for(list);
+    caches->bytes += more * list->size;
 }
 
-/* Gives back blocks until `kept` are left or the effort is used up. */
-INLINE void cache_spill(struct core *core, struct cache_list *list, size_t kept, effort_t *effort)
+/* Gives back blocks until `kept` are left or the moves are used up. */
+INLINE void cache_spill(struct core *core, struct cache_list *list, size_t kept, moves_t *moves)
 {
-    if (cache_count(list) > kept)
-        list->room =
-            (int16_t)((size_t)list->room + backend_give_blocks(&core->backend, &list->first,
-                                                               cache_count(list) - kept, effort));
+    if (cache_count(list) > kept && *moves > 0)
+        list->room = (int16_t)((size_t)list->room +
+                               backend_give_blocks(&core->backend, &list->first, list->size,
+                                                   cache_count(list) - kept, moves));
 }
 
-/* Halves a list's depth, as far as a small effort goes. */
-OUTLINE void cache_narrow(struct cache_totals *totals, struct core *core, struct cpu_cache *cache,
-                          struct cache_list *list)
+/* Lowers a list's depth, as far as the moves go. */
+OUTLINE void cache_narrow(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                          struct cache_list *list, size_t depth, moves_t *moves)
 {
-    size_t depth = (size_t)list->depth / 2;
-    cache_spill(core, list, depth, &(effort_t){EFFORT_OF_NARROWING});
-    cache_set_depth(totals, cache, list, max_size(depth, cache_count(list)));
+    cache_spill(core, list, depth, moves);
+    cache_set_depth(caches, cache, list, max_size(depth, cache_count(list)));
 }
 
-/* Narrows the next list that is deeper than `depth`, if one of a few is. */
-static void cache_narrow_next(struct cache_totals *totals, struct core *core,
-                              struct cpu_cache *cache, size_t depth)
+/* Halves the next list that is deeper than `depth`, if one of a few is. */
+static void cache_halve_next(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                             size_t depth)
 {
     size_t turn = cache->turn ? cache->turn - 1 : CACHE_LISTS - 1;
-    for (size_t last = max_size(turn, 12) - 12;
-         turn != last && (size_t)cache->list[turn].depth <= depth;)
+    size_t last = max_size(turn, LISTS_SEEN_PER_TURN) - LISTS_SEEN_PER_TURN;
+    while (turn != last && (size_t)cache->list[turn].depth <= depth)
         turn--;
     cache->turn = turn;
     if ((size_t)cache->list[turn].depth > depth)
-        cache_narrow(totals, core, cache, &cache->list[turn]);
+        cache_narrow(caches, core, cache, &cache->list[turn], (size_t)cache->list[turn].depth / 2,
+                     &(moves_t){1});
 }
 
-/* The bytes that a cache may have depth for. In a heap of fixed size they shrink as it fills. */
-INLINE size_t cache_allowance(struct core *core)
+/* The bytes that a cache may have depth for. Cached blocks keep their neighbours from merging, so a
+ * fragmented heap has only as many as will keep CPUs off its lock. */
+HELPER size_t cache_allowance(struct backend *backend)
+{
+    size_t total = heap_bytes(backend);
+    if (backend_is_fragmented(backend))
+        return MANY_CPUS ? min_size(total / FRAGMENTED_CACHE_SHARE, CACHE_BYTES_MAX) : 0;
+    return min_size(heap_can_grow(backend) ? max_size(total / CACHE_SHARE, CACHE_BYTES_IF_GROWING)
+                                           : backend_free_bytes(backend) / CACHE_SHARE,
+                    CACHE_BYTES_MAX);
+}
+
+/* Returns whether it could. If not, another list gives some depth up. */
+OUTLINE bool cache_deepen(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                          struct cache_list *list, size_t more)
 {
     struct backend *backend = &core->backend;
-    size_t room = heap_can_grow(backend) ? heap_bytes(backend) : backend->store.free_units * GRAIN;
-    return min_size(
-        room / (heap_can_grow(backend) || has_plenty(backend) ? CACHE_SHARE : TIGHT_CACHE_SHARE),
-        CACHE_BYTES_MAX);
-}
-
-/* Returns whether it could. */
-OUTLINE bool cache_deepen(struct cache_totals *totals, struct core *core, struct cpu_cache *cache,
-                          struct cache_list *list)
-{
-    size_t depth = (size_t)list->depth,
-           more = min_size(depth              ? depth
-                           : list->units < 16 ? 4
-                                              : 1,
-                           CACHE_DEPTH_MAX - depth),
-           bytes = more * list->units * GRAIN;
-    if (!more || (depth + more) * list->units * GRAIN > CACHE_LIST_BYTES_MAX)
+    size_t depth = (size_t)list->depth, bytes = more * list->size;
+    if (depth + more > LIST_DEPTH_MAX || (depth + more) * list->size > LIST_BYTES_MAX)
         return false;
-    bool within_share = cache->bytes + bytes <= cache_allowance(core) &&
-                        totals->bytes + bytes <= heap_bytes(&core->backend) / ALL_CACHES_SHARE;
-    bool allowed = (within_share || (heap_can_grow(&core->backend) &&
-                                     cache->bytes + bytes <= CACHE_BYTES_IF_GROWING));
+    size_t allowance = cache_allowance(backend);
+    bool is_shared_fairly =
+        caches->bytes + bytes <= heap_bytes(backend) / ALL_CACHES_SHARE ||
+        (heap_can_grow(backend) && cache->bytes + bytes <= CACHE_BYTES_IF_GROWING);
+    bool allowed = cache->bytes + bytes <= allowance && is_shared_fairly &&
+                   (MANY_CPUS || cache->moves + more * cache_moves_for(list) <= CACHE_MOVES_MAX);
     if (allowed)
-        cache_set_depth(totals, cache, list, depth + more);
-    else if (!within_share && !heap_can_grow(&core->backend) &&
-             cache->bytes > cache_allowance(core))
-        cache_narrow_next(totals, core, cache, 0);
+        cache_set_depth(caches, cache, list, depth + more);
     else
-        cache_narrow_next(totals, core, cache, 2 * depth);
+        cache_halve_next(caches, core, cache, cache->bytes > allowance ? 0 : 2 * depth);
     return allowed;
 }
 
-INLINE struct cache_list *cache_class_list(struct cpu_cache *cache, size_t size_class)
+/* For a request that an exact list would have served, had it kept what it turned away. */
+OUTLINE void cache_admit(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                         size_t usable)
 {
-    struct cache_list *list = &cache->list[size_class];
-    if (unlikely(!list->units))
-        list->units =
-            (uint16_t)(size_class <= SMALL_CLASS_MAX ? size_class
-                                                     : large_class_size(size_class) / GRAIN);
-    return list;
-}
-
-/* After a block of the class has come from the back end. Only slots come in batches. */
-INLINE void cache_refill(struct cache_totals *totals, struct core *core, struct cpu_cache *cache,
-                         size_t size_class)
-{
-    struct cache_list *list = &cache->list[size_class];
-    cache_deepen(totals, core, cache, cache_class_list(cache, size_class));
-    size_t wanted = (size_t)list->depth >> (++cache->refills <= BATCHES_OF_A_TREND);
-    if (!list->first)
-        list->room = (int16_t)((size_t)list->room - backend_take_slots(&core->backend, size_class,
-                                                                       &list->first, wanted));
-    list->turned_away = backend_has_slots_to_spare(&core->backend, size_class);
-    cache->spills = 0;
-}
-
-/* For a request that a shared list would have served, had it kept what it turned away. */
-OUTLINE void cache_favour(struct cache_totals *totals, struct core *core, struct cpu_cache *cache,
-                          struct cache_list *list)
-{
-    if (list->units != list->turned_away && list->depth) {
-        cache_narrow(totals, core, cache, list);
-    } else {
-        list->units = list->turned_away;
-        cache_deepen(totals, core, cache, list);
-    }
+    struct cache_list *list = cache_exact_list(cache, usable);
     list->turned_away = 0;
-}
-
-/* For a class's list without room. */
-INLINE void cache_make_room(struct cache_totals *totals, struct core *core, struct cpu_cache *cache,
-                            size_t size_class)
-{
-    struct cache_list *list = cache_class_list(cache, size_class);
-    effort_t effort = EFFORT_OF_A_SPILL;
-    cache->refills = 0;
-    if (list->depth < CACHE_DEPTH_MAX) {
-        if (cache_deepen(totals, core, cache, list))
-            return;
-        effort /= 2;
+    if (usable < SMALL_LIMIT && backend_has_plenty(&core->backend))
+        return;
+    if (list->size != usable && list->depth) {
+        cache_narrow(caches, core, cache, list, (size_t)list->depth / 2, &(moves_t){1});
+    } else {
+        list->size = (uint16_t)usable;
+        cache_deepen(caches, core, cache, list, (size_t)list->depth / 2 + 1);
     }
-    cache_spill(core, list, ++cache->spills > BATCHES_OF_A_TREND ? 0 : (size_t)list->depth / 2,
-                &effort);
 }
 
-/* Leaves the place as it is if there is little room. */
-OUTLINE void cache_create(struct cache_totals *totals, struct core *core, struct cache_place *place)
+/* For a list of slots that has run dry or over. */
+INLINE bool cache_double(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                         size_t small_size)
+{
+    struct cache_list *list = cache_list_at(cache, 0, small_size);
+    list->size = (uint16_t)small_size;
+    return list->depth < LIST_DEPTH_MAX &&
+           cache_deepen(caches, core, cache, list, max_size((size_t)list->depth, 4));
+}
+
+/* A batch is three quarters of a list, which leaves room for a change of direction. */
+HELPER void cache_refill(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                         size_t small_size)
+{
+    struct cache_list *list = cache_list_at(cache, 0, small_size);
+    cache_double(caches, core, cache, small_size);
+    if (!list->first)
+        list->room = (int16_t)((size_t)list->room -
+                               backend_take_slots(&core->backend, small_size, &list->first,
+                                                  (size_t)list->depth * 3 / 4));
+}
+
+/* Returns whether the list has room now. */
+HELPER bool cache_make_room(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                            size_t small_size)
+{
+    struct cache_list *list = cache_list_at(cache, 0, small_size);
+    if (!list->room && !cache_double(caches, core, cache, small_size))
+        cache_spill(core, list, (size_t)list->depth / 4, &(moves_t){MOVES_PER_SPILL});
+    return list->room;
+}
+
+/* Leaves the place as it is if the cache could hold less than it takes. */
+OUTLINE void cache_create(struct caches *caches, struct core *core, struct cache_place *place)
 {
     struct backend *backend = &core->backend;
-    if (!heap_can_grow(backend) && backend_free_bytes(backend) < 8 * CACHE_SIZE)
+    if (cache_allowance(backend) < CACHE_SIZE)
         return;
-    struct cpu_cache *cache = hybrid_reserve(backend, round_up(CACHE_SIZE, CACHE_LINE), CACHE_LINE);
+    struct cpu_cache *cache =
+        backend_reserve(backend, round_up(CACHE_SIZE, CACHE_LINE), CACHE_LINE);
     if (!cache)
         return;
     core_note_low_water(core);
-    *cache = (struct cpu_cache){.small_limit = SMALL_MAX + 1, .refusals = totals->refusals};
-    for (size_t index = 0; index < CACHE_LISTS; index++) /* quicker than a kernel's memset */
-        *(struct idle_block *)(void *)&cache->list[index] = (struct idle_block){0};
-    backend_view_refresh(backend, &cache->view);
+    fill_words(cache, CACHE_SIZE, 0);
+    cache->exact_limit = CACHED_SIZE_MAX + 1;
+#if MANY_CPUS
+    cache->small_limit = SMALL_LIMIT - GRAIN + 1;
+    cache->refusals = caches->refusals;
+#endif
+    (void)caches;
     place->cache = cache;
-    totals->count++;
 }
 
-/* Gives back the cache's blocks, and then the cache itself, as far as the effort goes. */
-OUTLINE COLD void cache_drain(struct cache_totals *totals, struct core *core,
-                              struct cache_place *place, effort_t *effort)
+/* Gives back the cache's blocks, and then the cache itself, as far as the moves go. A list that has
+ * been emptied stays so, as it loses its depth. */
+OUTLINE void cache_drain(struct caches *caches, struct core *core, struct cache_place *place,
+                         moves_t *moves)
 {
     struct cpu_cache *cache = place->cache;
     if (cache == NO_CACHE)
         return;
-    *effort -= (effort_t)CACHE_LISTS * 6;
-    for (struct cache_list *list = cache->list; list < cache->list + CACHE_LISTS; list++)
-        for (; list->first; *effort -= 2 * EFFORT_OF_A_SPAN) {
-            if (*effort <= 0)
-                return;
-            cache_spill(core, list, 0, effort);
-        }
-    totals->bytes -= cache->bytes;
-    totals->count--;
+    struct cache_list *list = cache->list + CACHE_LISTS;
+    do {
+        if (likely(!(--list)->first))
+            continue;
+        cache_narrow(caches, core, cache, list, 0, moves);
+        if (list->first)
+            return;
+    } while (list != cache->list);
+    caches->bytes -= cache->bytes;
     place->cache = NO_CACHE;
-    backend_view_close(&core->backend, &cache->view);
-    hybrid_unreserve(&core->backend, cache);
+#if MANY_CPUS
+    backend_close_view(&core->backend, &cache->view);
+#endif
+    backend_unreserve(&core->backend, cache);
+    --*moves;
 }
 
 #endif

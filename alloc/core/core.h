@@ -3,7 +3,7 @@
 #ifndef KHEAP_CORE_H
 #define KHEAP_CORE_H
 
-#include "../backends/shortcuts.h"
+#include "../backends/backend.h"
 #include "../sync/lock.h"
 
 #ifndef KHEAP_BACKEND
@@ -12,9 +12,6 @@
 #include KHEAP_BACKEND
 
 #include "defaults.h"
-
-/* The guard has to see every free, so it does without shortcuts. */
-#define CORE_HAS_SHORTCUTS (BACKEND_SHORTCUTS && !KHEAP_GUARD)
 
 /* Rounded so that no padding comes between the regions and the back end: see regions_of. */
 #define CORE_REGIONS_ROOM                                                                          \
@@ -39,10 +36,10 @@ INLINE struct regions *core_regions(struct core *core)
 }
 
 /* A planned failure counts allocations on the slow path, so there is no other path before it. */
-HELPER void core_open_shortcuts(struct core *core)
+HELPER void core_open_fast_path(struct core *core)
 {
-    if (CORE_HAS_SHORTCUTS && !shared_load(&core->fail_allocation, relaxed))
-        backend_open_shortcuts(&core->backend);
+    if (!shared_load(&core->fail_allocation, relaxed))
+        backend_open(&core->backend);
 }
 
 /* Counts an allocation, and returns whether it is the one that is planned to fail. */
@@ -50,7 +47,7 @@ COLD static bool core_allocation_is_due(struct core *core)
 {
     size_t left = shared_load(&core->fail_allocation, relaxed);
     shared_store(&core->fail_allocation, left - !!left, relaxed);
-    core_open_shortcuts(core);
+    core_open_fast_path(core);
     return left == 1;
 }
 
@@ -66,11 +63,21 @@ INLINE void core_note_low_water(struct core *core)
         core->least_free = backend_free_bytes(&core->backend);
 }
 
-INLINE void *core_alloc(struct core *core, size_t size, size_t align, bool choosy)
+ALWAYS_INLINE void *core_alloc(struct core *core, size_t size, size_t align)
 {
-    void *block = backend_alloc_choosily(&core->backend, size, align, choosy);
+    void *block = backend_alloc(&core->backend, size, align);
     core_note_low_water(core);
     return block;
+}
+
+/* One step of catching up with the heap's growth. False if none was needed. */
+HELPER bool core_upkeep(struct core *core)
+{
+    if (!backend_needs_upkeep(&core->backend))
+        return false;
+    backend_upkeep(&core->backend);
+    core_note_low_water(core);
+    return true;
 }
 
 HELPER bool core_resize(struct core *core, void *block, size_t size)
@@ -80,14 +87,26 @@ HELPER bool core_resize(struct core *core, void *block, size_t size)
     return resized;
 }
 
-/* Whether `address`, which may be anything, is a live block. */
-HELPER bool core_find_slowly(struct core *core, void *address, struct found_block *found)
+/* The back end's size of a live block; 0 for any other address. */
+INLINE size_t core_measure(struct core *core, void *address)
 {
     struct region *region = region_of(&core->backend, address);
     if (unlikely(!region || !backend_is_live(&core->backend, region, address)))
-        return false;
-    *found = (struct found_block){backend_size(&core->backend, address), FOUND_SLOWLY, NULL, 0};
-    return true;
+        return 0;
+    backend_learn(&core->backend, region, address);
+    return backend_size(&core->backend, address);
+}
+
+/* The same or 0, for a CPU whose own view of the back end may be missing or out of date. */
+HELPER size_t core_known_size(struct core *core, void *address)
+{
+    (void)core, (void)address;
+#if CORE_IS_FAST && MANY_CPUS
+    struct found_block found;
+    if (backend_find(backend_view(&core->backend), address, &found))
+        return found.usable;
+#endif
+    return 0;
 }
 
 /* Visits every block. False if the heap is damaged. */

@@ -2,7 +2,7 @@
 #ifndef KHEAP_DEFAULTS_H
 #define KHEAP_DEFAULTS_H
 
-#include "../backends/shortcuts.h"
+#include "../backends/fast.h"
 
 #ifndef BACKEND_RESIZES
 static inline bool backend_resize(struct backend *backend, void *block, size_t size)
@@ -94,25 +94,25 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 }
 #endif
 
-#ifndef BACKEND_SHORTCUTS
-#define BACKEND_SHORTCUTS 0
-#define QUICK_SIZE_MAX 0
-#define backend_quick_alloc(backend, size, align, block, usable) ((void)(usable), false)
-#define backend_alloc_choosily(backend, size, align, choosy)                                       \
-    ((void)(choosy), backend_alloc(backend, size, align))
-#define backend_quick_hint(backend, block, far) ((void)(far), (quick_hint_t)0)
-#define backend_quick_find(backend, block, hint, found) ((void)(hint), (void)(found), false)
-#define backend_find_unmapped(backend, block, hint, found) false
-#define backend_quick_free(backend, block, found) ((void)(found), backend_free(backend, block))
-#define backend_tagged_size(block) ((size_t)0)
-#define backend_free_tagged(backend, block) ((void)0)
-#define backend_open_shortcuts(backend) ((void)0)
+#ifndef BACKEND_FAST
+#define BACKEND_FAST 0
+#endif
+
+/* The guard has to see every free, so it does without the fast path. */
+#define CORE_IS_FAST (BACKEND_FAST && !KHEAP_GUARD)
+
+#if !CORE_IS_FAST
+#define backend_free_sized(backend, block, usable) backend_free(backend, block)
+#define backend_learn(backend, region, block) ((void)0)
+#define backend_open(backend) ((void)0)
+#define backend_needs_upkeep(backend) false
+#define backend_upkeep(backend) ((void)0)
+#define backend_ample(backend, size, align, adjoining) (size)
+#define backend_has_tables_for(size, align) false
+#define backend_merge_idle(backend, moves) ((void)(moves))
+#define backend_thin(backend) ((void)0)
 #define backend_shed_tables(backend) ((void)0)
-#define backend_ample(backend, size, align) (size)
-#define backend_would_rather_grow(backend, size) false
-#define backend_take_back_idle(backend, effort) ((void)(effort), false)
-#define backend_take_back_sparse(backend, effort) ((void)(effort), false)
-#define backend_idle_bytes(backend) ((size_t)0)
+#define backend_review_regions(backend) ((void)0)
 #endif
 
 #endif

@@ -94,11 +94,10 @@ COLD static struct region_record *core_extensible(struct core *core, char *addre
     return fits ? record : NULL;
 }
 
-static size_t core_gain(const struct region_record *record, size_t size, bool kept)
+/* The least by which so many bytes raise a region's end, as its seams may need more room. */
+HELPER size_t core_gain(size_t size, bool kept)
 {
-    size_t granted = record->size - record->kept;
-    size_t seams = kept ? 0 : core_seam_bytes(granted + size) - core_seam_bytes(granted);
-    return max_size(round_down(size, GRAIN), seams) - seams;
+    return round_down(size, GRAIN) - (kept ? 0 : core_seam_bytes(size));
 }
 
 /* Only records without seams are joined, as the two bitmaps would need room at the top. */
@@ -123,7 +122,7 @@ COLD static void core_join_next(struct core *core, struct region_record *record)
 COLD static bool core_take_in(struct core *core, char *memory, size_t size, size_t taken, bool kept)
 {
     struct region_record *record = core_extensible(core, memory, size, kept);
-    bool extends = record && core_gain(record, size, kept) >= CORE_LEAST_EXTENSION;
+    bool extends = record && core_gain(size, kept) >= CORE_LEAST_EXTENSION;
     if (!extends) {
         if (size - taken < core_overhead(core, size, kept ? 0 : size) + REGION_MIN)
             return false;
@@ -149,63 +148,67 @@ static bool core_overlaps(struct core *core, const char *memory, size_t size)
     return next && max_size((uintptr_t)next->base, (uintptr_t)memory) - (uintptr_t)memory < size;
 }
 
-/* Adds the caller's own memory, in several regions if it is too long for one. */
-COLD static kheap_status_t core_add_memory(struct core *core, char *memory, size_t size,
-                                           size_t taken)
+/* Adds the caller's own memory, in several regions if it is too long for one. It overlaps
+ * nothing. False if it is too small. */
+COLD static bool core_add_memory(struct core *core, char *memory, size_t size, size_t taken)
 {
-    if (core_overlaps(core, memory, size))
-        return KHEAP_OVERLAP;
-    size_t added = 0;
-    for (size_t part; (part = min_size(size - added, REGION_MAX)); added += part, taken = 0)
-        if (!core_take_in(core, memory + added, part, taken, true))
-            break;
-    core_open_shortcuts(core);
-    return added ? KHEAP_OK : KHEAP_TOO_SMALL;
+    size_t first = min_size(size, REGION_MAX);
+    bool added = core_take_in(core, memory, first, taken, true);
+    for (size_t at = first; REGION_MAX < SIZE_MAX / 2 && added && at < size; at += REGION_MAX)
+        core_take_in(core, memory + at, min_size(size - at, REGION_MAX), 0, true);
+    return added;
 }
 
-/* False if the grant is of no use. It overlaps nothing. */
-COLD static bool core_add_grant(struct core *core, char *memory, size_t size)
+/* The whole pages that hold `room` bytes and, if they are to have any, their own seams. */
+static size_t core_with_seams(size_t room, bool has_seams)
 {
-    if (!is_valid_range(memory, size) || size > REGION_MAX)
-        return false;
-    core->adjoining = core_extensible(core, memory, size, !core->gives_back);
-    core->frontier = (char *)((uintptr_t)memory + size);
-    return core_take_in(core, memory, size, 0, !core->gives_back);
+    return round_up(room + (has_seams ? core_seam_bytes(room + room / 64 + PAGE) : 0), PAGE);
 }
 
-/* The grant that leaves `room` bytes even if it adjoins nothing. */
+/* The grant that leaves `room` bytes even if it adjoins nothing. Its notes are a part of itself. */
 COLD static size_t core_lone_grant(struct core *core, size_t room)
 {
     size_t grant = 0, previous;
     do {
         previous = grant;
-        grant = round_up(max_size(room, REGION_MIN) + core_overhead(core, grant, grant), PAGE);
-    } while (grant != previous);
+        grant = core_with_seams(max_size(room, REGION_MIN) + core_overhead(core, grant, 0), true);
+    } while (BACKEND_NOTE_SHIFT && grant != previous);
     return grant;
 }
 
-/* The grant that raises the record's end by `lack`. */
-COLD static size_t core_adjoining_grant(struct core *core, struct region_record *record,
-                                        size_t lack)
+/* What growth has to make room for: to resize `block` or, for NULL, to allocate. */
+struct core_need {
+    void *block;
+    size_t size, align;
+};
+
+/* The grant that meets a need. If it is `expected` to start at `at`, that may be only what the free
+ * end of a region lacks. */
+COLD static size_t core_grant_for(struct core *core, const struct core_need *need, char *at,
+                                  bool expected)
 {
-    size_t grant = round_up(lack = max_size(lack, CORE_LEAST_EXTENSION), PAGE);
-    while (core_gain(record, grant, !core->gives_back) < lack)
-        grant += PAGE;
-    return grant;
+    size_t whole = core_lone_grant(core, backend_need(&core->backend, need->size, need->align));
+    struct region_record *record = core_extensible(core, at, whole, !core->gives_back);
+    if (!record || (BACKEND_RESHAPES && !expected))
+        return whole;
+    size_t lack =
+        backend_lack(&core->backend, &record->region, need->block, need->size, need->align);
+    lack = core_with_seams(max_size(lack, CORE_LEAST_EXTENSION), core->gives_back);
+    return BACKEND_RESHAPES ? lack : max_size(whole, lack);
 }
 
-/* What to ask the hook for, so as to resize `block` or, for NULL, to allocate. While grants adjoin
- * that is what the free end lacks, unless the grant has to be `sure` to do. */
-COLD static size_t core_grant_for(struct core *core, void *block, size_t size, size_t align,
-                                  bool sure)
+/* Takes in a grant that overlaps nothing. False if it is of no use, or if it could go back and does
+ * not meet the need: a call that is refused after all must not leave the heap larger. */
+COLD static bool core_add_grant(struct core *core, char *memory, size_t size,
+                                const struct core_need *need)
 {
-    size_t lone = core_lone_grant(core, backend_need(&core->backend, size, align));
-    struct region_record *last = core_extensible(core, core->frontier, lone, !core->gives_back);
-    if (!last)
-        return lone;
-    size_t lack = backend_lack(&core->backend, &last->region, block, size, align);
-    size_t adjoining = core_adjoining_grant(core, last, lack);
-    return BACKEND_RESHAPES && core->adjoining && !sure ? adjoining : max_size(lone, adjoining);
+    if (!is_valid_range(memory, size) || size > REGION_MAX)
+        return false;
+    core->adjoining = core_extensible(core, memory, size, !core->gives_back);
+    if (BACKEND_RESHAPES && core->gives_back && size < core_grant_for(core, need, memory, true))
+        return false;
+    core->frontier = (char *)((uintptr_t)memory + size);
+    return core_take_in(core, memory, size, 0, !core->gives_back);
 }
 
 #endif

@@ -108,24 +108,48 @@ COLD static void core_detach_top(struct core *core, struct region_record *record
     }
 }
 
-/* Takes every unused grant out of the heap. The list has the highest first. */
-COLD static struct core_range *core_detach_grants(struct core *core)
+COLD static void core_detach_free(struct core *core, struct core_range **grants)
 {
     struct core_stretches stretches = {.walk.visit = core_list_stretch};
-    backend_shed_tables(&core->backend);
     backend_visit_free(&core->backend, PAGE / 2, &stretches.walk);
     for (struct core_range *stretch = stretches.first, *next; stretch; stretch = next) {
         next = stretch->next;
         core_split_at(core, stretch->start, stretch->size);
     }
 
-    struct core_range *grants = NULL;
     struct regions *regions = core_regions(core);
     for (struct region_record *record = regions_from(regions, NULL), *next; record; record = next) {
         next = regions_after(regions, record);
-        core_detach_top(core, record, &grants);
+        core_detach_top(core, record, grants);
     }
-    core_open_shortcuts(core);
+}
+
+/* Merges two lists that each have the highest first. */
+COLD static struct core_range *core_merge_ranges(struct core_range *one, struct core_range *other)
+{
+    struct core_range *first, **end = &first;
+    while (one && other) {
+        struct core_range **higher = is_below(one->start, other->start) ? &other : &one;
+        *end = *higher;
+        end = &(*higher)->next;
+        *higher = *end;
+    }
+    *end = one ? one : other;
+    return first;
+}
+
+/* Takes every unused grant out of the heap. The list has the highest first. The back end's tables
+ * move once the free grants have gone, so that they cannot land in one. */
+COLD static struct core_range *core_detach_grants(struct core *core)
+{
+    struct core_range *grants = NULL, *under_tables = NULL;
+    core_detach_free(core, &grants);
+    if (CORE_IS_FAST) {
+        backend_shed_tables(&core->backend);
+        core_detach_free(core, &under_tables);
+        backend_review_regions(&core->backend);
+        grants = core_merge_ranges(grants, under_tables);
+    }
     core_note_low_water(core);
     return grants;
 }

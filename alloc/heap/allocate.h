@@ -1,10 +1,9 @@
-/* Allocating a block: by the shortcut if it has one, with the observers told either way. */
+/* Allocating a block: from the cache if that has one, with the observers told either way. */
 #ifndef KHEAP_ALLOCATE_H
 #define KHEAP_ALLOCATE_H
 
 #include "../observe/observe.h"
 #include "place.h"
-#include "shortcut.h"
 
 /* Inlined into each public function, to see who called it: directly, or through a wrapper. */
 ALWAYS_INLINE struct label label_from(kheap_t *heap, size_t size, void *caller, bool wrapped)
@@ -18,37 +17,30 @@ ALWAYS_INLINE struct label label_from(kheap_t *heap, size_t size, void *caller, 
 
 #define label_for(heap, size) label_from(heap, size, CALLER, false)
 
-INLINE bool take_labelled(shortcut_t shortcut, struct label label, size_t align, void **block)
+ALWAYS_INLINE bool take_labelled(struct cache_use use, struct label label, size_t align,
+                                 struct cache_answer *answer)
 {
-    (void)shortcut, (void)align;
-    size_t usable = 0;
+    (void)use;
     if ((TRAILER_SIZE && (ptrdiff_t)label.size < 0 /* the sum could wrap */) ||
-        !shortcut_take(shortcut, with_trailer(label.size), align, block, &usable))
+        !cache_take(use, with_trailer(label.size), align, answer))
         return false;
-    ASSUME(usable <= QUICK_SIZE_MAX + GRAIN);
-    trailer_write(*block, usable, label);
+    ASSUME(answer->usable <= CACHED_SIZE_MAX);
+    trailer_write(answer->block, answer->usable, label);
     return true;
 }
 
-/* By the shortcut alone, and without the observers. */
-INLINE bool place_quickly(kheap_t *heap, struct label label, size_t align, void **block)
-{
-    shortcut_t shortcut;
-    if (!shortcut_enter(heap, &shortcut))
-        return false;
-    bool taken = take_labelled(shortcut, label, align, block);
-    shortcut_leave(shortcut);
-    return taken;
-}
-
-OUTLINE void *allocate_observed(kheap_t *heap, struct label label, size_t align)
+/* A scope may have kept the call from trying the cache. */
+OUTLINE void *allocate_observed(kheap_t *heap, struct label label, size_t align, size_t turned_away)
 {
     if (!observe_request(heap, &label))
         return NULL;
-    void *block = NULL;
-    /* A scope may have kept the call from trying the shortcut. */
-    if (!KHEAP_SCOPES || !place_quickly(heap, label, align, &block))
-        block = place(heap, label, align, NULL);
+    struct cache_use use;
+    struct cache_answer answer = {NULL, turned_away};
+    if (KHEAP_SCOPES && heap_enter_cache(heap, &use)) {
+        take_labelled(use, label, align, &answer);
+        cache_leave(use);
+    }
+    void *block = answer.block ? answer.block : place_aligned(heap, label, align, answer.usable);
     if (block)
         observe_alloc(heap, block, label);
     else
@@ -62,32 +54,33 @@ INLINE void *wiped_for_scan(void *block, size_t size)
     return KHEAP_SCAN && block ? __builtin_memset(block, 0, min_size(size, PAGE)) : block;
 }
 
-INLINE void *allocate(kheap_t *heap, struct label label, size_t align)
+/* A `plain` call is one whose alignment is always 16. */
+ALWAYS_INLINE void *allocate(kheap_t *heap, struct label label, size_t align, bool plain)
 {
     observe_sampling(heap, &label);
-    shortcut_t shortcut;
-    if (likely(shortcut_enter(heap, &shortcut))) {
+    struct cache_use use;
+    struct cache_answer answer = {NULL, 0};
+    if (likely(heap_enter_cache(heap, &use))) {
         struct label quick = label;
         struct scope *scope = NULL;
-        void *block = NULL;
         if (likely(observe_quick_request(heap, &quick, &scope) &&
-                   take_labelled(shortcut, quick, align, &block))) {
-            observe_quick_alloc(heap, block, quick, scope);
-            shortcut_leave(shortcut);
-            return wiped_for_scan(block, label.size);
+                   take_labelled(use, quick, align, &answer))) {
+            observe_quick_alloc(heap, answer.block, quick, scope);
+            cache_leave(use);
+            return wiped_for_scan(answer.block, label.size);
         }
-        shortcut_leave(shortcut);
+        cache_leave(use);
     }
     if (!OBSERVED)
-        return place(heap, label, align, NULL);
-    return wiped_for_scan(allocate_observed(heap, label, align), label.size);
+        return plain ? place_plain(heap, label, answer.usable)
+                     : place_aligned(heap, label, align, answer.usable);
+    return wiped_for_scan(allocate_observed(heap, label, align, answer.usable), label.size);
 }
 
-/* For the other calls. Where a label is just a size, the public function serves. */
-static void *allocate_aligned(kheap_t *heap, struct label label, size_t align)
+/* One copy, for the other calls. */
+OUTLINE void *allocate_aligned(kheap_t *heap, struct label label, size_t align)
 {
-    return TRAILER_SIZE ? allocate(heap, label, align)
-                        : kheap_alloc_aligned(heap, label.size, align);
+    return allocate(heap, label, align, false);
 }
 
 #endif

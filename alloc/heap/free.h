@@ -1,9 +1,8 @@
-/* Freeing a block: by the shortcut if that knows it, and otherwise with every doubt settled. */
+/* Freeing a block: into the cache if that knows it, and otherwise with every doubt settled. */
 #ifndef KHEAP_FREE_H
 #define KHEAP_FREE_H
 
 #include "../observe/observe.h"
-#include "shortcut.h"
 #include "survey.h"
 
 /* As CALLER, for the start of a function that is never inlined. On RISC-V the builtin makes GCC
@@ -19,44 +18,38 @@ ALWAYS_INLINE void *caller_on_entry(void)
 #endif
 }
 
-/* Whether any address is a sound, live block. The caller holds the lock. */
-INLINE bool find_sound_block(kheap_t *heap, void *block, struct found_block *found)
+/* The back end's size of a sound, live block; 0 for any other address. The caller holds the lock.
+ */
+INLINE size_t measure_locked(kheap_t *heap, void *block)
 {
-    struct core *core = &heap->core;
-    quick_hint_t hint = CORE_HAS_SHORTCUTS ? backend_quick_hint(&core->backend, block, true) : 0;
-    bool quickly =
-        CORE_HAS_SHORTCUTS && (backend_quick_find(&core->backend, block, hint, found) ||
-                               backend_find_unmapped(&core->backend, block, hint, found));
-    if (!quickly && !core_find_slowly(core, block, found))
-        return false;
-    struct verdict verdict = guard_judge(heap, block, found->usable);
-    return !verdict.freed && !verdict.damage &&
-           !caches_may_hold(&heap->caches, core, block, found->usable);
+    size_t usable = core_measure(&heap->core, block);
+    bool is_sound =
+        usable && !guard_objects(heap, block, usable) && !is_cached(heap, block, usable);
+    return is_sound ? usable : 0;
 }
 
-/* What the shortcut can tell of a block's size, or 0. */
-INLINE size_t measure_quickly(kheap_t *heap, void *block, bool far)
+/* Apart where it is seldom needed. A CPU without a cache can still do without the regions. */
+OUTLINE size_t measure_doubtful(kheap_t *heap, void *block)
 {
-    (void)block;
-    shortcut_t shortcut;
-    struct found_block found = {0};
-    if (!shortcut_enter(heap, &shortcut))
-        return 0;
-    bool known = shortcut_find(shortcut, block, shortcut_hint(shortcut, block, far), &found);
-    shortcut_leave(shortcut);
-    return known ? found.usable : 0;
+    size_t usable = core_known_size(&heap->core, block);
+    return usable ? usable : measure_locked(heap, block);
 }
 
-/* The back end's size of a sound, live block; 0 for any other address. */
+/* The same, for a caller that does not hold the lock. */
 static size_t measure_block(kheap_t *heap, void *block)
 {
-    struct found_block found = {.usable = MANY_CPUS ? measure_quickly(heap, block, true) : 0};
-    if (found.usable)
-        return found.usable;
+    struct cache_use use;
+    struct found_block found;
+    if (heap_enter_cache(heap, &use)) {
+        bool known = cache_find(use, block, &found);
+        cache_leave(use);
+        if (known)
+            return found.usable;
+    }
     heap_lock(heap);
-    bool sound = find_sound_block(heap, block, &found);
+    size_t usable = CORE_IS_FAST ? measure_doubtful(heap, block) : measure_locked(heap, block);
     heap_unlock(heap);
-    return sound ? found.usable : 0;
+    return usable;
 }
 
 OUTLINE COLD void refuse_free(kheap_t *heap, void *block, void *caller)
@@ -65,118 +58,67 @@ OUTLINE COLD void refuse_free(kheap_t *heap, void *block, void *caller)
     report_misuse(heap, block, caller);
 }
 
-/* The observers are not `told` of a block that realloc has left. */
-INLINE void free_locked(kheap_t *heap, void *block, void *caller, bool told)
+/* `known` is the size of a block that the fast path has found sound, or 0. The observers are not
+ * `told` of a block that realloc has left. */
+OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known, bool told)
 {
-    struct found_block found = {0};
-    kheap_fault_t evicted = {0};
-    heap_lock(heap);
-    bool sound = find_sound_block(heap, block, &found);
-    if (likely(sound)) {
-        if (told)
-            observe_free(heap, block, trailer_read(block, found.usable));
-        if (KHEAP_GUARD)
-            evicted = guard_hold(heap, block, found.usable, caller);
-        else if (!caches_keep(&heap->caches, &heap->core, block, found.usable))
-            backend_quick_free(&heap->core.backend, block, found);
-    }
-    heap_unlock(heap);
-    if (likely(sound))
-        guard_settle(heap, evicted, caller);
-    else
-        refuse_free(heap, block, caller);
-}
-
-OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller)
-{
-    if (block)
-        free_locked(heap, block, caller, true);
-}
-
-/* Leaves the shortcut, and returns whether that has taken the block. `found` is filled in if it has
- * recognised it. */
-INLINE bool free_quickly(kheap_t *heap, void *block, shortcut_t shortcut, quick_hint_t hint,
-                         bool told, struct found_block *found)
-{
-    (void)heap, (void)block, (void)shortcut;
-    bool known = shortcut_find(shortcut, block, hint, found);
-    bool takes = known && shortcut_has_room(shortcut, found);
-    if (likely(takes)) {
-        if (told)
-            observe_free(heap, block, trailer_read(block, found->usable));
-        shortcut_give(shortcut, block, *found);
-    }
-    shortcut_leave(shortcut);
-    found->how = known ? found->how : FOUND_SLOWLY;
-    return takes;
-}
-
-/* For a tagged block too long for a class, which the cache has found sound and passed on. Only its
- * tag is tested again, in case another CPU has been freeing it too. */
-OUTLINE void free_long_block(kheap_t *heap, void *block, void *caller)
-{
-    heap_lock(heap);
-    size_t usable = backend_tagged_size(block);
-    if (likely(usable)) {
-        observe_free(heap, block, trailer_read(block, usable));
-        backend_free_tagged(&heap->core.backend, block);
-        caches_oblige(&heap->caches, &heap->core);
-    }
-    heap_unlock(heap);
-    if (unlikely(!usable))
-        refuse_free(heap, block, caller);
-}
-
-/* These two carry on inside the shortcut. They are apart, or a slot would pay for their registers
- * and their stack frame; and they take it in pieces, as a struct would go through the stack. */
-OUTLINE void free_other(kheap_t *heap, void *block, void *caller, quick_hint_t hint, void *cache,
-                        uintptr_t token)
-{
-    struct found_block found = {0};
-    if (free_quickly(heap, block, shortcut_resume(heap, cache, token), hint, true, &found))
+    if (!known && !block)
         return;
-    if (caches_pass_on(found))
-        free_long_block(heap, block, caller);
-    else
-        free_slowly(heap, block, caller);
+    heap_lock(heap);
+    size_t usable = !CORE_IS_FAST   ? measure_locked(heap, block)
+                    : likely(known) ? known
+                                    : measure_doubtful(heap, block);
+    if (unlikely(!usable)) {
+        heap_unlock(heap);
+        refuse_free(heap, block, caller);
+        return;
+    }
+    if (told)
+        observe_free(heap, block, trailer_read(block, usable));
+    if (KHEAP_GUARD) {
+        guard_hold_and_unlock(heap, block, usable, caller);
+        return;
+    }
+    if (!caches_keep(&heap->caches, &heap->core, block, usable, known))
+        backend_free_sized(&heap->core.backend, block, usable);
+    heap_unlock(heap);
 }
 
-OUTLINE void free_far(kheap_t *heap, void *block, void *caller, void *cache, uintptr_t token)
+/* Leaves the cache, and returns whether that has taken the block. */
+INLINE bool free_to_cache(kheap_t *heap, struct cache_use use, void *block,
+                          struct found_block found)
 {
-    quick_hint_t hint =
-        block ? shortcut_hint(shortcut_resume(heap, cache, token), block, true) : HINT_FAR;
-    free_other(heap, block, caller, hint, cache, token);
+    (void)heap, (void)block, (void)use, (void)found;
+    bool taken = cache_has_room(use, &found);
+    if (likely(taken)) {
+        observe_free(heap, block, trailer_read(block, found.usable));
+        cache_give(use, block, found);
+    }
+    cache_leave(use);
+    return taken;
 }
 
+/* A slot has a branch of its own, so that it pays for nothing that the others need. */
 ALWAYS_INLINE void deallocate(kheap_t *heap, void *block)
 {
     /* A port may make a call, which would overwrite the return address. */
     void *caller = KHEAP_SMP ? caller_on_entry() : NULL;
-    shortcut_t shortcut = {0};
-    bool entered = shortcut_enter(heap, &shortcut);
-    quick_hint_t hint = entered ? shortcut_hint(shortcut, block, false) : 0;
-    if (likely(entered && hint >= 0 &&
-               free_quickly(heap, block, shortcut, hint, true, &(struct found_block){0})))
-        return;
-    caller = KHEAP_SMP ? caller : caller_on_entry();
-    if (hint >= 0)
-        free_slowly(heap, block, caller);
-    else if (hint != HINT_FAR)
-        free_other(heap, block, caller, hint, shortcut_cache(shortcut), shortcut.token);
-    else
-        free_far(heap, block, caller, shortcut_cache(shortcut), shortcut.token);
-}
-
-/* Frees the block that a realloc has left. */
-INLINE void discard(kheap_t *heap, void *block, void *caller)
-{
-    shortcut_t shortcut;
-    if (!TRAILER_SIZE)
-        kheap_free(heap, block);
-    else if (!shortcut_enter(heap, &shortcut) ||
-             !free_quickly(heap, block, shortcut, shortcut_hint(shortcut, block, true), false,
-                           &(struct found_block){0}))
-        free_locked(heap, block, caller, false);
+    struct cache_use use;
+    struct found_block found;
+    size_t known = 0;
+    if (unlikely(!heap_enter_cache(heap, &use))) {
+    } else if (unlikely(!cache_find(use, block, &found))) {
+        cache_leave(use);
+    } else if (likely(found.is_slot)) {
+        if (likely(free_to_cache(heap, use, block, found)))
+            return;
+        known = found.small_size;
+    } else {
+        if (likely(free_to_cache(heap, use, block, found)))
+            return;
+        known = found.usable;
+    }
+    free_slowly(heap, block, KHEAP_SMP ? caller : caller_on_entry(), known, true);
 }
 
 #endif

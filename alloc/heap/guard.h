@@ -58,11 +58,10 @@ static struct verdict guard_judge(kheap_t *heap, char *block, size_t usable)
 static kheap_fault_t guard_evict(kheap_t *heap, void *caller)
 {
     void *block = quarantine_oldest(&heap->quarantine);
-    struct found_block found = {0};
-    bool live = core_find_slowly(&heap->core, block, &found);
-    struct verdict verdict = guard_judge(heap, block, found.usable);
-    quarantine_pop(&heap->quarantine, found.usable);
-    if (live)
+    size_t usable = core_measure(&heap->core, block);
+    struct verdict verdict = guard_judge(heap, block, usable);
+    quarantine_pop(&heap->quarantine, usable);
+    if (usable)
         backend_free(&heap->core.backend, block);
     return (kheap_fault_t){verdict.damage, block, verdict.size, caller, verdict.allocated_by};
 }
@@ -83,8 +82,8 @@ static void guard_drain(kheap_t *heap, bool wholly, void *caller)
     }
 }
 
-/* Puts a sound block in quarantine. The caller holds the lock, and calls guard_settle after it. */
-static kheap_fault_t guard_hold(kheap_t *heap, void *block, size_t usable, void *caller)
+/* Puts a sound block in quarantine. The caller holds the lock, which this drops. */
+static void guard_hold_and_unlock(kheap_t *heap, void *block, size_t usable, void *caller)
 {
     struct quarantine *queue = &heap->quarantine;
     kheap_fault_t fault = {0};
@@ -94,14 +93,17 @@ static kheap_fault_t guard_hold(kheap_t *heap, void *block, size_t usable, void 
     __builtin_memset(block, POISON, (size_t)((char *)guard - (char *)block));
     guard->seal = ~guard->seal;
     quarantine_push(queue, block, usable);
-    return fault;
-}
-
-static void guard_settle(kheap_t *heap, kheap_fault_t fault, void *caller)
-{
+    heap_unlock(heap);
     if (fault.kind)
         raise_fault(heap, &fault);
     guard_drain(heap, false, caller);
+}
+
+/* Whether the guard has anything against a block that the back end takes for live. */
+static bool guard_objects(kheap_t *heap, char *block, size_t usable)
+{
+    struct verdict verdict = guard_judge(heap, block, usable);
+    return verdict.freed || verdict.damage;
 }
 
 #define guard_caller(label) ((label).allocated_by)
@@ -111,8 +113,8 @@ static void guard_settle(kheap_t *heap, kheap_fault_t fault, void *caller)
 
 #define guard_judge(heap, block, usable) ((void)(heap), (struct verdict){.size = (usable)})
 #define guard_drain(heap, wholly, caller) ((void)(caller))
-#define guard_hold(heap, block, usable, caller) ((kheap_fault_t){0})
-#define guard_settle(heap, fault, caller) ((void)(fault), (void)(caller))
+#define guard_hold_and_unlock(heap, block, usable, caller) ((void)0)
+#define guard_objects(heap, block, usable) false
 #define guard_caller(label) NULL
 #define guard_note_caller(label, caller) ((void)(caller))
 

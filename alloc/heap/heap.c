@@ -22,10 +22,19 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     core->gives_back = heap->config.release;
     core->frontier = (char *)((uintptr_t)memory + size);
     regions_init(core_regions(core), heap->config.grow);
-    if (core_add_memory(core, memory, size, taken) != KHEAP_OK)
+    if (!core_add_memory(core, memory, size, taken))
         return NULL;
+    core_open_fast_path(core);
+    while (core_upkeep(core))
+        continue;
     core_reset_low_water(core);
     return heap;
+}
+
+COLD static void finish_chores(kheap_t *heap)
+{
+    while (CORE_IS_FAST && do_a_chore(heap, true))
+        continue;
 }
 
 COLD kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size)
@@ -33,24 +42,28 @@ COLD kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size)
     if (!is_valid_range(memory, size))
         return KHEAP_INVALID;
     heap_lock(heap);
-    kheap_status_t status = core_add_memory(&heap->core, memory, size, 0);
+    kheap_status_t status = KHEAP_OVERLAP;
+    if (!core_overlaps(&heap->core, memory, size))
+        status = core_add_memory(&heap->core, memory, size, 0) ? KHEAP_OK : KHEAP_TOO_SMALL;
     heap_unlock(heap);
+    finish_chores(heap);
     return status;
 }
 
 NEVER_INLINE void *kheap_alloc(kheap_t *heap, size_t size)
 {
-    return allocate(heap, label_for(heap, size), GRAIN);
+    return allocate(heap, label_for(heap, size), GRAIN, true);
 }
 
 INLINE bool is_valid_alignment(size_t align)
 {
-    return is_power_of_two(align) && align < REQUEST_MAX;
+    return is_power_of_two(align);
 }
 
 NEVER_INLINE void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align)
 {
-    return likely(is_valid_alignment(align)) ? allocate(heap, label_for(heap, size), align) : NULL;
+    return likely(is_valid_alignment(align)) ? allocate(heap, label_for(heap, size), align, false)
+                                             : NULL;
 }
 
 void *kheap_calloc(kheap_t *heap, size_t count, size_t size)
@@ -83,8 +96,8 @@ void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t alig
 
 void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller)
 {
-    if (!CALLERS_ARE_KEPT)
-        return align == GRAIN ? kheap_alloc(heap, size) : kheap_alloc_aligned(heap, size, align);
+    if (!CALLERS_ARE_KEPT && align == GRAIN)
+        return allocate(heap, label_for(heap, size), GRAIN, true);
     if (!is_valid_alignment(align))
         return NULL;
     return allocate_aligned(heap, label_for_wrapper(heap, size, caller), align);
@@ -92,12 +105,10 @@ void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller)
 
 void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, void *caller)
 {
-    if (!CALLERS_ARE_KEPT)
-        return align == GRAIN ? kheap_realloc(heap, block, size)
-                              : kheap_realloc_aligned(heap, block, size, align);
     if (!is_valid_alignment(align))
         return NULL;
     struct label label = label_for_wrapper(heap, size, caller);
+    caller = caller ? caller : CALLER;
     if (align == GRAIN)
         return resize(heap, block, label, caller);
     return block ? reallocate(heap, block, label, align, 0, caller)
@@ -130,6 +141,7 @@ COLD size_t kheap_trim(kheap_t *heap)
     tidy_heap(heap);
     struct core_range *grant = core_detach_grants(&heap->core);
     heap_unlock(heap);
+    finish_chores(heap);
 
     size_t released = 0;
     for (struct core_range *next; grant; grant = next) {
@@ -142,27 +154,26 @@ COLD size_t kheap_trim(kheap_t *heap)
 
 COLD void kheap_flush_cpu(kheap_t *heap)
 {
-    if (!HEAP_CACHES)
-        return;
-    heap_lock(heap);
-    caches_drain_own(&heap->caches, &heap->core, &(effort_t){EFFORT_UNLIMITED});
-    heap_unlock(heap);
+    flush_idle(heap);
 }
 
+/* Idle blocks are not counted, so where there are few they are merged first. */
 COLD void kheap_usage(kheap_t *heap, kheap_usage_t *out)
 {
     struct core *core = &heap->core;
+    if (!CPU_CACHES)
+        flush_idle(heap);
     heap_lock(heap);
-    size_t free = backend_free_bytes(&core->backend) + backend_idle_bytes(&core->backend);
+    size_t free = backend_free_bytes(&core->backend);
     *out = (kheap_usage_t){core_regions(core)->total, free, min_size(core->least_free, free)};
     heap_unlock(heap);
 }
 
-/* The low-water mark does not follow idle blocks, so it starts without any. */
 COLD void kheap_usage_reset(kheap_t *heap)
 {
+    if (!CPU_CACHES)
+        flush_idle(heap);
     heap_lock(heap);
-    (void)backend_take_back_idle(&heap->core.backend, &(effort_t){EFFORT_UNLIMITED});
     core_reset_low_water(&heap->core);
     heap_unlock(heap);
 }

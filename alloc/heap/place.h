@@ -1,182 +1,69 @@
-/* The slow path of an allocation. Start at `place`, at the end. Each step takes the lock and drops
- * it again, so hooks run and interrupts come between the steps. */
+/* The slow path of an allocation. Start at `place`, at the end. */
 #ifndef KHEAP_PLACE_H
 #define KHEAP_PLACE_H
 
+#include "grow.h"
 #include "guard.h"
+#include "reclaim.h"
 
-/* Leaves room under the 30,000 of kheap.h for the steps that are not counted. The linked port
- * promises to empty every cache, so there only the splitting of spans is limited. */
-#define TAKE_BACK_EFFORT ((effort_t)22000)
-#define CACHES_EFFORT (HEAP_CACHES && !PORT_IS_INLINE ? EFFORT_UNLIMITED : TAKE_BACK_EFFORT)
-
-/* A block this long is worth emptying this CPU's cache for, before the heap grows. */
-#define DRAINS_CACHE_FROM ((size_t)128 << 10)
-
-/* The block of a realloc, which may yet find room where it is. */
-struct old_block {
-    void *start;
-    bool slid; /* the answer contains it, and its bytes are still where they were */
-};
-
-/* A request that the first try could not serve. */
-struct placing {
-    struct label label;
-    size_t align;
-    struct old_block *old; /* or NULL */
-    effort_t effort;       /* left for taking memory back */
-};
-
-/* A back end is promised a size of at least 1. */
-INLINE size_t gross_size(struct label label)
-{
-    return TRAILER_SIZE ? with_trailer(label.size)
-                        : label.size + (!BACKEND_SHORTCUTS && !label.size);
-}
-
-/* The caller holds the lock. */
-INLINE void *label_block(kheap_t *heap, void *block, struct label label)
-{
-    if (TRAILER_SIZE && block)
-        trailer_write(block, backend_size(&heap->core.backend, block), label);
-    return block;
-}
-
-/* The usual try. It also sees to this CPU's cache. */
-INLINE void *ask_first(kheap_t *heap, struct label label, size_t align)
+/* What the heap does for itself, once a request has had its memory. False if there was nothing. */
+COLD static bool do_a_chore(kheap_t *heap, bool with_upkeep)
 {
     heap_lock(heap);
-    void *block = caches_alloc(&heap->caches, &heap->core, gross_size(label), align);
-    label_block(heap, block, label);
+    bool done = caches_are_wanted(&heap->caches) ? merge_idle(heap, MOVES_PER_STEP)
+                                                 : with_upkeep && core_upkeep(&heap->core);
     heap_unlock(heap);
-    return block;
+    return done;
 }
 
-/* Every way that there is without more memory. The caller holds the lock. */
-COLD static void *ask_again(kheap_t *heap, struct placing *placing)
-{
-    struct core *core = &heap->core;
-    size_t size = gross_size(placing->label);
-    void *old = placing->old ? placing->old->start : NULL;
-    if (old && core_resize(core, old, size))
-        return label_block(heap, old, placing->label);
-    void *block = core_alloc(core, size, placing->align, false);
-    if (block)
-        return label_block(heap, caches_unmark(block), placing->label);
-    if (!old || !(block = backend_slide(&core->backend, old, size, placing->align)))
-        return NULL;
-    core_note_low_water(core);
-    placing->old->slid = true;
-    struct label whole = placing->label; /* no slack, whose record would overwrite old bytes */
-    whole.size = backend_size(&core->backend, block) - TRAILER_SIZE;
-    return label_block(heap, block, whole);
-}
-
-OUTLINE COLD void *take_back_idle(kheap_t *heap, struct placing *placing)
+COLD static bool should_reclaim_first(kheap_t *heap)
 {
     heap_lock(heap);
-    bool drains = HEAP_CACHES ? placing->label.size >= DRAINS_CACHE_FROM : false;
-    if (drains)
-        caches_drain_own(&heap->caches, &heap->core, &placing->effort);
-    bool gained = drains;
-    if (!backend_would_rather_grow(&heap->core.backend, placing->label.size))
-        gained |= backend_take_back_idle(&heap->core.backend, &placing->effort);
-    void *block = gained || placing->old ? ask_again(heap, placing) : NULL;
+    bool first = caches_should_give_way(&heap->caches, &heap->core);
     heap_unlock(heap);
-    return block;
+    return first;
 }
 
-/* Calls the grow hook, and returns whether the heap has grown. With a `placing`, it asks for that
- * before the lock is dropped, so that no other hart can have the memory first. */
-COLD static bool call_grow_hook(kheap_t *heap, size_t needed, struct placing *placing, void **block)
+/* The last try, as memory may have been freed meanwhile. */
+COLD static void ask_or_refuse(kheap_t *heap, struct request *request)
 {
-    const kheap_config_t *config = &heap->config;
-    size_t granted = 0;
-    char *memory = config->grow(config->context, needed, &granted);
-
     heap_lock(heap);
-    core_regions(&heap->core)->can_grow = memory;
-    bool is_new = memory && !core_overlaps(&heap->core, memory, granted);
-    bool grown = is_new && granted >= needed && core_add_grant(&heap->core, memory, granted);
-    if (grown && placing)
-        *block = ask_again(heap, placing);
+    request->ask(heap, request);
+    if (!request->block)
+        caches_note_refusal(&heap->caches);
     heap_unlock(heap);
-
-    if (is_new && !grown && config->release)
-        config->release(config->context, memory, granted);
-    return grown;
 }
 
-/* What the hook is asked for. */
-enum growth_ask {
-    ASK_AMPLE, /* what the block lacks, and for a small one room for more like it */
-    ASK_LEAST, /* after a refusal: only what it lacks */
-    ASK_SURE,  /* after a grant that did not adjoin, or that another hart used: the whole block */
-};
-
-/* The bytes to ask for, or 0 if it is no use: as many were `refused`, or a failure is planned. */
-COLD static size_t plan_growth(kheap_t *heap, const struct placing *placing, enum growth_ask ask,
-                               size_t refused)
+/* Each way does nothing once there is an answer. */
+COLD static void find_room(kheap_t *heap, struct request *request)
 {
-    struct core *core = &heap->core;
-    size_t size = gross_size(placing->label), align = placing->align;
-    heap_lock(heap);
-    if (ask == ASK_AMPLE && !placing->old && heap_can_grow(&core->backend))
-        size = backend_ample(&core->backend, size, align);
-    size_t needed = core_grant_for(core, placing->old ? placing->old->start : NULL, size, align,
-                                   ask == ASK_SURE);
-    if (needed >= refused || (core->fail_growth && --core->fail_growth == 0))
-        needed = 0;
-    heap_unlock(heap);
-    return needed;
-}
-
-OUTLINE COLD void *grow_for(kheap_t *heap, struct placing *placing)
-{
-    void *block = NULL;
-    size_t needed, refused = SIZE_MAX;
-    for (enum growth_ask ask = ASK_AMPLE; (needed = plan_growth(heap, placing, ask, refused));) {
-        bool grown = call_grow_hook(heap, needed, placing, &block);
-        if (block || ask == ASK_SURE || (!grown && ask == ASK_LEAST))
-            break;
-        refused = grown ? refused : needed;
-        ask = grown ? ASK_SURE : ASK_LEAST;
+    if (CORE_IS_FAST && should_reclaim_first(heap))
+        reclaim_idle(heap, request, 1); /* taking a grant in is a step too */
+    if (heap->config.grow)
+        grow_for(heap, request);
+    if (!request->block)
+        guard_drain(heap, true, guard_caller(request->label));
+    if (CACHES_HAVE_GATES)
+        reclaim_caches(heap, request);
+    if (CORE_IS_FAST) {
+        reclaim_idle(heap, request, 0);
+        reclaim_sparse(heap, request);
     }
-    return block;
+    if (!request->block)
+        ask_or_refuse(heap, request);
 }
 
-/* For a back end that wants pages before it must have them. */
-HELPER void grow_ahead(kheap_t *heap, size_t size, size_t align)
+/* `block` is the answer of the first try. */
+OUTLINE COLD void *place_slowly(kheap_t *heap, struct label label, size_t align, void *block,
+                                ask_fn *ask)
 {
-    struct core *core = &heap->core;
-    for (size_t needed = 1; needed;) {
-        heap_lock(heap);
-        bool wanted = backend_wants_page(&core->backend, size, align) &&
-                      !(core->fail_growth && --core->fail_growth == 0);
-        needed = wanted ? core_grant_for(core, NULL, 1, 1, false) : 0;
-        heap_unlock(heap);
-        if (needed && !call_grow_hook(heap, needed, NULL, NULL))
-            break;
-    }
-}
-
-/* The last resort: the quarantine, the caches, and then sparse spans one at a time. */
-OUTLINE COLD void *take_back_everything(kheap_t *heap, struct placing *placing)
-{
-    effort_t effort = CACHES_EFFORT - TAKE_BACK_EFFORT + placing->effort;
-    guard_drain(heap, true, guard_caller(placing->label));
-
-    heap_lock(heap);
-    caches_drain(&heap->caches, &heap->core, &effort);
-    (void)backend_take_back_idle(&heap->core.backend, &effort);
-    effort -= CACHES_EFFORT - TAKE_BACK_EFFORT;
-    void *block = ask_again(heap, placing);
-    while (!block && backend_take_back_sparse(&heap->core.backend, &effort))
-        block = ask_again(heap, placing);
+    struct request request = {label, {NULL, gross_size(label), align}, block, STEPS_PER_CALL, ask};
     if (!block)
-        caches_ask_others(&heap->caches);
-    heap_unlock(heap);
-    return block;
+        find_room(heap, &request);
+    while (CORE_IS_FAST && request.block && request.steps-- &&
+           do_a_chore(heap, backend_has_tables_for(request.need.size, align)))
+        continue;
+    return request.block;
 }
 
 OUTLINE COLD bool fails_as_planned(kheap_t *heap)
@@ -187,28 +74,44 @@ OUTLINE COLD bool fails_as_planned(kheap_t *heap)
     return fails;
 }
 
-/* A labelled block, or NULL. */
-OUTLINE void *place(kheap_t *heap, struct label label, size_t align, struct old_block *old)
+/* What comes before the first try for any new block. False if the call has to fail. */
+ALWAYS_INLINE bool may_place(kheap_t *heap, struct label label, size_t *align)
 {
-    if (unlikely(label.size >= REQUEST_MAX))
-        return NULL;
+    if (unlikely(label.size >= REQUEST_MAX || *align >= REQUEST_MAX))
+        return false;
     if (unlikely(shared_load(&heap->core.fail_allocation, relaxed)) && fails_as_planned(heap))
-        return NULL;
+        return false;
     if (KHEAP_SCAN) /* its links count in grains */
-        align = max_size(align, GRAIN);
+        *align = max_size(*align, GRAIN);
     if (BACKEND_GROWS_AHEAD && heap->config.grow)
-        grow_ahead(heap, gross_size(label), align);
+        grow_ahead(heap, gross_size(label), *align);
+    return true;
+}
 
-    void *block = ask_first(heap, label, align);
-    if (likely(block))
-        return block;
-    struct placing placing = {label, align, old, TAKE_BACK_EFFORT};
-    block = take_back_idle(heap, &placing);
-    if (!block && heap->config.grow)
-        block = grow_for(heap, &placing);
-    if (!block)
-        block = take_back_everything(heap, &placing);
-    return block;
+/* A labelled block, or NULL. `turned_away` is from the cache's answer. */
+ALWAYS_INLINE void *place(kheap_t *heap, struct label label, size_t align, size_t turned_away,
+                          ask_fn *ask)
+{
+    struct core *core = &heap->core;
+    if (!may_place(heap, label, &align))
+        return NULL;
+    heap_lock(heap);
+    void *block = caches_alloc(&heap->caches, core, gross_size(label), align, turned_away);
+    label_block(heap, block, label);
+    core_note_low_water(core);
+    bool done = block && !backend_needs_upkeep(&core->backend) && !caches_are_wanted(&heap->caches);
+    heap_unlock(heap);
+    return likely(done) ? block : place_slowly(heap, label, align, block, ask);
+}
+
+OUTLINE void *place_plain(kheap_t *heap, struct label label, size_t turned_away)
+{
+    return place(heap, label, GRAIN, turned_away, ask_plainly);
+}
+
+OUTLINE void *place_aligned(kheap_t *heap, struct label label, size_t align, size_t turned_away)
+{
+    return place(heap, label, align, turned_away, ask_aligned);
 }
 
 #endif

@@ -17,11 +17,11 @@ INLINE void copy_block(void *to, const void *from, size_t size)
     }
     heap_word_t *out = to;
     const heap_word_t *in = from, *end = in + size / sizeof(heap_word_t);
-    for (; end - in >= 8; in += 8, out += 8) {
-        heap_word_t a = in[0], b = in[1], c = in[2], d = in[3], e = in[4], f = in[5], g = in[6];
-        out[0] = a, out[1] = b, out[2] = c, out[3] = d, out[4] = e, out[5] = f, out[6] = g;
-        out[7] = in[7];
-    }
+    for (const heap_word_t *stop = in + round_down((size_t)(end - in), 16); in != stop;
+         in += 16, out += 16)
+#pragma GCC unroll 16
+        for (size_t i = 0; i < 16; i++)
+            out[i] = in[i];
     while (in != end)
         *out++ = *in++;
     if (size % sizeof(heap_word_t))
@@ -39,7 +39,7 @@ INLINE bool is_fit(size_t usable, size_t size)
  * caches anyway. */
 INLINE void relabel(kheap_t *heap, void *block, size_t usable, struct label label)
 {
-    bool locks = TRAILER_SIZE && !HEAP_CACHES;
+    bool locks = TRAILER_SIZE && !CPU_CACHES;
     if (locks)
         heap_lock(heap);
     trailer_write(block, usable, label);
@@ -57,6 +57,45 @@ static bool resize_in_place(kheap_t *heap, void *block, struct label label)
     return resized;
 }
 
+/* A request whose block may yet find room where it is. */
+struct move_request {
+    struct request request;
+    bool slid; /* the answer contains it, and its bytes are still where they were */
+};
+
+static void ask_to_move(kheap_t *heap, struct request *request)
+{
+    struct core *core = &heap->core;
+    const struct core_need *need = &request->need;
+    struct label label = request->label;
+    void *block = need->block;
+    if (!core_resize(core, block, need->size))
+        block = core_alloc(core, need->size, need->align);
+    if (!block && (block = backend_slide(&core->backend, need->block, need->size, need->align))) {
+        core_note_low_water(core);
+        CONTAINER_OF(request, struct move_request, request)->slid = true;
+        /* No slack, whose record would overwrite old bytes. */
+        label.size = backend_size(&core->backend, block) - TRAILER_SIZE;
+    }
+    request->block = label_block(heap, block, label);
+}
+
+/* As `place`, but it does no chores, so that no table lands behind a block that grows in place. */
+static void *place_again(kheap_t *heap, void *block, struct label label, size_t align, bool *slid)
+{
+    if (!may_place(heap, label, &align))
+        return NULL;
+    struct move_request move = {
+        {label, {block, gross_size(label), align}, NULL, STEPS_PER_CALL, ask_to_move}, false};
+    heap_lock(heap);
+    ask_to_move(heap, &move.request);
+    heap_unlock(heap);
+    if (!move.request.block)
+        find_room(heap, &move.request);
+    *slid = move.slid;
+    return move.request.block;
+}
+
 /* `label` has the new size and the site. `usable` is 0 unless the block is known to be sound. */
 OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t align,
                          size_t usable, void *caller)
@@ -71,10 +110,12 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
 
     /* The guard moves every block that it can, so that a stale pointer meets poison. */
     bool aligned = !padding(block, align), may_stay = aligned && !KHEAP_GUARD;
-    struct old_block old_block = {block, false};
+    bool slid = false;
     void *moved = block;
-    if (!may_stay || !resize_in_place(heap, block, label))
-        moved = place(heap, label, align, may_stay ? &old_block : NULL);
+    if (!may_stay)
+        moved = place_aligned(heap, label, align, 0);
+    else if (!resize_in_place(heap, block, label))
+        moved = place_again(heap, block, label, align, &slid);
     if (!moved && aligned && label.size <= old.size)
         relabel(heap, moved = block, usable, label); /* shrinking never fails */
     if (!moved) {
@@ -85,14 +126,14 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
     if (moved != block)
         copy_block(moved, block, min_size(old.size, label.size));
     observe_resize(heap, block, old, moved, label);
-    if (old_block.slid)
+    if (slid)
         resize_in_place(heap, moved, label); /* gives up the surplus */
     else if (moved != block)
-        discard(heap, block, caller);
+        free_slowly(heap, block, caller, KHEAP_GUARD ? 0 : usable, false);
     return moved;
 }
 
-/* The two usual cases, for a block that the shortcut knows. This one fits the new size. */
+/* The two usual cases, for a block that the cache knows. This one fits the new size. */
 INLINE void *refit(kheap_t *heap, void *block, size_t usable, struct label label)
 {
     struct label old = trailer_read(block, usable);
@@ -104,42 +145,76 @@ INLINE void *refit(kheap_t *heap, void *block, size_t usable, struct label label
     return block;
 }
 
-/* This one does not, and is so short that copying it is quicker than asking its neighbours. */
-OUTLINE void *move_short_block(kheap_t *heap, void *block, struct label label, size_t usable)
+/* Both blocks have room for whole words, and the last of those ends before a trailer. */
+INLINE void copy_short_block(void *to, const void *from, size_t size)
 {
-    struct label old = trailer_read(block, usable), asked = label;
-    if (!observe_resize_request(heap, old, &label))
-        return NULL;
-    void *moved = NULL;
-    if (!place_quickly(heap, label, GRAIN, &moved)) {
-        observe_resize_failure(heap, old, label);
-        return reallocate(heap, block, asked, GRAIN, usable, NULL);
-    }
-    /* Both blocks have room for whole words, and the last of those ends before a trailer. */
     typedef uint64_t MAY_ALIAS half_t;
-    half_t *out = moved;
-    const half_t *in = block;
-    size_t size = round_up(min_size(old.size, label.size), sizeof *in);
+    half_t *out = to;
+    const half_t *in = from;
+    size = round_up(size, sizeof *in);
     if (size % GRAIN)
         *out++ = *in++;
     for (const half_t *end = in + size / GRAIN * 2; in != end; in += 2, out += 2) {
         half_t first = in[0], second = in[1];
         out[0] = first, out[1] = second;
     }
-    observe_resize(heap, block, old, moved, label);
-    discard(heap, block, NULL);
-    return moved;
+}
+
+/* This one does not, and is so short that copying it is quicker than asking its neighbours. It all
+ * happens in the cache, or not at all. Returns whether *block is the call's answer. */
+INLINE bool move_short_block(kheap_t *heap, struct cache_use use, void **block,
+                             struct found_block found, struct label label)
+{
+    (void)heap;
+    void *from = *block;
+    struct label old = trailer_read(from, found.usable);
+    struct cache_answer answer;
+    if (!cache_has_room(use, &found))
+        return false;
+    if (!observe_resize_request(heap, old, &label)) {
+        *block = NULL;
+        return true;
+    }
+    if (!take_labelled(use, label, GRAIN, &answer)) {
+        observe_resize_failure(heap, old, label);
+        return false;
+    }
+    copy_short_block(*block = answer.block, from, min_size(old.size, label.size));
+    observe_resize(heap, from, old, answer.block, label);
+    cache_give(use, from, found);
+    return true;
+}
+
+enum resize_outcome { RESIZE_NOT_DONE, RESIZE_FITS, RESIZE_ANSWERED };
+
+/* `*usable` is set if the cache knows the block. */
+INLINE enum resize_outcome resize_in_cache(kheap_t *heap, void **block, struct label label,
+                                           size_t *usable)
+{
+    struct cache_use use;
+    struct found_block found;
+    enum resize_outcome outcome = RESIZE_NOT_DONE;
+    if (unlikely(!heap_enter_cache(heap, &use)))
+        return outcome;
+    if (likely(cache_find(use, *block, &found))) {
+        *usable = found.usable;
+        if (is_fit(found.usable, label.size))
+            outcome = RESIZE_FITS;
+        else if (min_size(found.usable, label.size) <= SHORT_BLOCK_MAX &&
+                 !(OBSERVED && PORT_IS_THE_LOCK) /* where the observers take the lock themselves */
+                 && move_short_block(heap, use, block, found, label))
+            outcome = RESIZE_ANSWERED;
+    }
+    cache_leave(use);
+    return outcome;
 }
 
 INLINE void *resize(kheap_t *heap, void *block, struct label label, void *caller)
 {
-    size_t usable = measure_quickly(heap, block, false);
-    if (likely(usable)) {
-        if (is_fit(usable, label.size))
-            return refit(heap, block, usable, label);
-        if (min_size(usable, label.size) <= SHORT_BLOCK_MAX)
-            return move_short_block(heap, block, label, usable);
-    }
+    size_t usable = 0;
+    enum resize_outcome outcome = resize_in_cache(heap, &block, label, &usable);
+    if (outcome != RESIZE_NOT_DONE)
+        return outcome == RESIZE_FITS ? refit(heap, block, usable, label) : block;
     return block ? reallocate(heap, block, label, GRAIN, usable, caller)
                  : allocate_aligned(heap, label, GRAIN);
 }

@@ -11,8 +11,8 @@ struct kheap {
 #if OBSERVED
     struct observers observers; /* first: see observers_of */
 #endif
-#if HEAP_CACHES
-    struct all_caches caches;
+#if CORE_IS_FAST
+    struct caches caches;
 #endif
 
     /* Constant. kheap_check tests the seal before it trusts the lock. */
@@ -38,6 +38,8 @@ INLINE void heap_unlock(kheap_t *heap)
 {
     lock_drop(&heap->core.lock);
 }
+
+#define heap_enter_cache(heap, use) cache_enter(&(heap)->caches, &(heap)->core, use)
 
 /* The caller does not hold the lock. */
 COLD static void raise_fault(kheap_t *heap, const kheap_fault_t *fault)

@@ -3,6 +3,7 @@
 #define KHEAP_SURVEY_H
 
 #include "guard.h"
+#include "reclaim.h"
 
 struct survey {
     struct walk walk;
@@ -19,17 +20,16 @@ OUTLINE COLD void survey_init(struct survey *survey, kheap_t *heap, visit_fn *vi
 /* Takes back all that is idle and within reach. The caller holds the lock. */
 COLD static void tidy_heap(kheap_t *heap)
 {
-    (void)heap;
-    effort_t effort = EFFORT_UNLIMITED;
-    caches_drain(&heap->caches, &heap->core, &effort);
-    (void)backend_take_back_idle(&heap->core.backend, &effort);
+    for (size_t cpu = 0; CACHES_HAVE_GATES && cpu < CPU_COUNT; cpu++)
+        caches_drain_cpu(&heap->caches, &heap->core, cpu, &(moves_t){PTRDIFF_MAX});
+    merge_idle(heap, PTRDIFF_MAX);
 }
 
-/* For a walk: whether a block that the back end takes for live is in a cache. */
+/* Whether a block that the back end takes for live is in a cache. The caller holds the lock. */
 INLINE bool is_cached(kheap_t *heap, const void *block, size_t usable)
 {
-    (void)heap, (void)block, (void)usable;
-    return caches_seem_to_hold(&heap->caches, &heap->core, block, usable);
+    (void)heap;
+    return caches_may_hold(&heap->caches, &heap->core, block, usable);
 }
 
 /* For a walk: whether the program has a block that the back end takes for live. */
@@ -70,13 +70,13 @@ COLD static bool survey_heap(kheap_t *heap, struct survey *survey, bool tidy)
     heap_lock(heap);
     if (tidy)
         tidy_heap(heap);
-    bool sound = core_walk(core, &survey->walk) && backend_check(&core->backend, &survey->walk) &&
-                 caches_check(&heap->caches, core);
+    bool sound = (!CORE_IS_FAST ||
+                  (regions_check(core_regions(core)) && caches_check(&heap->caches, core))) &&
+                 core_walk(core, &survey->walk) && backend_check(&core->backend, &survey->walk);
     if (sound) {
         size_t largest = without_trailer(backend_largest(&core->backend));
         survey->stats.largest = min_size(largest, REQUEST_MAX - 1);
-        FOR_EACH_REGION (record, core_regions(core))
-            survey->stats.regions++;
+        survey->stats.regions = core_regions(core)->count;
     }
     survey->stats.total = core_regions(core)->total;
     survey->stats.locks = core->lock.turns;
@@ -119,8 +119,12 @@ COLD static void report_misuse(kheap_t *heap, const void *block, void *caller)
     bool sound = !region || backend_walk(&heap->core.backend, region, &survey.walk);
     heap_unlock(heap);
 
-    if (!survey.fault.kind)
-        survey.fault.kind = sound ? KHEAP_FAULT_BAD_POINTER : KHEAP_FAULT_CORRUPTION;
+    /* In no block: the heap's own records may have taken the place of one that was freed. */
+    bool was_a_block = region && !padding(block, GRAIN);
+    if (!survey.fault.kind && sound)
+        survey.fault.kind = was_a_block ? KHEAP_FAULT_DOUBLE_FREE : KHEAP_FAULT_BAD_POINTER;
+    else if (!survey.fault.kind)
+        survey.fault.kind = KHEAP_FAULT_CORRUPTION;
     raise_fault(heap, &survey.fault);
 }
 

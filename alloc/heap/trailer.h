@@ -22,7 +22,7 @@ struct MAY_ALIAS guard {
 #define TRAILER_SIZE (CANARY_MIN + GUARD_SIZE + LINKS_SIZE + RECORD_SIZE)
 
 /* A cache writes to the start of a block without the lock, so a scan's links must lie beyond. */
-#define ROOM_MIN (KHEAP_SCAN && HEAP_CACHES ? GRAIN : 0)
+#define ROOM_MIN (KHEAP_SCAN && CPU_CACHES ? GRAIN : 0)
 
 INLINE size_t with_trailer(size_t size)
 {
@@ -113,7 +113,7 @@ INLINE struct label trailer_read(void *block, size_t usable)
  */
 HELPER struct label trailer_glance(void *block, size_t usable)
 {
-#if OBSERVED && HEAP_CACHES
+#if OBSERVED && CPU_CACHES
     if (usable < LONG_SLACK) {
         struct label label = label_in(shared_glance(record_of(block, usable)), usable);
         label.size = min_size(label.size, usable);

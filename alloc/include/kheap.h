@@ -4,22 +4,23 @@
  * as a caller. With it, any hart or handler may make any call at any time, and no call waits for
  * code that it may have interrupted. The end of this file says what that takes.
  *
- * Time, in rv64imac instructions, whatever the heap holds:
+ * Time, in rv64imac instructions at -O2, whatever the heap holds and wherever its memory lies:
  *
- *                                  allocating or freeing    if memory must be taken back first
- *   tlsf                                     250                     never needed
- *   hybrid                                   900                        30,000
- *   hybrid with per-CPU caches             2,000                        30,000 (see below)
+ *                          allocating   an allocation that grows the heap,   interrupts off,
+ *                          or freeing   takes memory back or renews a table     at a time
+ *   tlsf                       600                    9,000                       9,000
+ *   hybrid                   1,500                   30,000                      12,000
+ *   hybrid, many CPUs        2,500                   30,000                      12,000
  *
- * hybrid takes back what is idle before it grows or fails, and then the unused pages of sparse
- * spans. It stops at its limit and gives NULL, and the next such call goes on from there. The free
- * that empties such a span counts under the second figure too. With the linked port a call empties
- * every CPU's cache before it fails, as long as that takes: 40 to 400 more for each cached block.
+ * Before it fails, hybrid takes back what is idle, and then the unused pages of sparse spans, in a
+ * fixed number of steps. If those are not enough it gives NULL, and the next such call goes on from
+ * there. A call that empties such a span, or meets a table half renewed, may take 1,500 more than
+ * the first figure. With the linked port a call empties every CPU's cache before it fails, in as
+ * many steps as that takes.
  *
  * On top come: waiting for the lock; the observers and the guard; the hooks; the bytes that calloc
- * clears and realloc copies; a search of the regions, logarithmic in their number, where hybrid's
- * page map does not answer; and, when a heap grows, moving one bit for each page of the region, and
- * for hybrid a new page map, of 1/800 of the heap, each time that has doubled.
+ * clears and realloc copies; and, with thousands of regions, their search, which is logarithmic.
+ * A call that meets a fault, kheap_trim, kheap_stats and kheap_check walk the heap with it locked.
  *
  * Features are macros that default to 0. Only the library needs to be compiled with them: no
  * public type depends on one. */
@@ -107,9 +108,10 @@ typedef struct {
 
     /* Gives at least `needed` bytes, a multiple of KHEAP_PAGE_SIZE, and their true number in
      * *granted, under 32 GiB; or NULL, and the allocation fails. The memory may be anywhere. If it
-     * starts where earlier memory ends, a block may lie across the two. While grants adjoin, the
-     * heap asks only for what its free end lacks, and asks again if that one does not adjoin. Chaos
-     * and hybrid may ask before they must, or for more; if refused, they ask once for the least. */
+     * starts where earlier memory ends, a block may lie across the two; with a `release` hook, for
+     * up to 256 MiB on end. While grants adjoin, the heap asks only for what its free end lacks. If
+     * that one does not adjoin, it is released and the heap asks for the whole block. Chaos and
+     * hybrid may ask before they must, or for more; if refused, they ask once for the least. */
     void *(*grow)(void *context, size_t needed, size_t *granted);
 
     /* Takes back one whole grant, with the address and size that `grow` gave. */
@@ -153,7 +155,7 @@ typedef struct {
 
 typedef struct {
     size_t total;      /* as in kheap_stats_t */
-    size_t free;       /* never more than there is: it leaves out idle slots and the caches */
+    size_t free;       /* never more than there is: it leaves out free slots and the caches */
     size_t least_free; /* the lowest that it has been, or a little less */
 } kheap_usage_t;
 
@@ -165,7 +167,8 @@ kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *config);
  * lie across the two. On failure the memory is untouched. */
 kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size);
 
-/* A block aligned to KHEAP_ALIGNMENT, or NULL, with the heap unchanged, when there is no room.
+/* A block aligned to KHEAP_ALIGNMENT, or NULL when there is no room and `grow` has refused. Then no
+ * block has changed, and the heap has kept no new grant that it could release.
  * Size 0 gives a distinct block that can be freed. A block is under 16 GiB (1 GiB on 32 bits). */
 void *kheap_alloc(kheap_t *heap, size_t size);
 
@@ -185,27 +188,33 @@ void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t alig
 void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller);
 void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, void *caller);
 
-/* NULL is fine. A pointer from outside the heap is a fault, and so is a second free, until the
- * memory is used again. Only KHEAP_GUARD is sure to catch a pointer into the middle of a block,
+/* NULL is fine. A pointer from outside the heap is a fault. So is a second free, whatever the
+ * neighbours hold, until any of the memory is used again: for a block, or with many CPUs for a
+ * batch of them in a cache. Only KHEAP_GUARD is sure to catch a pointer into the middle of a block,
  * or two CPUs that free one block at the same instant.
  *
- * hybrid knows an idle block by a 64-bit mark in it. If a program copies a freed block's bytes back
- * into the block that it later gets at that address, it may be accused of a double free, or left
- * out of the statistics, while another CPU's cache is out of reach. */
+ * hybrid knows a freed block by a 64-bit mark in it. If a program copies a freed block's bytes back
+ * into the block that it later gets at that address, a call on that block takes a walk to settle
+ * the doubt. While another CPU's cache is out of reach, it may be accused of a double free instead,
+ * or left out of the statistics. */
 void kheap_free(kheap_t *heap, void *block);
 
 /* Bytes that the caller may use, at least those asked for. 0 for NULL, and after a fault. */
 size_t kheap_usable_size(kheap_t *heap, const void *block);
 
 /* Hands the grants that are wholly free to `release`, the highest first, and returns their bytes.
- * The heap's records count as use, and need up to 200 bytes on each side of what stays. */
+ * A region's records need up to 200 bytes on each side of what stays, and above it 1/32768 of its
+ * grants besides. hybrid's tables move into what stays, if that has room for them and no other CPU
+ * has a cache that is out of reach. */
 size_t kheap_trim(kheap_t *heap);
 
-/* Gives back this CPU's cache, for an idle loop or a CPU that goes offline. It does nothing where
- * there is none. */
+/* Gives back this CPU's cache, in steps, for an idle loop or a CPU that goes offline. It does
+ * nothing where there is none. */
 void kheap_flush_cpu(kheap_t *heap);
 
-/* In constant time. Resetting starts `least_free` again from `free`. */
+/* In a bounded time. `free` comes back to an earlier figure when what was taken since has been
+ * freed and, with many CPUs, their caches flushed; with one, these calls flush it. Resetting starts
+ * `least_free` again from `free`. */
 void kheap_usage(kheap_t *heap, kheap_usage_t *out);
 void kheap_usage_reset(kheap_t *heap);
 
@@ -243,9 +252,9 @@ static inline const char *kheap_fault_name(kheap_fault_kind_t kind)
  *            may share a number if scopes and events are off. Any CPU can empty another's cache.
  *   inline   KHEAP_PORT names a header that defines them `static inline`. From save to restore,
  *            nothing else may run under this CPU's number. Then a cache needs no atomic, but only
- *            its own CPU can empty it: at kheap_flush_cpu, or at its first slow call after some
+ *            its own CPU can empty it: at kheap_flush_cpu, or over its next slow calls after some
  *            allocation has been refused.
- *            With KHEAP_MAX_CPUS=1 there is no cache and no atomic. Save and restore are the lock,
+ *            With KHEAP_MAX_CPUS=1 there is no atomic. Save and restore are the lock,
  *            and are never nested, so they may be a mutex.
  *
  * The heap's lock is test-and-set. It is not fair, so no hart waits for a virtual CPU that is
@@ -253,11 +262,11 @@ static inline const char *kheap_fault_name(kheap_fault_kind_t kind)
  * KHEAP_PORT_LOCK() and KHEAP_PORT_UNLOCK(). They come between save and restore, around each use
  * of any lock of the library's, and are never nested. The library's own lock then never spins.
  *
- * hybrid makes a CPU's cache, of 2 KiB, when that CPU first uses a small block in a heap of 32 KiB
- * or more. A cache holds at most 1/8 of the heap, less as that fills, and 1 MiB, and all together
- * 1/4 of the heap; but while the heap can grow, each may hold 256 KiB. */
+ * hybrid makes a CPU's cache, of 2.6 KiB, when that CPU first uses a block of up to 8 KiB in a heap
+ * of 32 KiB or more. A cache holds at most 1/8 of the heap, less as that fills or fragments, and
+ * 1 MiB, and all together 1/4 of the heap; but while the heap can grow, each may hold 256 KiB. */
 #ifndef KHEAP_PORT
-unsigned kheap_port_cpu(void); /* 0 .. KHEAP_MAX_CPUS - 1 */
+unsigned kheap_port_cpu(void); /* 0 .. KHEAP_MAX_CPUS - 1; hybrid traps on any other */
 uintptr_t kheap_port_irq_save(void);
 void kheap_port_irq_restore(uintptr_t state);
 #endif

@@ -35,6 +35,7 @@ struct regions {
     struct region *recent; /* the latest that was looked up */
     struct region_record *root;
     size_t root_seal;
+    size_t count;
     size_t total;  /* bytes in all of them, from base to base + size */
     bool can_grow; /* there is a grow hook, and it did not refuse last time */
 };
@@ -108,29 +109,39 @@ COLD static void regions_insert(struct regions *regions, struct region_record *r
     struct regions_link link = regions_link_to(regions, record);
     struct region_record *tree = *link.to;
     regions_relink(link, record);
-    struct regions_link end[2] = {regions_link_of(record, 0), regions_link_of(record, 1)};
+    struct regions_link low = regions_link_of(record, 0), high = regions_link_of(record, 1);
     while (tree) {
-        bool side = is_below(record, tree);
-        regions_relink(end[side], tree);
-        end[side] = regions_link_of(tree, !side);
-        tree = *end[side].to;
-        regions_relink(end[side], NULL);
+        bool is_low = is_below(tree, record);
+        struct regions_link end = regions_link_of(tree, is_low);
+        regions_relink(is_low ? low : high, tree);
+        tree = *end.to;
+        regions_relink(end, NULL);
+        if (is_low)
+            low = end;
+        else
+            high = end;
     }
     regions->recent = &record->region;
+    regions->count++;
 }
 
 /* Its two children are merged in its place. The heap's first record never leaves. */
 COLD static void regions_remove(struct regions *regions, const struct region_record *record)
 {
     struct regions_link link = regions_link_to(regions, record);
-    struct region_record *tree[2] = {record->child[0], record->child[1]};
-    while (tree[0] && tree[1]) {
-        bool side = treap_priority(tree[1]) > treap_priority(tree[0]);
-        regions_relink(link, tree[side]);
-        link = regions_link_of(tree[side], !side);
-        tree[side] = *link.to;
+    struct region_record *low = record->child[0], *high = record->child[1];
+    while (low && high) {
+        bool is_low = treap_priority(low) > treap_priority(high);
+        struct region_record *top = is_low ? low : high;
+        regions_relink(link, top);
+        link = regions_link_of(top, is_low);
+        if (is_low)
+            low = *link.to;
+        else
+            high = *link.to;
     }
-    regions_relink(link, tree[0] ? tree[0] : tree[1]);
+    regions_relink(link, low ? low : high);
+    regions->count--;
     regions->recent = &regions->root->region;
 }
 

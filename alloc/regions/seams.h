@@ -35,11 +35,11 @@ HELPER uint8_t *seams_of(const struct region_record *record)
 /* The record has gained a grant at `offset`. Its bitmap was at `old`, which is lower. */
 COLD static void seams_add(const struct region_record *record, const uint8_t *old, size_t offset)
 {
-    size_t old_words = seams_bytes(offset - record->kept) / sizeof(heap_word_t);
-    volatile heap_word_t *words =
-        (void *)seams_of(record); /* not by a memmove, which may be slow */
-    for (size_t i = seams_bytes(record->size - record->kept) / sizeof(heap_word_t); i--;)
-        words[i] = i < old_words ? ((const heap_word_t *)(const void *)old)[i] : 0;
+    size_t had = seams_bytes(offset - record->kept);
+    fill_words(seams_of(record) + had, seams_bytes(record->size - record->kept) - had, 0);
+    volatile heap_word_t *to = (void *)(seams_of(record) + had); /* a memmove may be slow */
+    for (const heap_word_t *from = (const void *)(old + had); (const uint8_t *)from != old;)
+        *--to = *--from;
     size_t bit = seams_bit(record, offset);
     seams_of(record)[bit / 8] |= (uint8_t)(1u << bit % 8);
 }

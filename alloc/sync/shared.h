@@ -110,6 +110,16 @@ INLINE void shared_store_byte(int8_t *byte, ptrdiff_t value)
 #endif
 }
 
+/* So many bytes at once, which are aligned. */
+HELPER void shared_store_word(int8_t *bytes, size_t value)
+{
+#if MANY_CPUS && !defined(__riscv)
+    __atomic_store_n((heap_word_t *)(void *)bytes, value, __ATOMIC_RELAXED);
+#else
+    *(volatile heap_word_t *)(void *)bytes = value;
+#endif
+}
+
 /* For a walk: reads a word of a block that its owner may be writing. Any value must be harmless. */
 __attribute__((no_sanitize_thread)) HELPER uint64_t shared_glance(const void *word)
 {

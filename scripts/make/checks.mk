@@ -40,12 +40,12 @@ FLAGS_single := $(SANITIZE) $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_fla
 FLAGS_step-linked := -O2 $(call feature_flags,SMP)
 FLAGS_step-inline := -O2 $(INLINE_PORT) $(call feature_flags,$(OBSERVERS))
 FLAGS_step-single := -O2 $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_flags,$(OBSERVERS))
-PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space) racing/hybrid/threads \
+PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space room) racing/hybrid/threads \
               smp/hybrid/caches step-linked/hybrid/caches $(addprefix single/hybrid/,calls misuse log) \
               $(if $(filter 32bit,$(VARIANTS)),$(foreach port,linked inline single,step-$(port)/hybrid/interrupts))
 # Back ends as users wrote them against release 7d9bac4, or the one in their name. Those files never change.
 FLAGS_released := $(SANITIZE) $(call feature_flags,SMP SCAN $(OBSERVERS)) -Ialloc/backends
-EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
+EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages plain/hybrid/room plain/tlsf/room \
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \
                $(addprefix observed/hybrid/,calls misuse scopes tracing log) guard/hybrid/log smp/hybrid/log \
                $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log 32bit-observed/hybrid/scan) \
@@ -126,9 +126,9 @@ $(FUZZ)/%.run: $(FUZZ)/%
 COVERED := $(filter-out $(addprefix $(HOST)/,threads/% bare/% racing/% step-% 32bit%),$(HOST_TESTS))
 coverage: need-coverage ## measure the line coverage of alloc/
 	@rm -rf $(BUILD)/coverage
-	@$(MAKE) $(JOBS) HOST=$(BUILD)/coverage SANITIZE='-O0 --coverage' \
+	@$(MAKE) $(JOBS) HOST=$(BUILD)/coverage SANITIZE='-O0 --coverage -DKHEAP_UNOPTIMISED' \
 	    $(COVERED:$(HOST)/%=$(BUILD)/coverage/%)
-	@$(CC) -O0 --coverage -fno-builtin -DKHEAP_MALLOC=1 alloc/kheap.c tests/clients/standard_names.c \
+	@$(CC) -O0 --coverage -DKHEAP_UNOPTIMISED -fno-builtin -DKHEAP_MALLOC=1 alloc/kheap.c tests/clients/standard_names.c \
 	    -o $(BUILD)/coverage/standard_names && $(BUILD)/coverage/standard_names
 	@printf '%s\n' $(COVERED:$(HOST)/%=$(BUILD)/coverage/%) | xargs -P $(shell nproc) -I{} \
 	    sh -c 'BACKEND=$$(basename $$(dirname {})) {} >/dev/null 2>&1'

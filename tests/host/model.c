@@ -12,6 +12,7 @@ static struct {
         uint8_t fill;
     } live[SLOTS];
     size_t common_size;
+    size_t granted; /* before the call */
 } model;
 
 static size_t next_byte(void)
@@ -46,6 +47,24 @@ static void admit(struct live *live, char *block, size_t size, size_t align)
     memset(block, live->fill, usable);
 }
 
+/* NULL means that there is no room, and leaves the heap no larger. An inline port's other caches
+ * are out of reach. */
+static void excuse_null(size_t size, size_t align)
+{
+    assert_true(rig.growth == FIXED || rig.refused);
+    assert_true(rig.granted <= model.granted);
+#ifndef KHEAP_PORT
+    assert_true(align > KHEAP_ALIGNMENT || size + !size > rig_stats().largest);
+#endif
+    (void)size, (void)align;
+}
+
+static void before_asking(void)
+{
+    model.granted = rig.granted;
+    rig.refused = false;
+}
+
 static void release(struct live *live)
 {
     assert_filled(live->start, live->size, live->fill);
@@ -59,6 +78,7 @@ static void allocate(struct live *live, size_t how)
     size_t size = next_size(), align = how == 0 ? (size_t)1 << next_byte() % 15 : KHEAP_ALIGNMENT;
     if (how == 0 && next_byte() % 2) /* as kernels ask: a multiple of the alignment */
         size = (size % 5 + 1) * align;
+    before_asking();
     char *block = how == 0   ? kheap_alloc_aligned(rig.heap, size, align)
                   : how == 1 ? kheap_calloc(rig.heap, size, 1)
                              : kheap_alloc(rig.heap, size);
@@ -66,23 +86,31 @@ static void allocate(struct live *live, size_t how)
         assert_filled(block, size, 0);
     if (block)
         admit(live, block, size, align);
+    else
+        excuse_null(size, align);
 }
 
 static void allocate_common(struct live *live)
 {
     release(live);
+    before_asking();
     char *block = kheap_alloc(rig.heap, model.common_size);
     if (block)
         admit(live, block, model.common_size, KHEAP_ALIGNMENT);
+    else
+        excuse_null(model.common_size, KHEAP_ALIGNMENT);
 }
 
 static void reallocate(struct live *live, bool aligned)
 {
     size_t size = next_size(), align = aligned ? (size_t)1 << next_byte() % 10 : KHEAP_ALIGNMENT;
+    before_asking();
     char *block = aligned ? kheap_realloc_aligned(rig.heap, live->start, size, align)
                           : kheap_realloc(rig.heap, live->start, size);
-    if (!block)
+    if (!block) {
+        excuse_null(size, align);
         return;
+    }
     assert_filled(block, size < live->size ? size : live->size, live->fill);
     admit(live, block, size, align);
 }
@@ -160,7 +188,8 @@ void model_run(const uint8_t *script, size_t size)
     model.script = script;
     model.end = script + size;
     size_t shape = next_byte();
-    rig_open((shape % 8 < 4 ? 32 : 256) * KIB, (enum growth)(shape % 3));
+    const size_t sizes[] = {32 * KIB, 256 * KIB, 24 * KIB};
+    rig_open(sizes[shape % COUNT(sizes)], (enum growth)(shape % GROWTH_KINDS));
     rig.budget = (next_byte() + 1) * 8 * KIB;
 
     while (model.script < model.end)

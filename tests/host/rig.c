@@ -4,7 +4,7 @@
 
 #include "port.h"
 
-#define BUDGET (64 * MIB)
+#define BUDGET ((size_t)MAX_GRANTS * KHEAP_PAGE_SIZE)
 
 struct rig rig;
 _Thread_local unsigned test_cpu;
@@ -23,6 +23,43 @@ static char *next_adjoining(void)
     return top + rig.hole;
 }
 
+static bool *page_is_out(const char *memory)
+{
+    size_t first_pages = (rig.size + KHEAP_PAGE_SIZE - 1) / KHEAP_PAGE_SIZE;
+    return &rig.page_is_out[(size_t)(memory - rig.memory) / KHEAP_PAGE_SIZE - first_pages];
+}
+
+/* The first free place from a random one on. `size` is a power of two. */
+static char *anywhere(size_t size)
+{
+    char *arena = rig.memory + (rig.size + KHEAP_PAGE_SIZE - 1) / KHEAP_PAGE_SIZE * KHEAP_PAGE_SIZE;
+    size_t places = BUDGET / size, start = places ? random_below(&rig.random, places) : 0;
+    for (size_t i = 0; i < places; i++) {
+        char *memory = arena + (start + i) % places * size;
+        if (!memchr(page_is_out(memory), true, size / KHEAP_PAGE_SIZE)) {
+            memset(page_is_out(memory), true, size / KHEAP_PAGE_SIZE);
+            return memory;
+        }
+    }
+    return NULL;
+}
+
+static char *find_grant(size_t *size)
+{
+    *size = *size < rig.least_grant ? rig.least_grant : *size;
+    if (rig.growth == BUDDY)
+        while (*size & (*size - 1))
+            *size += *size & -*size;
+    if (*size > rig.budget || rig.grant_count == MAX_GRANTS)
+        return NULL;
+    if (rig.growth == SCATTERED)
+        return malloc(*size + 64);
+    if (rig.growth != ADJOINING)
+        return rig.growth == BUDDY || *size == KHEAP_PAGE_SIZE ? anywhere(*size) : NULL;
+    char *memory = next_adjoining();
+    return (size_t)(memory - rig.memory) + *size <= rig.size + BUDGET ? memory : NULL;
+}
+
 static void *grow(void *context, size_t needed, size_t *granted)
 {
     assert_ptr_equal(context, &rig);
@@ -30,12 +67,8 @@ static void *grow(void *context, size_t needed, size_t *granted)
     assert_int_equal(needed % KHEAP_PAGE_SIZE, 0);
     pthread_mutex_lock(&mutex);
     rig.grow_calls++;
-    char *memory = NULL;
-    if (needed <= rig.budget && rig.grant_count < MAX_GRANTS)
-        memory = rig.growth == SCATTERED ? malloc(needed + 64) : next_adjoining();
-    if (rig.growth == ADJOINING && memory &&
-        needed > (size_t)(rig.memory + rig.size + BUDGET - memory))
-        memory = NULL;
+    char *memory = find_grant(&needed);
+    rig.refused = !memory;
     if (memory) {
         memset(memory, 0xee, needed < MIB ? needed : MIB);
         rig.grant[rig.grant_count++] = (struct grant){memory, *granted = needed};
@@ -62,6 +95,8 @@ static void release(void *context, void *memory, size_t size)
     memset(memory, 0xdd, size < MIB ? size : MIB);
     if (rig.growth == SCATTERED)
         free(memory);
+    else if (rig.growth != ADJOINING)
+        memset(page_is_out(memory), false, size / KHEAP_PAGE_SIZE);
     pthread_mutex_unlock(&mutex);
 }
 
@@ -91,7 +126,7 @@ kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config)
 {
     assert_int_equal(rig_teardown(NULL), 0);
     rig.memory =
-        aligned_alloc(KHEAP_PAGE_SIZE, (size | 4095) + 1 + (growth == ADJOINING ? BUDGET : 0));
+        aligned_alloc(KHEAP_PAGE_SIZE, (size | 4095) + 1 + (growth > SCATTERED ? BUDGET : 0));
     memset(rig.memory, 0xee, size < MIB ? size : MIB);
     rig.size = size;
     rig.growth = growth;

@@ -40,8 +40,11 @@
 
 enum growth {
     FIXED,
-    SCATTERED, /* exactly what is asked, never adjoining */
-    ADJOINING, /* exactly what is asked, after the last grant */
+    SCATTERED,    /* exactly what is asked, never adjoining */
+    ADJOINING,    /* exactly what is asked, after the last grant */
+    BUDDY,        /* a power of two, aligned to itself, from anywhere */
+    SINGLE_PAGES, /* from anywhere; it refuses more */
+    GROWTH_KINDS,
 };
 
 extern struct rig {
@@ -50,8 +53,12 @@ extern struct rig {
     size_t size;
     enum growth growth;
     size_t budget; /* bytes that the hook may still give */
-    size_t hole;   /* left before the next adjoining grant */
+    size_t least_grant;
+    size_t hole; /* left before the next adjoining grant */
     size_t grow_calls, grant_count, granted;
+    bool refused; /* by the latest call of the hook */
+    uint64_t random;
+    bool page_is_out[MAX_GRANTS];
     struct grant {
         char *start;
         size_t size;

@@ -149,21 +149,25 @@ TEST(an_idle_cpu_can_still_free_after_the_map_has_moved)
     assert_true(rig.granted == 0 && kheap_check(heap));
 }
 
+/* CPU 0 could serve either call from its cache. */
 TEST(a_wrong_cpu_number_traps)
 {
     rig_open(MIB, FIXED);
-    churn(10, 100, 100);
-    pid_t child = fork();
-    if (!child) {
-        (void)signal(SIGILL, SIG_DFL);
-        test_cpu = KHEAP_MAX_CPUS;
-        for (int i = 0; i < 100; i++) /* by the first slow call */
-            kheap_alloc(rig.heap, 50);
-        _exit(0);
+    churn(10, 100, 1000);
+    void *block = alloc_filled(50, 1);
+    const unsigned wrong[] = {KHEAP_MAX_CPUS, 2 * KHEAP_MAX_CPUS, 1u << 29, 1u << 31};
+    for (size_t i = 0; i < 2 * COUNT(wrong); i++) {
+        pid_t child = fork();
+        if (!child) {
+            (void)signal(SIGILL, SIG_DFL);
+            test_cpu = wrong[i / 2];
+            i % 2 ? kheap_free(rig.heap, block) : (void)kheap_alloc(rig.heap, 50);
+            _exit(0);
+        }
+        int status;
+        waitpid(child, &status, 0);
+        assert_true(WIFSIGNALED(status));
     }
-    int status;
-    waitpid(child, &status, 0);
-    assert_true(WIFSIGNALED(status));
 }
 
 /* The lock lies just before its count, which is the first word of the heap that a call changes. */

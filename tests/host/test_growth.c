@@ -101,6 +101,76 @@ TEST(each_growth_may_fail_in_turn)
     assert_true(nth > 5);
 }
 
+TEST(only_a_refusal_ends_the_growth)
+{
+    for (enum growth growth = SCATTERED; growth <= BUDDY; growth++) {
+        kheap_t *heap = rig_open(32 * KIB, growth);
+        rig.budget = 40 * MIB;
+        size_t served = 0;
+        while (kheap_alloc_aligned(heap, 32768, 4096))
+            served++;
+        assert_true(rig.refused && rig.budget < 256 * KIB && served > 100);
+    }
+}
+
+TEST(single_pages_are_enough_for_small_blocks)
+{
+    if (backend_is("slab")) /* its slabs are pages */
+        return;
+    kheap_t *heap = rig_open(32 * KIB, SINGLE_PAGES);
+    rig.budget = 2 * MIB;
+    for (uint64_t random = 1; kheap_alloc(heap, 1 + random_below(&random, 300));)
+        continue;
+    assert_true(rig.budget == 0 && kheap_check(heap));
+}
+
+/* Pages from one run, of which the rest of the kernel may take some. */
+static struct {
+    _Alignas(4096) char memory[16 * MIB];
+    size_t top, end;
+} run;
+
+static void *grow_from_run(void *context, size_t needed, size_t *granted)
+{
+    (void)context;
+    if (needed > run.end - run.top)
+        return NULL;
+    run.top += *granted = needed;
+    return run.memory + run.top - needed;
+}
+
+static void release_to_run(void *context, void *memory, size_t size)
+{
+    (void)context;
+    assert_ptr_equal((char *)memory + size, run.memory + run.top);
+    run.top -= size;
+}
+
+/* The heap ends in a free MiB, and asks for what that lacks. Then the grant fails to adjoin. */
+static void *ask_after_a_hole(size_t left, bool releases)
+{
+    run.top = 32 * KIB;
+    run.end = sizeof run.memory;
+    kheap_config_t config = {
+        .grow = grow_from_run, .release = releases ? release_to_run : NULL, .quarantine_bytes = 1};
+    kheap_t *heap = kheap_create(run.memory, run.top, &config);
+    kheap_free(heap, kheap_alloc(heap, MIB));
+    kheap_free(heap, kheap_alloc(heap, 1)); /* pushes that out of the quarantine */
+    size_t top = run.top += 4 * KIB;
+    run.end = top + left;
+    void *block = kheap_alloc(heap, 2500 * KIB);
+    assert_true(block || !releases || run.top == top);
+    return block;
+}
+
+TEST(a_grant_that_falls_short_does_not_use_the_memory_up)
+{
+    size_t enough = backend_is("buddy") || backend_is("slab") ? 12 * MIB : 3032 * KIB;
+    assert_non_null(ask_after_a_hole(enough, true));
+    assert_non_null(ask_after_a_hole(enough, false));
+    assert_null(ask_after_a_hole(2400 * KIB, true));
+}
+
 static size_t stingy_releases;
 
 static void *grow_too_little(void *context, size_t needed, size_t *granted)
@@ -167,7 +237,9 @@ TEST(every_grant_comes_back_from_a_vast_heap)
     munmap(memory, 800 * MIB);
 }
 
-SUITE(CASE(every_grant_comes_back_from_a_vast_heap), CASE(one_exact_grant_is_enough),
+SUITE(CASE(only_a_refusal_ends_the_growth), CASE(single_pages_are_enough_for_small_blocks),
+      CASE(a_grant_that_falls_short_does_not_use_the_memory_up),
+      CASE(every_grant_comes_back_from_a_vast_heap), CASE(one_exact_grant_is_enough),
       CASE(a_refusal_is_not_retried), CASE(trim_returns_every_unused_grant),
       CASE(an_added_region_is_never_released), CASE(hundreds_of_regions_work),
       CASE(each_growth_may_fail_in_turn), CASE(a_short_grant_goes_back))

@@ -60,6 +60,92 @@ TEST(a_double_free_is_reported_after_its_span_has_gone)
     assert_true(kheap_check(heap));
 }
 
+/* Fills a block with what lies before a live one of 2,000 bytes: its tag, if it has one. */
+static void *forged(void *block, size_t size, const char *live)
+{
+    for (size_t at = 0; block && at + 8 <= size; at += 8)
+        memcpy((char *)block + at, live - 8, 8);
+    return block;
+}
+
+TEST(a_double_free_is_reported_after_its_span_was_thinned)
+{
+    kheap_t *heap = rig_open(256 * KIB, FIXED);
+    static void *blocks[1300];
+    const char *live = alloc_filled(2000, 0);
+    size_t count = 0;
+    while ((blocks[count] = forged(kheap_alloc(heap, 208), 208, live)))
+        count++;
+    for (size_t i = 0; i < count; i++)
+        if (i % 32)
+            kheap_free(heap, blocks[i]);
+    for (size_t refusals = 0; refusals < 60; refusals += 20) {
+        for (size_t i = 0; i <= refusals; i++)
+            assert_null(kheap_alloc(heap, 200 * KIB));
+        for (size_t i = 0; i < count; i++)
+            if (i % 32) {
+                kheap_free(heap, blocks[i]);
+                expect_fault(KHEAP_FAULT_DOUBLE_FREE, blocks[i]);
+            }
+    }
+    assert_true(kheap_check(heap));
+}
+
+TEST(a_neighbours_bytes_never_pass_for_a_tag)
+{
+    kheap_t *heap = rig_open(MIB, FIXED);
+    const char *live = alloc_filled(2000, 0);
+    void *blocks[3];
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        blocks[i] = forged(kheap_alloc_aligned(heap, 16 * KIB, 4 * KIB), 16 * KIB, live);
+    for (size_t i = 2; i--;) { /* with the one below live, and then freed too */
+        kheap_free(heap, blocks[i]);
+        kheap_free(heap, blocks[1]);
+        expect_fault(KHEAP_FAULT_DOUBLE_FREE, blocks[1]);
+    }
+    assert_true(kheap_check(heap));
+}
+
+/* Every freed block of which no byte has been handed out since, whatever has become of its memory.
+ * With many CPUs, a batch for a cache would count as handing it out. */
+TEST(a_double_free_is_reported_until_the_memory_is_used_again)
+{
+    static struct known {
+        char *start;
+        size_t size;
+    } live[600], freed[600];
+    for (uint64_t seed = 0, random = 0; !KHEAP_SMP && seed < 6; seed++) {
+        kheap_t *heap = rig_open(seed % 2 ? 2 * MIB : 200 * KIB, FIXED);
+        const char *model = alloc_filled(2000, 0);
+        memset(live, 0, sizeof live), memset(freed, 0, sizeof freed);
+        for (size_t turn = 0; turn < 60; turn++) {
+            size_t align = (size_t)16 << (turn % 3 ? 0 : random_below(&random, 8));
+            size_t size = align * (1 + random_below(&random, align > 16 ? 2 : 1u << turn % 8));
+            size_t from = random_below(&random, COUNT(live)), count = random_below(&random, 400);
+            for (size_t i = from; i < COUNT(live) && i < from + count; i++) {
+                kheap_free(heap, live[i].start);
+                freed[i] = live[i].start ? live[i] : freed[i];
+                live[i].start = NULL;
+            }
+            for (size_t i = from; i < COUNT(live) && i < from + count / (1 + turn % 4 * 9); i++) {
+                char *block = forged(kheap_alloc_aligned(heap, size, align), size, model);
+                live[i] = (struct known){block, kheap_usable_size(heap, block)};
+                for (struct known *old = freed; block && old < freed + COUNT(freed); old++)
+                    if (old->start < block + live[i].size + 64 * TRAILERS &&
+                        block < old->start + old->size)
+                        old->start = NULL;
+            }
+            for (size_t i = turn % 4; i < COUNT(freed); i += 4)
+                if (freed[i].start) {
+                    kheap_free(heap, freed[i].start);
+                    assert_int_equal(rig.faults, 1);
+                    rig.faults = 0;
+                }
+        }
+        assert_true(kheap_check(heap));
+    }
+}
+
 TEST(a_foreign_pointer_is_reported)
 {
     kheap_t *heap = rig_open(64 * KIB, FIXED);
@@ -217,7 +303,10 @@ TEST(the_quarantine_is_bounded)
 #define GUARD_CASES
 #endif
 
-SUITE(CASE(a_double_free_is_reported_after_merging),
+SUITE(CASE(a_double_free_is_reported_after_its_span_was_thinned),
+      CASE(a_neighbours_bytes_never_pass_for_a_tag),
+      CASE(a_double_free_is_reported_until_the_memory_is_used_again),
+      CASE(a_double_free_is_reported_after_merging),
       CASE(a_double_free_is_reported_after_its_span_has_gone), CASE(a_foreign_pointer_is_reported),
       CASE(no_contents_raise_a_false_alarm), CASE(a_fault_without_a_handler_traps),
       CASE(check_survives_any_damage), GUARD_CASES)

@@ -262,6 +262,8 @@ TEST(usage_follows_the_blocks)
         kheap_usage(heap, &during);
         kheap_free(heap, kheap_realloc(heap, alloc_filled(1500, 1), 2000));
         kheap_free(heap, block);
+        if (KHEAP_SMP)
+            kheap_flush_cpu(heap);
         kheap_usage(heap, &after);
         assert_true(during.free <= first.free - 3000 && after.least_free <= during.free - 2000);
         assert_true(after.free <= first.free && after.free + 64 >= first.free);

@@ -1,13 +1,14 @@
-/* Walking hybrid's blocks and checking its tables. Nothing in the heap is trusted before it is
- * tested, the tables included: they are blocks like any other. */
+/* Walking hybrid's blocks, checking its tables, and settling whether an address is a live block.
+ * Nothing in the heap is trusted before it is tested, the tables included: they are blocks too. */
 #ifndef KHEAP_HYBRID_CHECK_H
 #define KHEAP_HYBRID_CHECK_H
 
-#include "recent.h"
-#include "span_life.h"
+#include "thinning.h"
 
-/* Whether the map takes `address` for the start of something, all of which could be read. */
-COLD static bool starts_gap(struct backend *hybrid, const void *address, size_t size)
+#define BACKEND_CHECKS 1
+
+/* Whether `address` starts a page, and so many bytes from there could be read. */
+COLD static bool is_readable_gap(struct backend *hybrid, const void *address, size_t size)
 {
     struct region *region = region_of(hybrid, address);
     return region && !padding(address, MAP_PAGE) &&
@@ -16,27 +17,31 @@ COLD static bool starts_gap(struct backend *hybrid, const void *address, size_t 
 
 COLD static bool is_span(struct backend *hybrid, struct span *span)
 {
-    return starts_gap(hybrid, span, SPAN_HEADER) &&
-           page_map_get(&hybrid->map, page_number(span)) == 0 && span->pages && span->size &&
-           span->size_class < CLASS_COUNT && class_of_size(span->size) == span->size_class &&
-           slots_in(span->pages, span->size) <= SPAN_SLOTS_MAX &&
-           (span->thinned || starts_gap(hybrid, span, span->pages * MAP_PAGE));
+    return is_readable_gap(hybrid, span, SPAN_HEADER) && map_get(hybrid, span) == 0 &&
+           span->pages - 1u < SPAN_PAGES_MAX && span->size_class - 1u < SLOT_CLASSES - 1 &&
+           span->size && span->size % GRAIN == 0 &&
+           span_used_slots(span) <= min_size(slots_in(span->pages, span->size), SPAN_SLOTS_MAX) &&
+           (span->thinned || is_readable_gap(hybrid, span, span->pages * MAP_PAGE));
 }
 
-/* Visits the slots that start from `from` to `to`, which are pages of the span. */
+/* Visits the slots from `from` to `to`, which are pages of the span. */
 COLD static bool span_walk(struct backend *hybrid, struct span *span, char *from, char *to,
                            struct walk *walk)
 {
-    struct slot_set listed;
-    if (!is_span(hybrid, span) || !span_listed_slots(span, hybrid->key, &listed))
+    struct slot_set unlisted;
+    if (!is_span(hybrid, span) || !span_unlisted_slots(span, &unlisted))
         return false;
     uint32_t held = span_held_pages(hybrid, span);
-    size_t slots = 0, live_slots = 0;
-    for (size_t index = slots_in(span->pages, span->size); index--;) {
+    size_t used = span_used_slots(span), slots = 0, live_slots = 0;
+    if (used + span->unused > slots_in(span->pages, span->size))
+        return false;
+    for (size_t index = used + span->unused; index--;) {
         char *slot = span_slot(span, index);
+        bool live = index < used && unlisted.word[index / WORD_BITS] >> index % WORD_BITS & 1;
         if (span_pages_of(span, slot) & ~held)
             continue;
-        bool live = !slot_set_has(&listed, index) && slot >= (char *)span + span->bump;
+        if (index < used && !live && !has_idle_mark(hybrid->view.key, slot))
+            return false;
         slots++;
         live_slots += live;
         if (slot >= from && slot + span->size <= to)
@@ -45,40 +50,25 @@ COLD static bool span_walk(struct backend *hybrid, struct span *span, char *from
     return slots == span->capacity && live_slots == span_live_slots(span);
 }
 
-/* Whether a run is recent. A damaged list ends the search, and fails the check later. */
-COLD static bool run_is_recent(struct backend *hybrid, char *run, size_t size)
-{
-    struct idle_block *idle = size <= QUICK_SIZE_MAX ? recent_runs(hybrid, size)->first : NULL;
-    for (size_t left = RECENT_BLOCKS_MAX; left && starts_gap(hybrid, idle, size); left--) {
-        if ((char *)idle == run)
-            return true;
-        idle = idle->next;
-    }
-    return false;
-}
-
 /* Walks the run, or the stretch of a span, that starts at `at`. Returns its end, or NULL. */
 COLD static char *gap_walk(struct backend *hybrid, char *at, struct walk *walk)
 {
-    ptrdiff_t entry = page_map_get(&hybrid->map, page_number(at));
+    ptrdiff_t entry = map_get(hybrid, at);
     size_t size = entry <= PAGE_RUN ? run_size(entry) : 0;
-    while (entry >= 0 && page_map_get(&hybrid->map, page_number(at + size)) ==
-                             entry + (ptrdiff_t)(size / MAP_PAGE))
+    while (entry >= 0 && map_get(hybrid, at + size) == entry + (ptrdiff_t)(size / MAP_PAGE))
         size += MAP_PAGE;
-    if (!size || !is_run_size(size) || !starts_gap(hybrid, at, size))
+    if (!size || !is_run_size(size) || !is_readable_gap(hybrid, at, size))
         return NULL;
     if (entry < 0)
-        walk->visit(walk, at, size, !run_is_recent(hybrid, at, size));
+        walk->visit(walk, at, size, true);
     else if (!span_walk(hybrid, span_at(page_number(at), entry), at, at + size, walk))
         return NULL;
     return at + size;
 }
 
-COLD static bool reserved_walk(struct backend *hybrid, struct block *block, struct walk *walk)
+static bool skip_reserved(struct backend *hybrid, struct block *block, struct walk *walk)
 {
-    (void)hybrid;
-    if (block->bin != BIN_OF_TABLE)
-        walk->visit(walk, payload_of(block), payload_size(block), false);
+    (void)hybrid, (void)block, (void)walk;
     return true;
 }
 
@@ -86,7 +76,7 @@ COLD static bool reserved_walk(struct backend *hybrid, struct block *block, stru
 COLD static bool backend_walk(struct backend *hybrid, struct region *region, struct walk *walk)
 {
     for (char *at = region->start; true;) {
-        struct block *fence = store_walk_row(hybrid, region, row_at(at), walk, reserved_walk);
+        struct block *fence = store_walk_row(hybrid, region, row_at(at), walk, skip_reserved);
         if (!fence || fence == fence_at(region->end))
             return fence;
         at = payload_of(fence);
@@ -98,6 +88,41 @@ COLD static bool backend_walk(struct backend *hybrid, struct region *region, str
     }
 }
 
+struct live_search {
+    struct walk walk;
+    const char *block;
+    bool found;
+};
+
+COLD static void note_if_live(struct walk *walk, char *start, size_t size, bool live)
+{
+    (void)size;
+    struct live_search *search = CONTAINER_OF(walk, struct live_search, walk);
+    search->found |= live && start == search->block;
+}
+
+/* A block with its mark has been freed, unless freed bytes were copied back into it. Only a walk
+ * can tell, as what looks like its tag may be the leavings of a neighbour. */
+COLD static inline bool backend_is_live(struct backend *hybrid, struct region *region, void *block)
+{
+    ptrdiff_t entry = map_get(hybrid, block);
+    if (entry <= PAGE_RUN_END)
+        return entry <= PAGE_RUN && !padding(block, MAP_PAGE);
+    struct span *span = span_at(page_number(block), entry);
+    if (entry >= 0 ? !span_has_used(span, block) ||
+                         (size_t)(span_slot(span, 0) - (char *)block) % span->size
+                   : gap_ends_at(hybrid, block) || !is_live_block(region, block))
+        return false;
+    if (!has_idle_mark(hybrid->view.key, block))
+        return true;
+    struct live_search search = {{note_if_live, 0}, block, false};
+    if (entry >= 0)
+        span_walk(hybrid, span, block, (char *)block + span->size, &search.walk);
+    else
+        backend_walk(hybrid, region, &search.walk);
+    return search.found;
+}
+
 /* A cycle that misses the front cannot pass: the span at which it closes has the wrong `prev`. */
 COLD static bool ring_check(struct backend *hybrid, size_t size_class)
 {
@@ -107,39 +132,22 @@ COLD static bool ring_check(struct backend *hybrid, size_t size_class)
     if (!is_span(hybrid, front))
         return false;
     do {
-        if (span->size_class != size_class || !is_span(hybrid, span->next) ||
-            span->next->prev != span)
+        if (span->size_class != size_class || class_of_size(span->size) != size_class ||
+            !is_span(hybrid, span->next) || span->next->prev != span)
             return false;
     } while ((span = span->next) != front);
     return true;
-}
-
-COLD static bool recent_check(struct backend *hybrid, const struct recent_list *list)
-{
-    size_t count = list->room;
-    for (struct idle_block *idle = list->first; idle; idle = idle->next) {
-        bool sound = recent_weight(hybrid, list) == 1
-                         ? is_block_in(hybrid, block_of(idle), BLOCK_RESERVED)
-                         : starts_gap(hybrid, idle, MAP_PAGE) && has_idle_mark(hybrid->key, idle);
-        if (!sound || count++ >= list->depth)
-            return false;
-    }
-    return count == list->depth;
 }
 
 COLD static bool backend_check(struct backend *hybrid, const struct walk *walk)
 {
     struct hybrid_tables *tables = hybrid->tables;
     bool sound = store_check(hybrid, &hybrid->store, walk->tally);
-    if (!tables)
-        return sound;
-    for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++)
+    for (size_t size_class = 0; tables && size_class < SLOT_CLASSES; size_class++)
         sound = sound && ring_check(hybrid, size_class);
-    for (size_t place = 0; place < PARKED_SPANS; place++)
+    for (size_t place = PARKED_SPANS; tables && place--;)
         sound = sound && (!tables->parked[place] || is_span(hybrid, tables->parked[place]));
-    for (size_t list = 0; list < RECENT_LISTS; list++)
-        sound = sound && recent_check(hybrid, &tables->recent[list]);
-    return sound && tables->parked_turn < PARKED_SPANS && tables->recent_turn < RECENT_LISTS;
+    return sound && (!tables || tables->parking_turn <= PARKED_SPANS);
 }
 
 #endif

@@ -3,26 +3,24 @@
 #ifndef KHEAP_HYBRID_GAPS_H
 #define KHEAP_HYBRID_GAPS_H
 
-#include "state.h"
+#include "tables.h"
 
 /* When no free block is sure to hold an aligned gap, this many are tried that may. */
 #define GAP_PROBES 8
 
-OUTLINE bool is_gap_page(struct backend *hybrid, uintptr_t page)
+OUTLINE bool is_gap_page(struct backend *hybrid, const char *address)
 {
-    ptrdiff_t entry;
-    page_map_read(&hybrid->map, page, true, &entry);
-    return is_gap_entry(entry);
+    return is_gap_entry(map_get(hybrid, address));
 }
 
 INLINE bool gap_ends_at(struct backend *hybrid, const char *address)
 {
-    return !padding(address, MAP_PAGE) && is_gap_page(hybrid, page_number(address) - 1);
+    return !padding(address, MAP_PAGE) && is_gap_page(hybrid, address - 1);
 }
 
 INLINE bool gap_starts_at(struct backend *hybrid, const char *address)
 {
-    return !padding(address, MAP_PAGE) && is_gap_page(hybrid, page_number(address));
+    return !padding(address, MAP_PAGE) && is_gap_page(hybrid, address);
 }
 
 /* The lowest place for a gap in a free block, were that long enough. */
@@ -75,26 +73,25 @@ OUTLINE COLD struct block *gap_search_on(struct backend *hybrid, struct gap *gap
     return block;
 }
 
-/* False if there is no room that the map covers. The best fit is tried first: it may be the hole,
+/* False if there is no room that the map reaches. The best fit is tried first: it may be the hole,
  * one unit shorter, that a gap like this one left. */
-INLINE bool gap_open(struct backend *hybrid, struct gap *gap)
+OUTLINE bool gap_open(struct backend *hybrid, struct gap *gap)
 {
     struct block *block = store_search(&hybrid->store, gap->most / GRAIN - 1);
-    if (unlikely(!block || !gap_fit(hybrid, block, gap))) {
-        struct gap copy = *gap; /* so that the usual path keeps it in registers */
-        if (!(block = gap_search_on(hybrid, &copy)))
-            return false;
-        *gap = copy;
-    }
-    char *to = gap->from + gap->size;
-    if (!page_map_covers(&hybrid->map, page_number(gap->from), page_number(to) - 1))
+    if (unlikely(!block || !gap_fit(hybrid, block, gap)) && !(block = gap_search_on(hybrid, gap)))
         return false;
+    char *to = gap->from + gap->size;
+    if (unlikely(!map_reaches(hybrid, page_number(gap->from)) ||
+                 !map_reaches(hybrid, page_number(to) - 1))) {
+        tables_review(hybrid);
+        return false;
+    }
     store_open_gap(&hybrid->store, block, gap->from, to);
     return true;
 }
 
 /* The map has forgotten it already. */
-static void gap_close(struct backend *hybrid, char *from, size_t size)
+HELPER void gap_close(struct backend *hybrid, char *from, size_t size)
 {
     char *to = from + size;
     store_close_gap(&hybrid->store, from, !gap_ends_at(hybrid, from), to,
@@ -105,22 +102,23 @@ static void gap_close(struct backend *hybrid, char *from, size_t size)
 static void run_write(struct backend *hybrid, char *run, size_t size, ptrdiff_t first,
                       ptrdiff_t last)
 {
-    shared_store_byte(page_map_entry(&hybrid->map, page_number(run + size) - 1), last);
-    shared_store_byte(page_map_entry(&hybrid->map, page_number(run)), first);
+    shared_store_byte(map_entry(hybrid, page_number(run + size) - 1), last);
+    shared_store_byte(map_entry(hybrid, page_number(run)), first);
 }
 
-OUTLINE COLD void *run_open(struct backend *hybrid, size_t size_class, size_t size, size_t align)
+OUTLINE void *run_open(struct backend *hybrid, size_t size_class, size_t size, size_t align)
 {
-    struct gap gap = {.least = size, .most = size, .align = max_size(align, MAP_PAGE)};
+    struct gap gap;
+    gap.least = gap.most = size;
+    gap.align = max_size(align, MAP_PAGE);
     if (!gap_open(hybrid, &gap))
         return NULL;
-    char *run = gap.from;
-    run_write(hybrid, run, size, PAGE_RUN - (ptrdiff_t)(size_class - SMALL_CLASS_MAX),
+    run_write(hybrid, gap.from, size, PAGE_RUN - (ptrdiff_t)(size_class - SMALL_CLASSES),
               PAGE_RUN_END);
-    return idle_unmark(run);
+    return idle_unmark(gap.from);
 }
 
-static void run_close(struct backend *hybrid, void *run, size_t size)
+OUTLINE void run_close(struct backend *hybrid, void *run, size_t size)
 {
     run_write(hybrid, run, size, PAGE_TAGGED, PAGE_TAGGED);
     gap_close(hybrid, run, size);

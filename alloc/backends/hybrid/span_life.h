@@ -1,199 +1,107 @@
-/* A span's life: opened from the store, parked when it is empty, closed when its place is needed;
- * and as a last resort thinned, which gives up the pages that no live slot touches.
- *
- * A thinned span keeps its first page and its other pages' entries, so a CPU that is looking up a
- * live slot never sees a change. */
-#ifndef KHEAP_HYBRID_SPANS_H
-#define KHEAP_HYBRID_SPANS_H
+/* A span's life: opened from the store, and closed when it is empty. With one CPU it is parked for
+ * a while first. */
+#ifndef KHEAP_HYBRID_SPAN_LIFE_H
+#define KHEAP_HYBRID_SPAN_LIFE_H
 
 #include "gaps.h"
 
-/* Efforts, rounded up from what WORKLOAD=bounds meets. */
-#define EFFORT_OF_CLOSING ((effort_t)300)
-#define EFFORT_OF_LOOKING ((effort_t)50)
-#define EFFORT_OF_THINNING_A_SLOT ((effort_t)70)
-
-/* The only span of a class that has none with room: of `most` pages, or as few as `least`. */
-INLINE struct span *span_open(struct backend *hybrid, size_t size_class, size_t size, size_t least,
-                              size_t most)
+/* The only span of a ring that has none with room: of `most` pages, or as few as `least`. */
+HELPER bool span_open(struct backend *hybrid, struct ring *ring, size_t size, size_t least,
+                      size_t most)
 {
-    struct gap gap = {.least = least * MAP_PAGE, .most = most * MAP_PAGE, .align = MAP_PAGE};
+    struct gap gap;
+    gap.least = least * MAP_PAGE, gap.most = most * MAP_PAGE, gap.align = MAP_PAGE;
     if (!gap_open(hybrid, &gap))
-        return NULL;
-    struct span *span = (void *)gap.from;
-    page_map_fill(&hybrid->map, page_number(span), gap.size / MAP_PAGE, 0, 1);
-    ring_start(&hybrid->tables->ring[size_class], span, gap.size / MAP_PAGE, size_class, size);
-    return span;
+        return false;
+    map_fill(hybrid, page_number(gap.from), page_number(gap.from + gap.size), 0, 1);
+    ring_start(ring, (struct span *)(void *)gap.from, gap.size / MAP_PAGE,
+               (size_t)(ring - hybrid->tables->ring), size);
+    return true;
 }
 
-static void span_give_pages(struct backend *hybrid, uintptr_t page, size_t count)
+OUTLINE void span_give_pages(struct backend *hybrid, struct ring *ring, char *from, size_t count)
 {
-    page_map_fill(&hybrid->map, page, count, PAGE_TAGGED, 0);
-    gap_close(hybrid, (char *)(page * MAP_PAGE), count * MAP_PAGE);
+    ring->pages -= (uint32_t)count;
+    map_fill(hybrid, page_number(from), page_number(from) + count, PAGE_TAGGED, 0);
+    gap_close(hybrid, from, count * MAP_PAGE);
 }
 
 /* A bit for each page that the span still has. */
-static uint32_t span_held_pages(struct backend *hybrid, const struct span *span)
+COLD static uint32_t span_held_pages(struct backend *hybrid, const struct span *span)
 {
     uint32_t held = 0;
-    for (size_t page = 0; page < span->pages; page++)
-        if (page_map_get(&hybrid->map, page_number(span) + page) == (ptrdiff_t)page)
-            held |= (uint32_t)1 << page;
+    const int8_t *entry = NULL;
+    for (size_t page = 0, number = page_number(span); page < span->pages; page++, number++) {
+        entry = entry && number % LEAF_PAGES ? entry + 1 : map_entry(hybrid, number);
+        held |= (uint32_t)(entry && *entry == (ptrdiff_t)page) << page;
+    }
     return held;
 }
 
-/* The bits of the pages that a slot touches. */
-INLINE uint32_t span_pages_of(struct span *span, const char *slot)
-{
-    size_t offset = (size_t)(slot - (char *)span);
-    return ((uint32_t)2 << (offset + span->size - 1) / MAP_PAGE) -
-           ((uint32_t)1 << offset / MAP_PAGE);
-}
-
-/* Returns how many stretches that made. The span itself may be among them. */
-COLD static effort_t span_give_stretches(struct backend *hybrid, struct span *span, uint32_t pages)
+/* Returns how many stretches those pages made. The span itself may be among them. */
+COLD static moves_t span_give_stretches(struct backend *hybrid, struct span *span, uint32_t pages)
 {
     struct ring *ring = &hybrid->tables->ring[span->size_class];
-    effort_t stretches = 0;
+    moves_t stretches = 0;
     for (; pages; stretches++) {
         size_t first = lowest_bit(pages), count = lowest_bit(~(pages >> first));
         pages &= pages + ((uint32_t)1 << first);
-        ring->pages -= (uint32_t)count;
-        span_give_pages(hybrid, page_number(span) + first, count);
+        span_give_pages(hybrid, ring, (char *)span + first * MAP_PAGE, count);
     }
     return stretches;
 }
 
-/* Vacates a parking place. Returns its span, off its ring, if that is still empty. */
-INLINE struct span *span_unpark(struct backend *hybrid, size_t place)
+/* For an empty span. Returns the moves. */
+OUTLINE moves_t span_close(struct backend *hybrid, struct span *span)
 {
-    struct hybrid_tables *tables = hybrid->tables;
-    struct span *span = tables->parked[place];
-    if (!span)
-        return NULL;
-    tables->parked[place] = NULL;
-    hybrid->parked_pages -= span->pages;
-    span->parked = false;
-    if (!span->next || --span->countdown)
-        return NULL;
-    struct ring *ring = &tables->ring[span->size_class];
+    struct ring *ring = &hybrid->tables->ring[span->size_class];
     ring_unlink(ring, span);
-    ring->pages -= span->pages;
-    return span;
+    if (unlikely(span->thinned))
+        return 2 * span_give_stretches(hybrid, span, span_held_pages(hybrid, span));
+    span_give_pages(hybrid, ring, (char *)span, span->pages);
+    return 1;
 }
 
-/* Returns whether that closed a span. */
-static bool span_vacate(struct backend *hybrid, size_t place)
+/* Closes a span that has lost its parking place, if it is still empty. Returns the moves. */
+INLINE moves_t span_unpark(struct backend *hybrid, struct span *span)
 {
-    struct span *span = span_unpark(hybrid, place);
-    if (span)
-        span_give_pages(hybrid, page_number(span), span->pages);
-    return span;
+    if (!span)
+        return 0;
+    span->parked = false;
+    return span->next && !--span->countdown ? span_close(hybrid, span) : 0;
 }
 
-/* Sees to a span that is no longer full, or is now empty. Returns the effort. */
-OUTLINE effort_t span_settle(struct backend *hybrid, struct span *span)
+/* For an empty span. Returns the moves. */
+OUTLINE moves_t span_retire(struct backend *hybrid, struct span *span)
 {
     struct hybrid_tables *tables = hybrid->tables;
-    if (!span->next) {
-        ring_link(&tables->ring[span->size_class], span);
-        if ((span->countdown = (uint8_t)(span->capacity - 1 + span->parked)))
-            return EFFORT_OF_LOOKING;
-    }
-    if (unlikely(span->thinned)) {
-        ring_unlink(&tables->ring[span->size_class], span);
-        uint32_t held = span_held_pages(hybrid, span);
-        return (span_give_stretches(hybrid, span, held) + 2) * EFFORT_OF_CLOSING;
-    }
-    size_t place = tables->parked_turn;
-    tables->parked_turn = place + 1 < PARKED_SPANS ? place + 1 : 0;
-    bool closed = span_vacate(hybrid, place);
+    if (!PARKED_SPANS || unlikely(span->thinned))
+        return span_close(hybrid, span);
+    size_t place = tables->parking_turn =
+        (tables->parking_turn ? tables->parking_turn : PARKED_SPANS) - 1;
+    struct span *oldest = tables->parked[place];
     tables->parked[place] = span;
-    hybrid->parked_pages += span->pages;
     span->parked = true;
     span->countdown = 1;
-    return closed ? EFFORT_OF_CLOSING + EFFORT_OF_LOOKING : 2 * EFFORT_OF_LOOKING;
+    return span_unpark(hybrid, oldest);
 }
 
-/* Returns whether it closed any. */
-static bool spans_close_parked(struct backend *hybrid, effort_t *effort)
+/* Sees to a span that is no longer full, or is now empty. Returns the moves. */
+OUTLINE moves_t span_settle(struct backend *hybrid, struct span *span)
 {
-    bool closed = false;
-    for (size_t place = 0; *effort > 0 && place < PARKED_SPANS; place++)
-        if (hybrid->tables->parked[place] && span_vacate(hybrid, place)) {
-            closed = true;
-            *effort -= EFFORT_OF_CLOSING;
-        }
-    return closed;
-}
-
-/* Worth one try when a quarter is live, and another only if that is sure to free a page. */
-INLINE bool span_is_sparse(const struct span *span)
-{
-    size_t live = span_live_slots(span), pages = (size_t)span->capacity * span->size / MAP_PAGE;
-    return !span->parked && span->size < MAP_PAGE &&
-           (2 * live + 1 < pages || (!span->thinned && pages > 1 && 4 * live <= span->capacity));
-}
-
-/* Returns how many stretches it gave up. The free list is made anew, of the slots that stay. */
-static effort_t span_thin(struct backend *hybrid, struct span *span)
-{
-    struct slot_set listed;
-    if (!span_listed_slots(span, hybrid->key, &listed))
-        return 0;
-    size_t count = slots_in(span->pages, span->size);
-    size_t used = min_size(count, (span->pages * MAP_PAGE - span->bump) / span->size);
-    uint32_t held = span_held_pages(hybrid, span), needed = 1;
-    for (size_t index = 0; index < used; index++) {
-        uint32_t pages =
-            slot_set_has(&listed, index) ? 0 : span_pages_of(span, span_slot(span, index));
-        needed |= pages & ~held ? 0 : pages;
+    if (!span->next) {
+        ring_link(&hybrid->tables->ring[span->size_class], span);
+        span->countdown = (uint8_t)(span->capacity - 1 + (PARKED_SPANS && span->parked));
     }
-
-    span->free = NULL;
-    span->bump = 0;
-    span->thinned = true;
-    span->capacity = span->countdown;
-    for (size_t index = 0; index < count; index++)
-        if ((index >= used || slot_set_has(&listed, index)) &&
-            !(span_pages_of(span, span_slot(span, index)) & ~needed)) {
-            idle_push(&span->free, hybrid->key, span_slot(span, index));
-            span->capacity++;
-        }
-    return span_give_stretches(hybrid, span, held & ~needed);
+    return span->countdown ? 0 : span_retire(hybrid, span);
 }
 
-/* Thins the next sparse span that has pages to give, and returns whether there was one. It turns
- * the rings as it looks, so that the next call goes on where this one stopped. */
-COLD static bool spans_thin_next(struct backend *hybrid, effort_t *effort)
+HELPER void backend_merge_idle(struct backend *hybrid, moves_t *moves)
 {
-    struct hybrid_tables *tables = hybrid->tables;
-    for (size_t rings = 0; rings < SMALL_CLASS_MAX; rings++) {
-        struct ring *ring = &tables->ring[tables->thinning_class++ % SMALL_CLASS_MAX];
-        *effort -= EFFORT_OF_LOOKING / 2;
-        if (ring->front != NO_SPAN && !span_has_room(ring->front))
-            ring_advance(ring);
-        struct span *last = ring->front->prev, *span = NULL;
-        while (span != last) {
-            span = ring->front;
-            bool sparse = span_is_sparse(span);
-            *effort -= EFFORT_OF_LOOKING;
-            if (sparse)
-                *effort -= (effort_t)slots_in(span->pages, span->size) * EFFORT_OF_THINNING_A_SLOT +
-                           3 * EFFORT_OF_CLOSING;
-            if (*effort < 0)
-                return false;
-            effort_t stretches = sparse ? span_thin(hybrid, span) : 0;
-            *effort -= (stretches + (sparse ? 2 : 0)) * EFFORT_OF_CLOSING;
-            if (span_has_room(span))
-                ring->front = span->next;
-            else
-                ring_advance(ring);
-            if (stretches)
-                return true;
-        }
+    for (size_t place = PARKED_SPANS; hybrid->tables && place && *moves > 0; place--) {
+        *moves -= span_unpark(hybrid, hybrid->tables->parked[place - 1]);
+        hybrid->tables->parked[place - 1] = NULL;
     }
-    return false;
 }
 
 #endif

@@ -10,35 +10,31 @@
 
 #include "classes.h"
 
-#define SPAN_SLOTS_MAX ((size_t)254)
+#define SPAN_SLOTS_MAX ((size_t)128) /* which bounds a step of thinning */
 #define SPAN_PAGES_MAX ((size_t)31)
-
-/* Empty spans wait here, oldest first, so that blocks which come and go open and close none. */
-#define PARKED_SPANS 20
 
 struct span {
     struct idle_block *free;
     struct span *next, *prev; /* the ring of its class; `next` is NULL while it is full */
+    shared_t bump;            /* an address; relaxed, as a slot is passed on after it was taken */
+    uint16_t size, small_size;
     uint8_t countdown; /* frees until it needs attention: its live slots, 1 more while it is parked;
                           just 1 while it is full */
-    uint8_t capacity;
-    uint8_t size_class;
-    unsigned pages : 5; /* at first; thinning may have given some of them up */
-    bool parked : 1, thinned : 1;
-    uint16_t size, bump; /* of a slot; the offset below which none has been used */
+    uint8_t unused, capacity, size_class;
+    uint8_t pages; /* at first; thinning may have given some of them up */
+    uint8_t lap;   /* in which thinning last looked at it */
+    bool parked, thinned;
 };
 
-#define SPAN_HEADER (2 * GRAIN)
+#define SPAN_HEADER round_up(sizeof(struct span), GRAIN)
 
-_Static_assert(sizeof(struct span) <= SPAN_HEADER, "the header fits");
-_Static_assert(SPAN_SLOTS_MAX < UINT8_MAX && SPAN_PAGES_MAX * MAP_PAGE <= UINT16_MAX, "fields fit");
+_Static_assert(SPAN_SLOTS_MAX < UINT8_MAX && SPAN_PAGES_MAX < 32, "the counts and page sets fit");
 
 /* The spans of one class. Each has room, except perhaps the front one. */
 struct ring {
     struct span *front;
     uint32_t pages;  /* in these spans and the full ones */
-    int16_t tagged;  /* blocks of the class that the store has served, and not had back */
-    uint16_t misses; /* those that it has served at all while there was plenty */
+    uint32_t misses; /* requests that the store has served, since a span last found no room */
 };
 
 /* The front of a class without spans. It never has room, so it is never written. */
@@ -51,68 +47,76 @@ INLINE struct span *span_at(uintptr_t page, ptrdiff_t pages_back)
 }
 
 /* Slots are numbered from the top, as they are handed out. */
-INLINE char *span_slot(struct span *span, size_t index)
+HELPER char *span_slot(struct span *span, size_t index)
 {
     return (char *)span + span->pages * MAP_PAGE - (index + 1) * span->size;
 }
 
-INLINE size_t span_index(struct span *span, const void *slot)
-{
-    return (size_t)(span_slot(span, 0) - (const char *)slot) / span->size;
-}
-
-INLINE size_t slots_in(size_t pages, size_t size)
+HELPER size_t slots_in(size_t pages, size_t size)
 {
     return (pages * MAP_PAGE - SPAN_HEADER) / size;
 }
 
-INLINE size_t span_live_slots(const struct span *span)
+/* Whether an address in the span has ever been handed out. If not, it is a block that was freed
+ * before the span opened. */
+INLINE bool span_has_used(const struct span *span, const void *address)
+{
+    return (uintptr_t)address >= shared_load(&span->bump, relaxed);
+}
+
+HELPER size_t span_used_slots(struct span *span)
+{
+    return ((uintptr_t)span + span->pages * MAP_PAGE - shared_load(&span->bump, relaxed)) /
+           span->size;
+}
+
+HELPER size_t span_live_slots(const struct span *span)
 {
     return span->next ? (size_t)span->countdown - span->parked : span->capacity;
 }
 
 INLINE bool span_has_room(const struct span *span)
 {
-    return span->free || span->bump >= span->size + SPAN_HEADER;
+    return span->free || span->unused;
 }
 
-/* `size` is the slot size, which the caller knows already. The slot may still have its mark. */
+/* The lowest of so many slots that have never been used. */
+INLINE char *span_bump(struct span *span, size_t size, size_t count)
+{
+    uintptr_t slot = shared_load(&span->bump, relaxed) - count * size;
+    shared_store(&span->bump, slot, relaxed);
+    span->unused = (uint8_t)(span->unused - count);
+    return (char *)slot;
+}
+
+/* `size` is the slot size, which the caller knows already. */
 INLINE bool span_take(struct span *span, size_t size, void **block)
 {
     struct idle_block *slot = span->free;
-    if (slot) {
+    if (slot)
         span->free = slot->next;
-    } else {
-        ptrdiff_t bump = (ptrdiff_t)span->bump - (ptrdiff_t)size;
-        if (bump < (ptrdiff_t)SPAN_HEADER)
-            return false;
-        span->bump = (uint16_t)bump;
-        slot = (struct idle_block *)(void *)((char *)span + bump);
-    }
+    else if (span->unused)
+        slot = (void *)span_bump(span, size, 1);
+    else
+        return false;
     span->countdown++;
-    *block = slot;
+    *block = idle_unmark(slot);
     return true;
 }
 
-INLINE void *span_take_first(struct span *span)
-{
-    span->countdown = 1;
-    return (char *)span + (span->bump = (uint16_t)(span->bump - span->size));
-}
-
-/* True if the span is now empty, or no longer full. The slot has been marked. */
-INLINE bool span_put(struct span *span, struct idle_block *slot)
+/* True if the span is now empty, or no longer full. */
+INLINE bool span_put(struct span *span, struct idle_block *slot, uint64_t mark)
 {
     size_t countdown = span->countdown - (size_t)1;
     OPAQUE(countdown);
-    slot->next = span->free;
+    *slot = (struct idle_block){span->free, mark};
     span->free = slot;
     span->countdown = (uint8_t)countdown;
     return countdown == 0;
 }
 
 /* At the back, where a span that was full has time to gather more free slots. */
-INLINE void ring_link(struct ring *ring, struct span *span)
+HELPER void ring_link(struct ring *ring, struct span *span)
 {
     struct span *front = ring->front;
     if (front == NO_SPAN) {
@@ -125,7 +129,7 @@ INLINE void ring_link(struct ring *ring, struct span *span)
     front->prev = span;
 }
 
-INLINE void ring_unlink(struct ring *ring, struct span *span)
+HELPER void ring_unlink(struct ring *ring, struct span *span)
 {
     struct span *next = span->next, *prev = span->prev;
     if (ring->front == span)
@@ -134,62 +138,33 @@ INLINE void ring_unlink(struct ring *ring, struct span *span)
     next->prev = prev;
 }
 
-/* Drops the front span, which is full. A parked one stays parked until its turn comes. */
-INLINE void ring_advance(struct ring *ring)
+/* The first span that has room, or NO_SPAN. A full one leaves the ring. */
+INLINE struct span *ring_front(struct ring *ring)
 {
     struct span *span = ring->front;
-    ring_unlink(ring, span);
-    span->next = NULL;
-    span->countdown = 1;
-}
-
-/* A slot of any of the ring's spans, or NULL. It may still have its mark. */
-INLINE void *ring_take(struct ring *ring, size_t size)
-{
-    void *slot = NULL;
-    while (ring->front != NO_SPAN && !span_take(ring->front, size, &slot))
-        ring_advance(ring);
-    return slot;
+    if (span != NO_SPAN && !span_has_room(span)) {
+        ring_unlink(ring, span);
+        span->next = NULL;
+        span->countdown = 1;
+    }
+    return ring->front;
 }
 
 /* Makes the only span of a ring out of pages that the map leads to already. */
-INLINE void ring_start(struct ring *ring, struct span *span, size_t pages, size_t size_class,
+HELPER void ring_start(struct ring *ring, struct span *span, size_t pages, size_t size_class,
                        size_t size)
 {
-    *span = (struct span){.next = span,
-                          .prev = span,
-                          .capacity = (uint8_t)slots_in(pages, size),
-                          .size_class = (uint8_t)size_class,
-                          .pages = pages & SPAN_PAGES_MAX,
-                          .size = (uint16_t)size,
-                          .bump = (uint16_t)(pages * MAP_PAGE)};
-    ring->front = span;
+    span->free = NULL;
+    ring->front = span->next = span->prev = span;
+    shared_store(&span->bump, (uintptr_t)span + pages * MAP_PAGE, relaxed);
+    span->size = (uint16_t)size;
+    span->small_size = (uint16_t)(size < SMALL_LIMIT ? size : 0);
+    span->unused = span->capacity = (uint8_t)slots_in(pages, size);
+    span->size_class = (uint8_t)size_class;
+    span->pages = (uint8_t)pages;
+    span->countdown = span->lap = 0;
+    span->parked = span->thinned = false;
     ring->pages += (uint32_t)pages;
-}
-
-/* A bit for each slot, by its number. */
-struct slot_set {
-    size_t word[(SPAN_SLOTS_MAX + WORD_BITS - 1) / WORD_BITS];
-};
-
-INLINE bool slot_set_has(const struct slot_set *set, size_t index)
-{
-    return set->word[index / WORD_BITS] >> index % WORD_BITS & 1;
-}
-
-/* Finds the slots that are on the free list. False if that is damaged. */
-static bool span_listed_slots(struct span *span, uint64_t key, struct slot_set *listed)
-{
-    *listed = (struct slot_set){{0}};
-    size_t count = slots_in(span->pages, span->size);
-    for (struct idle_block *slot = span->free; slot; slot = slot->next) {
-        size_t index = span_index(span, slot);
-        if (index >= count || span_slot(span, index) != (char *)slot ||
-            slot_set_has(listed, index) || !has_idle_mark(key, slot))
-            return false;
-        listed->word[index / WORD_BITS] |= (size_t)1 << index % WORD_BITS;
-    }
-    return true;
 }
 
 #endif

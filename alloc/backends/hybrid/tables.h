@@ -1,194 +1,213 @@
 /* Keeping hybrid's tables in step with the heap. They are blocks of the store, made once the heap
- * is large enough for them to pay. The page map is made anew when the heap has outgrown it, but
- * only for a block that needs it: a table must not land behind a buffer that is growing in place.
- */
+ * is large enough for them to pay, and only out of what the requests have left.
+ *
+ * A page map that the heap has outgrown is replaced in steps of a bounded length: a new table is
+ * reserved, blanked, and put in use, and then the leaves of the last one move in. Meanwhile memory
+ * beyond the map's reach holds only tagged blocks. */
 #ifndef KHEAP_HYBRID_TABLES_H
 #define KHEAP_HYBRID_TABLES_H
 
-#include "state.h"
+#include "entries.h"
 
 #define TABLES_FROM ((size_t)32 << 10)
 
-/* The pages from here on lie in a row that starts at `start`, with the 16 bytes before them. */
-INLINE uintptr_t first_page_after(const char *start)
+#define BYTES_BLANKED_PER_STEP (1024 * sizeof(size_t))
+#define LEAVES_MOVED_PER_STEP ((size_t)32)
+
+/* The window is for the whole heap unless that fills less than this part of its extent. */
+#define SPARSE 4
+
+HELPER size_t range_pages(struct leaf_range range)
 {
-    return page_number(start + GRAIN - 1) + 1;
+    return range.to - range.from;
 }
 
-/* Enters memory of the store from `from` up to the page `end`. A full map only makes it slower. */
-COLD static void map_cover(struct backend *hybrid, struct region *region, const char *from,
-                           uintptr_t end)
+HELPER bool window_covers(const struct page_map *map, struct leaf_range range)
 {
-    uintptr_t page = max_size(page_number(from), first_page_after(region->start));
-    for (uintptr_t leaf = round_down(page, LEAF_PAGES); leaf < end && page < end;
-         leaf += LEAF_PAGES)
-        if (!page_map_add_leaf(&hybrid->map, leaf)) {
-            hybrid->map_is_short = true;
-            end = leaf;
-        }
-    page_map_set_far(&hybrid->map, page, end, PAGE_TAGGED);
+    return range.from >= map->first && range.to <= map->first + map->window;
 }
 
-COLD static void map_uncover(struct backend *hybrid, const char *from, const char *to)
+/* The leaves of the heap that a map with this window has to hash. */
+static size_t leaves_beyond(const struct page_map *map, const struct heap_extent *extent)
 {
-    page_map_set_far(&hybrid->map, page_number(from), page_number(to - 1) + 1, PAGE_UNKNOWN);
+    if (window_covers(map, extent->all))
+        return 0;
+    return extent->leaves -
+           (window_covers(map, extent->longest) ? range_pages(extent->longest) / LEAF_PAGES : 0);
 }
 
-/* The heap has gained memory, from `from` on in this region. */
-COLD static void tables_follow(struct backend *hybrid, struct region *region, const char *from)
+static bool map_suffices(struct backend *hybrid, const struct page_map *map)
 {
-    size_t total = heap_bytes(hybrid);
-    if (!hybrid->shortcuts_open || total < TABLES_FROM)
-        return;
-    hybrid->map_is_short |= total / 2 >= hybrid->mapped_bytes;
-    if (hybrid->tables)
-        map_cover(hybrid, region, from, page_number(region->end));
-    hybrid->renewal_is_due = hybrid->map_is_short;
+    return leaves_beyond(map, &hybrid->upkeep.extent) <= map->places / 2;
 }
 
-static void map_let_go(struct backend *hybrid, struct page_map *map)
+/* The shape of a map for the heap, with room for that to grow by half once it has grown at all:
+ * upwards, and downwards if it has done so. */
+COLD static struct page_map map_plan(struct backend *hybrid)
 {
-    if (map->places && !--page_table_of(map)->viewers)
-        hybrid_unreserve(hybrid, page_table_of(map));
-    *map = (struct page_map){0};
+    const struct heap_extent *extent = &hybrid->upkeep.extent;
+    bool is_sparse = range_pages(extent->all) / SPARSE > extent->leaves * LEAF_PAGES;
+    struct leaf_range range = is_sparse ? extent->longest : extent->all;
+    size_t margin =
+        hybrid->upkeep.has_grown ? round_up(heap_bytes(hybrid) / MAP_PAGE / 2, LEAF_PAGES) : 0;
+    size_t had_below = range.from - hybrid->view.map.first; /* wraps around if it has been passed */
+    struct page_map map = {.first = range.from - min_size(min_size(margin, had_below), range.from)};
+    map.window = range.to + margin - map.first;
+    map.places = 3 * leaves_beyond(&map, extent);
+    return map;
 }
 
-/* Whether a leaf has any page of a span or a run. The other two entries differ in one bit. */
-static bool map_leaf_has_gaps(const struct page_map *map, size_t place)
+HELPER bool tables_lag(struct backend *hybrid)
 {
-    const heap_word_t *word = (const void *)(map->entry + place * LEAF_PAGES);
-    for (const heap_word_t *end = word + LEAF_PAGES / sizeof *word; word != end; word++)
-        if (~(*word | SIZE_MAX / 255 * (PAGE_TAGGED ^ PAGE_UNKNOWN)))
-            return true;
-    return false;
+    return hybrid->upkeep.stage == MAP_SETTLED && heap_bytes(hybrid) >= TABLES_FROM &&
+           !map_suffices(hybrid, &hybrid->view.map);
 }
 
-/* False if the new map has no place for one of the leaves that matter. */
-COLD static bool map_copy_gaps(struct page_map *to, const struct page_map *from)
+COLD static void tables_review(struct backend *hybrid)
 {
-    uintptr_t page;
-    for (size_t place = 0; place < from->places; place++) {
-        if (!page_map_leaf_at(from, place, &page) || !map_leaf_has_gaps(from, place))
-            continue;
-        if (!page_map_add_leaf(to, page))
-            return false;
-        __builtin_memcpy(page_map_entry(to, page), from->entry + place * LEAF_PAGES, LEAF_PAGES);
-    }
-    return true;
+    if (tables_lag(hybrid))
+        hybrid->upkeep.stage = MAP_OUTGROWN;
 }
 
-/* Replaces the map by one of at least so many places. With a `main` region it covers the heap, that
- * region first; without, only the spans and runs. False if there is no room. */
-COLD static bool map_replace(struct backend *hybrid, size_t places, uintptr_t first,
-                             struct region *main)
+/* The heap has gained memory in this region: from `from` on, or all of it for NULL. */
+COLD static void tables_follow(struct backend *hybrid, const struct region *region,
+                               const char *from)
 {
-    struct page_map old = hybrid->map;
-    for (places = (size_t)1 << order_of(places + 1); true; places *= 2) {
-        struct page_table *table = hybrid_reserve(hybrid, page_table_bytes(places), GRAIN);
-        if (!table)
-            return false;
-        hybrid->map = page_map_over(table, places, first);
-        if (main) {
-            map_cover(hybrid, main, main->start, page_number(main->end));
-            FOR_EACH_REGION (record, regions_of(hybrid))
-                if (&record->region != main)
-                    map_cover(hybrid, &record->region, record->region.start,
-                              page_number(record->region.end));
-        }
-        if (map_copy_gaps(&hybrid->map, &old))
-            break;
-        hybrid_unreserve(hybrid, table);
-        hybrid->map = old;
-    }
-    if (old.places && page_table_of(&old)->viewers > 1)
-        page_map_blank(&old);
-    map_let_go(hybrid, &old);
-    return true;
+    const struct region_record *record = regions_record((struct region *)(uintptr_t)region);
+    struct heap_extent *extent = &hybrid->upkeep.extent;
+    struct leaf_range range = {
+        round_down(page_number(record->base), LEAF_PAGES),
+        round_up(page_number(record->base + (record->size - 1)) + 1, LEAF_PAGES)};
+    hybrid->upkeep.has_grown |= extent->leaves != 0;
+    if (!extent->leaves || range.from < extent->all.from)
+        extent->all.from = range.from;
+    extent->all.to = max_size(extent->all.to, range.to);
+    if (range_pages(range) >= range_pages(extent->longest))
+        extent->longest = range;
+    extent->leaves +=
+        (range.to - (from ? round_up(page_number(from - 1) + 1, LEAF_PAGES) : range.from)) /
+        LEAF_PAGES;
+    tables_review(hybrid);
 }
 
-INLINE size_t leaves_between(const char *from, const char *to)
+static void map_let_go(struct backend *hybrid, const struct page_map *map)
 {
-    return page_number(to - 1) / LEAF_PAGES - page_number(from) / LEAF_PAGES + 1;
+    if (map->entry && !--*page_map_users(map))
+        backend_unreserve(hybrid, page_map_users(map));
 }
 
-/* Memory that is close together is all indexed directly. Otherwise the longest region is, and the
- * table is at most half full. */
-COLD static bool map_renew(struct backend *hybrid)
+/* Starts to replace the map by one of this shape. False if there is no room. */
+COLD static bool map_start(struct backend *hybrid, struct page_map map)
 {
-    struct region *lowest = NULL, *highest = NULL, *longest = NULL;
-    size_t leaves = 0;
-    FOR_EACH_REGION (record, regions_of(hybrid)) {
-        highest = &record->region;
-        lowest = lowest ? lowest : highest;
-        if (!longest || highest->end - highest->start > longest->end - longest->start)
-            longest = highest;
-        leaves += leaves_between(highest->start, highest->end);
-    }
-    if (!lowest)
+    size_t *users = hybrid_reserve(hybrid, sizeof *users + page_map_bytes(&map), GRAIN);
+    if (!users)
         return false;
-    size_t spread = leaves_between(lowest->start, highest->end);
-    struct region *main = spread <= 2 * leaves ? lowest : longest;
-    return map_replace(hybrid, min_size(spread, 2 * leaves) - 1 + (spread == 1),
-                       page_number(main->start), main);
+    *users = 1;
+    map.entry = (int8_t *)(users + 1);
+    hybrid->upkeep.other = map;
+    hybrid->upkeep.done = 0;
+    hybrid->upkeep.stage = MAP_BLANKING;
+    return true;
 }
 
-/* Makes what is missing, if there is room. */
-COLD static void tables_renew(struct backend *hybrid)
+/* Returns whether all of it is blank. */
+COLD static bool map_blank_some(struct map_upkeep *upkeep)
 {
-    struct hybrid_tables *tables = hybrid->tables;
-    hybrid->renewal_is_due = false;
-    if (!tables && !(tables = hybrid_reserve(hybrid, sizeof *tables, GRAIN)))
-        return;
-    if (!map_renew(hybrid)) {
-        if (!hybrid->tables)
-            hybrid_unreserve(hybrid, tables);
-        return;
+    size_t left = page_map_bytes(&upkeep->other) - upkeep->done;
+    size_t bytes = min_size(left, BYTES_BLANKED_PER_STEP);
+    fill_words(upkeep->other.entry + upkeep->done, bytes, SIZE_MAX);
+    upkeep->done += bytes;
+    return bytes == left;
+}
+
+/* Puts the other table, which is blank, in use. */
+COLD static void map_switch(struct backend *hybrid)
+{
+    struct page_map last = hybrid->view.map;
+    hybrid->view.map = hybrid->upkeep.other;
+    hybrid->upkeep.other = last;
+    hybrid->upkeep.done = hybrid->places_taken = hybrid->settled_window = 0;
+    hybrid->upkeep.stage = MAP_MOVING;
+    hybrid->small_limit = SMALL_LIMIT - GRAIN + 1;
+}
+
+COLD static void map_settle(struct backend *hybrid)
+{
+    map_let_go(hybrid, &hybrid->upkeep.other);
+    hybrid->settled_window = hybrid->view.map.window;
+    hybrid->upkeep.stage = MAP_SETTLED;
+}
+
+COLD static void map_move_some(struct backend *hybrid, size_t most)
+{
+    struct map_upkeep *upkeep = &hybrid->upkeep;
+    for (uintptr_t page; most && upkeep->done < page_map_leaves(&upkeep->other); most--) {
+        int8_t *leaf = page_map_leaf(&upkeep->other, upkeep->done++, &page);
+        map_move_in(hybrid, page, leaf);
     }
+    if (most)
+        map_settle(hybrid);
+}
+
+/* Without room it gives up, until the heap grows or a span cannot open. */
+COLD static void tables_start(struct backend *hybrid)
+{
+    hybrid->upkeep.stage = MAP_SETTLED;
     if (!hybrid->tables) {
-        __builtin_memset(tables, 0, sizeof *tables);
-        for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++)
-            tables->ring[size_class].front = NO_SPAN;
+        if (!(hybrid->tables = hybrid_reserve(hybrid, TABLES_SIZE, GRAIN)))
+            return;
+        fill_words(hybrid->tables, TABLES_SIZE, 0);
+        for (size_t size_class = 0; size_class < SLOT_CLASSES; size_class++)
+            hybrid->tables->ring[size_class].front = NO_SPAN;
     }
-    hybrid->tables = tables;
-    hybrid->small_limit = SMALL_MAX + 1;
-    hybrid->mapped_bytes = heap_bytes(hybrid);
-    hybrid->map_is_short = false;
-}
-
-/* What tables_renew may take. */
-INLINE size_t tables_renewal_bytes(struct backend *hybrid)
-{
-    size_t leaves = heap_bytes(hybrid) / MAP_PAGE / LEAF_PAGES + 2;
-    return page_table_bytes(max_size(2 * leaves, 2 * hybrid->map.places)) +
-           (hybrid->tables ? 0 : sizeof(struct hybrid_tables));
-}
-
-COLD static void backend_open_shortcuts(struct backend *hybrid)
-{
-    hybrid->key = 0xb5ad4eceda1ce2a9u ^ scatter((uintptr_t)hybrid) >> 8;
-    hybrid->shortcuts_open = true;
-    if (heap_bytes(hybrid) >= TABLES_FROM && (hybrid->map_is_short || !hybrid->tables))
-        tables_renew(hybrid);
-}
-
-/* Nothing is idle. What stays is a map of just the spans and runs, if there are any. */
-COLD static void backend_shed_tables(struct backend *hybrid)
-{
-    size_t leaves = 0;
-    for (size_t place = 0; place < hybrid->map.places; place++)
-        leaves += map_leaf_has_gaps(&hybrid->map, place);
-    hybrid->map_is_short = hybrid->renewal_is_due = false;
-    hybrid->mapped_bytes = 0;
-    if (leaves) {
-        map_replace(hybrid, 2 * leaves, hybrid->map.first, NULL);
-        hybrid->map_is_short = true;
-    } else if (hybrid->tables) {
-        page_map_blank(&hybrid->map);
-        map_let_go(hybrid, &hybrid->map);
-        hybrid_unreserve(hybrid, hybrid->tables);
-        hybrid->tables = NULL;
-        hybrid->small_limit = hybrid->recent_blocks = hybrid->recent_units = 0;
+    if (map_start(hybrid, map_plan(hybrid)) && !hybrid->upkeep.has_grown) {
+        hybrid->upkeep.home = hybrid->upkeep.other;
+        ++*page_map_users(&hybrid->upkeep.home);
     }
+}
+
+INLINE bool backend_has_tables_for(size_t size, size_t align)
+{
+    return size <= 2 * PAGE || align > GRAIN;
+}
+
+INLINE bool backend_needs_upkeep(struct backend *hybrid)
+{
+    return hybrid->upkeep.stage > MAP_SETTLED;
+}
+
+COLD HELPER void backend_upkeep(struct backend *hybrid)
+{
+    struct map_upkeep *upkeep = &hybrid->upkeep;
+    if (upkeep->stage == MAP_OUTGROWN) {
+        tables_start(hybrid);
+        return;
+    }
+    if (upkeep->stage == MAP_MOVING)
+        map_move_some(hybrid, LEAVES_MOVED_PER_STEP);
+    else if (upkeep->stage != MAP_BLANKING || !map_blank_some(upkeep))
+        return;
+    else if (map_suffices(hybrid, &upkeep->other))
+        map_switch(hybrid);
+    else /* the heap has outgrown this one too */
+        map_settle(hybrid);
+    tables_review(hybrid);
+}
+
+/* What the next page map would take, and the tables if they are missing; 0 if neither is due. */
+COLD static size_t tables_lack(struct backend *hybrid)
+{
+    if (hybrid->upkeep.stage != MAP_OUTGROWN && !tables_lag(hybrid))
+        return 0;
+    struct page_map map = map_plan(hybrid);
+    return page_map_bytes(&map) + (hybrid->tables ? 0 : TABLES_SIZE);
+}
+
+COLD HELPER void backend_open(struct backend *hybrid)
+{
+    if (hybrid->upkeep.stage == MAP_CLOSED)
+        hybrid->upkeep.stage = MAP_SETTLED;
+    tables_review(hybrid);
 }
 
 #endif

@@ -16,7 +16,6 @@
 struct bins {
     struct block *first[BIN_COUNT];
     size_t occupied[BIN_WORDS];
-    size_t blocks;
 };
 
 #define TIMES_2(bin) bin, bin
@@ -29,14 +28,17 @@ struct bins {
 INLINE size_t bin_for(size_t units)
 {
     /* clang-format off */
-    static const uint8_t bin_of[128] = {
-        0, 1, 2, 3, 4, 5, 6, 7,
-        DOUBLING(TIMES_2, 8), DOUBLING(TIMES_4, 12), DOUBLING(TIMES_8, 16), DOUBLING(TIMES_16, 20),
+    static const uint8_t bin_of[] = {
+        0, 1, 2, 3, 4, 5, 6, 7, DOUBLING(TIMES_2, 8), DOUBLING(TIMES_4, 12),
+#if FOR_SPEED
+        DOUBLING(TIMES_8, 16), DOUBLING(TIMES_16, 20),
+#endif
     };
     /* clang-format on */
+    const size_t doublings = FOR_SPEED ? 5 : 3; /* that the table has */
     size_t skipped = 0;
-    for (; units >= sizeof bin_of; units >>= 5)
-        skipped += (size_t)5 * 4;
+    for (; units >= sizeof bin_of; units >>= doublings)
+        skipped += doublings * 4;
     return skipped + bin_of[units];
 }
 
@@ -53,7 +55,6 @@ INLINE void bins_insert(struct bins *bins, struct block *block, size_t units)
     block->next = next;
     block->link = &bins->first[bin];
     bins->first[bin] = block;
-    bins->blocks++;
     if (next)
         next->link = &block->next;
     else
@@ -64,7 +65,6 @@ INLINE void bins_remove(struct bins *bins, struct block *block)
 {
     struct block *next = block->next, **link = block->link;
     *link = next;
-    bins->blocks--;
     if (next)
         next->link = link;
     else if (link == &bins->first[block->bin])

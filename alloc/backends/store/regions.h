@@ -13,9 +13,8 @@ HELPER size_t store_need(size_t size, size_t align)
 OUTLINE COLD void store_annex(struct store *store, struct block *block, char *end,
                               bool follows_free)
 {
-    struct block *fence = fence_at(end);
-    write_tag(fence, 0, BLOCK_FENCE, false);
-    write_tag(block, units_between(block, fence), BLOCK_LIVE, follows_free);
+    write_end_fence(end);
+    write_tag(block, units_between(block, fence_at(end)), BLOCK_LIVE, follows_free);
     store_give(store, block);
 }
 
@@ -39,7 +38,7 @@ HELPER bool store_shrink(struct store *store, struct region *region, char *end)
     if (last != fence && block_at(last, MIN_UNITS) > fence)
         return false;
     store_detach(store, last);
-    store->free_units -= units_of(last);
+    store->free_bytes -= payload_size(last);
     if (last == fence)
         write_tag(fence, 0, BLOCK_FENCE, false);
     else
@@ -131,7 +130,7 @@ HELPER bool store_check(struct backend *backend, struct store *store, size_t fre
 {
     if (store->current && !is_free_block(backend, store->current))
         return false;
-    size_t listed = store->current ? units_of(store->current) : 0, blocks = 0;
+    size_t listed = store->current ? units_of(store->current) : 0, blocks = listed != 0;
     for (size_t bin = 0; bin < BIN_COUNT; bin++) {
         struct block **link = &store->bins.first[bin];
         if ((store->bins.occupied[bin / WORD_BITS] >> bin % WORD_BITS & 1) != (*link != NULL))
@@ -143,7 +142,7 @@ HELPER bool store_check(struct backend *backend, struct store *store, size_t fre
             blocks++;
         }
     }
-    return listed == free_units && store->free_units == free_units && store->bins.blocks == blocks;
+    return listed == free_units && store->free_bytes == listed * GRAIN - blocks * TAG_SIZE;
 }
 
 #endif

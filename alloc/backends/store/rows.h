@@ -16,18 +16,36 @@ INLINE struct block *row_at(char *start)
     return block_of(start + GRAIN);
 }
 
+/* A fence, or a row's first tag, overwrites the mark of a block that was freed at the address
+ * before it. What lies before that address, in free memory, was once a neighbour's and must not
+ * pass for a live tag. */
+INLINE void disown_tag_of(char *address)
+{
+    if (block_of(address)->state == BLOCK_LIVE) /* anything else may be part of another mark */
+        block_of(address)->state = BLOCK_FREE;
+}
+
+/* After memory that is about to be freed. */
+INLINE void write_end_fence(char *end)
+{
+    disown_tag_of(end - GRAIN);
+    write_tag(fence_at(end), 0, BLOCK_FENCE, false);
+}
+
 /* The gap must leave nothing or a whole block at each end of the free one. It may also start where
  * the block's row does, or end where it does, if another gap is there. */
 HELPER void store_open_gap(struct store *store, struct block *block, char *from, char *to)
 {
     struct block *after = block_after(block), *fence = fence_at(from), *row = row_at(to);
-    store->free_units -= store_take_out(store, block, &store->current);
+    store->free_bytes -= payload_size(block);
+    store_take_out(store, block, &store->current);
     if (fence >= block) {
         size_t units = units_between(block, fence);
         write_tag(fence, 0, BLOCK_FENCE, units);
         if (units) {
+            disown_tag_of(from - GRAIN);
             write_free(block, units);
-            store->free_units += units;
+            store->free_bytes += payload_size(block);
             store_file(block, store, block);
         }
     }
@@ -35,7 +53,7 @@ HELPER void store_open_gap(struct store *store, struct block *block, char *from,
         after->follows_free = false;
     } else if (row < after) {
         write_free(row, units_between(row, after));
-        store->free_units += units_of(row);
+        store->free_bytes += payload_size(row);
         store_set_current(store, row);
     }
 }
@@ -46,8 +64,9 @@ HELPER void store_close_gap(struct store *store, char *from, bool row_below, cha
 {
     struct block *block = row_below ? fence_at(from) : row_at(from);
     struct block *after = row_above ? row_at(to) : fence_at(to);
+    disown_tag_of(to);
     if (!row_above)
-        write_tag(after, 0, BLOCK_FENCE, false);
+        write_end_fence(to);
     write_tag(block, units_between(block, after), BLOCK_LIVE, row_below && block->follows_free);
     store_give(store, block);
 }

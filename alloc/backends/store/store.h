@@ -8,13 +8,10 @@
 
 #include "bins.h"
 
-/* The current block is taken without a search if it is less than this many times too long. */
-#define SNUG 3
-
 struct store {
     struct bins bins;
     struct block *current; /* or NULL */
-    size_t free_units;
+    size_t free_bytes;     /* without the tags, which nobody can be given */
 };
 
 /* Bins a block. Returns `result`, so that a cut can end in a jump here and needs no stack frame. */
@@ -60,25 +57,24 @@ INLINE struct block *store_find(const struct store *store, size_t units)
     struct block *current = store->current;
     if (current && units_of(current) < units)
         current = NULL;
-    if (current && units_of(current) < units * SNUG)
-        return current;
     struct block *block = bins_find(&store->bins, units);
     return !current || (block && block->units <= current->units) ? block : current;
 }
 
-/* Leaves `block` with `units` of the `total` from its start on, which is detached or its own.
- * The rest becomes current, unless it is too short to be a block. Returns the payload. */
+/* Leaves `block` with `units` of the `total` from its start on, which is detached, and counted
+ * as one free block. The rest becomes current, unless it is too short to be a block. Returns the
+ * payload. */
 OUTLINE NEVER_NULL void *store_split(struct store *store, struct block *block, size_t units,
                                      size_t total)
 {
     if (total - units < MIN_UNITS) {
-        store->free_units -= total;
+        store->free_bytes -= total * GRAIN - TAG_SIZE;
         block->units = (int32_t)total;
         block_at(block, total)->follows_free = false;
         return payload_of(block);
     }
     struct block *old = store->current;
-    store->free_units -= units;
+    store->free_bytes -= units * GRAIN;
     block->units = (int32_t)units;
     write_free(store->current = block_at(block, units), total - units);
     return old ? store_file(payload_of(block), store, old) : payload_of(block);
@@ -102,6 +98,7 @@ OUTLINE NEVER_NULL void *store_cut(struct store *store, struct block *block, siz
         store_detach(store, block);
         store_set_current(store, block);
     }
+    store->free_bytes -= TAG_SIZE;
     write_free(block, lead);
     write_tag(block_at(block, lead), total, BLOCK_LIVE, true);
     return store_split(store, block_at(block, lead), units, total);
@@ -144,18 +141,21 @@ OUTLINE void *store_take_aligned(struct store *store, size_t units, size_t align
 OUTLINE void store_give(struct store *store, struct block *block)
 {
     struct block *next = block_after(block), *current = store->current;
-    size_t units = units_of(block);
+    size_t units = units_of(block), free_bytes = store->free_bytes + units * GRAIN;
 
-    store->free_units += units;
-    if (next->state == BLOCK_FREE)
+    if (next->state == BLOCK_FREE) {
         units += store_take_out(store, next, &current);
-    else
+    } else {
         next->follows_free = true;
+        free_bytes -= TAG_SIZE;
+    }
     if (block->follows_free) {
         block->state = BLOCK_FREE;
         block = block_before(block);
         units += store_take_out(store, block, &current);
+        free_bytes += TAG_SIZE;
     }
+    store->free_bytes = free_bytes;
     write_free(store->current = block, units);
     if (current)
         store_file(block, store, current);
@@ -176,7 +176,7 @@ INLINE bool store_resize(struct store *store, struct block *block, size_t units)
         store_detach(store, next);
     else
         next->follows_free = true;
-    store->free_units += own;
+    store->free_bytes += own * GRAIN - (total > own ? 0 : TAG_SIZE);
     store_split(store, block, units, total);
     return true;
 }
@@ -200,10 +200,9 @@ HELPER void *store_slide(struct store *store, struct block *block, size_t units,
     return payload;
 }
 
-/* Without the tags, which nobody can be given. */
 INLINE size_t store_free_bytes(const struct store *store)
 {
-    return (2 * store->free_units - store->bins.blocks - !!store->current) * TAG_SIZE;
+    return store->free_bytes;
 }
 
 /* A back end may bin the current block before it searches. */

@@ -1,7 +1,7 @@
 /* Tagged blocks, and at which end of a free block a large one is cut. That is learnt as the heap
  * runs. */
-#ifndef KHEAP_HYBRID_TAGGED_H
-#define KHEAP_HYBRID_TAGGED_H
+#ifndef KHEAP_HYBRID_LIFETIMES_H
+#define KHEAP_HYBRID_LIFETIMES_H
 
 #include "state.h"
 
@@ -29,51 +29,39 @@ OUTLINE NEVER_NULL void *cut_by_lifetime(struct backend *hybrid, struct block *b
     size_t lead = streak >= trusted ? lead_for_high_end(block, units) : 0;
     void *payload = store_cut(&hybrid->store, block, lead, units);
     block_of(payload)->bin = (uint8_t)bin;
-    return payload;
+    return idle_unmark(payload);
 }
 
-/* One copy, which ends in a jump. */
+INLINE void *cut_low(struct backend *hybrid, struct block *block, size_t units)
+{
+    size_t total = store_take_out(&hybrid->store, block, &hybrid->store.current);
+    write_state(block, BLOCK_LIVE, false);
+    idle_unmark(payload_of(block));
+    return store_split(&hybrid->store, block, units, total);
+}
+
 OUTLINE void *take_tagged(struct backend *hybrid, size_t units)
 {
     struct block *block = store_find(&hybrid->store, units);
     if (unlikely(!block))
         return NULL;
-    if (units_of(block) >= WIDE_UNITS && units > WATCHED_UNITS)
+    if (units > WATCHED_UNITS && unlikely(units_of(block) >= WIDE_UNITS))
         return cut_by_lifetime(hybrid, block, units);
-    return store_cut_low(&hybrid->store, block, units);
+    return cut_low(hybrid, block, units);
 }
 
-/* A small block's tag keeps its class instead, for which it is counted. */
-INLINE void *count_tagged(struct backend *hybrid, void *payload, size_t size_class)
+HELPER void note_short_life(struct backend *hybrid, size_t bin)
 {
-    if (payload && !block_of(payload)->bin) {
-        block_of(payload)->bin = (uint8_t)(BIN_COUNT + size_class);
-        hybrid->tables->ring[size_class].tagged++;
-    }
-    return payload;
-}
-
-/* Forgets what the tag of a block that is being freed or resized was watched or counted for. */
-INLINE void forget_tagged(struct backend *hybrid, struct block *block)
-{
-    size_t bin = block->bin;
-    if (likely(!bin))
-        return;
+    OPAQUE(bin);
     if (bin < BIN_COUNT)
         hybrid->streak[bin] += hybrid->streak[bin] % 2;
-    else if (hybrid->tables && bin - BIN_COUNT < CLASS_COUNT)
-        hybrid->tables->ring[bin - BIN_COUNT].tagged--;
 }
 
-INLINE void uncount_tagged(struct backend *hybrid, struct block *block)
+INLINE void give_tagged(struct backend *hybrid, struct block *block)
 {
-    forget_tagged(hybrid, block);
-    block->bin = 0;
-}
-
-OUTLINE void give_tagged(struct backend *hybrid, struct block *block)
-{
-    forget_tagged(hybrid, block);
+    size_t bin = block->bin;
+    if (unlikely(bin))
+        note_short_life(hybrid, bin);
     store_give(&hybrid->store, block);
 }
 

@@ -1,0 +1,125 @@
+/* BACKEND_FAST: all that the caches and the fast path know of a back end, beyond backend.h. Only
+ * hybrid has it, and unlike backend.h it may change between releases.
+ *
+ * A *slot* is a block that the back end can hand out in batches. To the back end a cached block is
+ * a live one. The caller holds the heap's lock, unless a comment says otherwise. */
+#ifndef KHEAP_FAST_H
+#define KHEAP_FAST_H
+
+#include "backend.h"
+
+/* Each multiple of 16 below this is a size class with slots. */
+#define SMALL_LIMIT ((size_t)1024)
+
+/* A freed block on a list. The mark is its address under the heap's key, so a copy of it has none.
+ * It has 64 bits everywhere: a live block must never hold it by chance. */
+struct MAY_ALIAS idle_block {
+    struct idle_block *next;
+    _Alignas(8) uint64_t mark;
+};
+
+/* A live block. It stays true for as long as the block lives. */
+struct found_block {
+    size_t usable;
+    bool is_slot;
+    size_t small_size; /* of a slot below SMALL_LIMIT; otherwise 0 */
+    void *home;
+    uint64_t mark; /* that it gets when it is freed */
+};
+
+/* Giving memory back is counted in moves. A move merges one block into free memory, or returns up
+ * to SLOTS_PER_MOVE slots that lie together. A count may end a few below 0. */
+typedef ptrdiff_t moves_t;
+
+#define SLOTS_PER_MOVE ((size_t)32)
+
+#ifdef BACKEND_FAST
+
+/* ---- Without the lock ---- */
+
+/* The usable size that a request gets: with no tag, or 0 if it needs one; and with one. */
+HELPER size_t backend_untagged_size(size_t size, size_t align);
+HELPER size_t backend_tagged_size(size_t size);
+
+/* What it takes to know a block. All zero knows none. */
+struct backend_view;
+
+/* Takes any address. False if it is no live block, and in any case of doubt. */
+HELPER bool backend_find(const struct backend_view *view, void *block, struct found_block *found);
+
+HELPER uint64_t backend_mark(struct backend *backend, const void *block);
+
+/* ---- With one CPU ---- */
+
+HELPER bool backend_take_slot(struct backend *backend, size_t size, void **block);
+HELPER void backend_give_slot(struct backend *backend, void *block, struct found_block found);
+
+/* ---- With many: each has a view of its own, and moves slots in batches ---- */
+
+HELPER void backend_update_view(struct backend *backend, struct backend_view *view);
+HELPER void backend_close_view(struct backend *backend, struct backend_view *view);
+HELPER bool backend_has_slots(struct backend *backend, size_t small_size);
+
+/* Makes a list of up to `most` marked slots, if it has slots, and returns how many. */
+HELPER size_t backend_take_slots(struct backend *backend, size_t small_size,
+                                 struct idle_block **list, size_t most);
+
+/* ---- For any cache ---- */
+
+HELPER const struct backend_view *backend_view(struct backend *backend);
+
+/* Frees the first of a list of blocks of one size, at least 1 and at most `most`, and returns how
+ * many. */
+HELPER size_t backend_give_blocks(struct backend *backend, struct idle_block **list, size_t usable,
+                                  size_t most, moves_t *moves);
+
+/* Whether it has so much room that every small size should have slots. */
+HELPER bool backend_has_plenty(struct backend *backend);
+
+/* Whether long blocks are running out, though much is free. */
+HELPER bool backend_is_fragmented(struct backend *backend);
+
+/* As backend_alloc, but it may refuse the last crumbs of a heap that can grow. */
+HELPER void *backend_alloc_or_grow(struct backend *backend, size_t size, size_t align);
+
+/* As backend_free, and quicker for knowing the size. */
+HELPER void backend_free_sized(struct backend *backend, void *block, size_t usable);
+
+/* As backend_is_live has just said so: makes it likelier that backend_find will next time. */
+HELPER void backend_learn(struct backend *backend, struct region *region, const void *block);
+
+/* Room for a cache, which no walk visits. NULL if there is none, or the heap is too small. */
+HELPER void *backend_reserve(struct backend *backend, size_t size, size_t align);
+HELPER void backend_unreserve(struct backend *backend, void *reserved);
+HELPER bool backend_is_reserved(struct backend *backend, void *reserved, size_t size);
+
+/* ---- For the slow path ---- */
+
+/* Nothing above finds or takes a block before this. */
+HELPER void backend_open(struct backend *backend);
+
+/* Whether its tables do anything for such a request. They are made only for those that they do, or
+ * one would land behind a long block and part it from the heap's free end. */
+HELPER bool backend_has_tables_for(size_t size, size_t align);
+
+/* Whether its tables lag behind the heap, and one bounded step of catching up. */
+HELPER bool backend_needs_upkeep(struct backend *backend);
+HELPER void backend_upkeep(struct backend *backend);
+
+/* The size to grow for, where more than this one block would pay. */
+HELPER size_t backend_ample(struct backend *backend, size_t size, size_t align, bool adjoining);
+
+/* Merges what it keeps idle by itself, while the moves last. */
+HELPER void backend_merge_idle(struct backend *backend, moves_t *moves);
+
+/* One bounded step of looking for free pages among live slots. */
+HELPER void backend_thin(struct backend *backend);
+
+/* For a trim that has taken the free grants: moves its tables out of those that only they use. */
+HELPER void backend_shed_tables(struct backend *backend);
+
+/* At the end of a trim. */
+HELPER void backend_review_regions(struct backend *backend);
+
+#endif
+#endif

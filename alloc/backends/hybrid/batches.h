@@ -1,0 +1,95 @@
+/* What hybrid does for a cache: it lends a view of the page map, and moves blocks in batches. */
+#ifndef KHEAP_HYBRID_BATCHES_H
+#define KHEAP_HYBRID_BATCHES_H
+
+#include "lookup.h"
+
+HELPER void backend_close_view(struct backend *hybrid, struct backend_view *view)
+{
+    map_let_go(hybrid, &view->map);
+}
+
+INLINE void backend_update_view(struct backend *hybrid, struct backend_view *view)
+{
+    if (likely(view->map.entry == hybrid->view.map.entry))
+        return;
+    backend_close_view(hybrid, view);
+    *view = hybrid->view;
+    if (view->map.entry)
+        ++*page_map_users(&view->map);
+}
+
+INLINE bool backend_has_slots(struct backend *hybrid, size_t small_size)
+{
+    return small_size < hybrid->small_limit && small_ring(hybrid, small_size)->pages;
+}
+
+HELPER size_t backend_take_slots(struct backend *hybrid, size_t small_size,
+                                 struct idle_block **list, size_t most)
+{
+    struct span *span = ring_front(small_ring(hybrid, small_size));
+    if (span == NO_SPAN || !most)
+        return 0;
+    size_t count = (size_t)span->capacity - span->countdown - span->unused;
+    struct idle_block *first = span->free, *last = first;
+    if (count > most) {
+        for (size_t left = count = most; --left;)
+            last = last->next;
+        span->free = last->next;
+        last->next = NULL;
+    } else {
+        size_t fresh = min_size(most - count, span->unused);
+        char *slot = span_bump(span, small_size, fresh), *end = slot + fresh * small_size;
+        span->free = NULL;
+        for (uint64_t key = hybrid->view.key; slot != end; slot += small_size)
+            idle_push(&first, key, slot);
+        count += fresh;
+    }
+    span->countdown = (uint8_t)(span->countdown + count);
+    *list = first;
+    return count;
+}
+
+/* Gives a span the first slots of a list, as many as are its own, up to `most`. They are linked
+ * already. Returns how many. */
+INLINE size_t span_put_row(struct span *span, struct idle_block **list, size_t most)
+{
+    struct idle_block *first = *list, *last, *next = first;
+    size_t left = min_size(most, span->countdown), count = left;
+    size_t length = unlikely(span->thinned) ? 0 : span->pages * MAP_PAGE;
+    do {
+        last = next;
+        next = last->next;
+    } while (--left && (uintptr_t)next - (uintptr_t)span < length);
+    last->next = span->free;
+    span->free = first;
+    span->countdown = (uint8_t)(span->countdown - (count -= left));
+    *list = next;
+    return count;
+}
+
+HELPER size_t backend_give_blocks(struct backend *hybrid, struct idle_block **list, size_t usable,
+                                  size_t most, moves_t *moves)
+{
+    struct idle_block *first = *list;
+    size_t left = most;
+    moves_t spare = *moves;
+    do {
+        if (MANY_CPUS && usable % GRAIN == 0 && usable < SMALL_LIMIT) {
+            struct span *span = span_at(page_number(first), map_get(hybrid, first));
+            left -= span_put_row(span, &first, min_size(left, SLOTS_PER_MOVE));
+            spare -= span->countdown ? 0 : span_settle(hybrid, span);
+        } else {
+            struct idle_block *block = first;
+            first = block->next;
+            left--;
+            backend_free_sized(hybrid, block, usable);
+            spare -= usable % GRAIN == 0;
+        }
+    } while (--spare > 0 && left);
+    *list = first;
+    *moves = spare;
+    return most - left;
+}
+
+#endif

@@ -1,0 +1,95 @@
+/* From an address to its block, and the fast path of one CPU. */
+#ifndef KHEAP_HYBRID_LOOKUP_H
+#define KHEAP_HYBRID_LOOKUP_H
+
+#include "lifetimes.h"
+#include "span_life.h"
+
+/* A tagged block that starts a page is left in doubt: what lies before it may be a run or a span,
+ * whose last bytes are no tag, or no memory at all. So is any block with its mark. */
+INLINE bool backend_find(const struct backend_view *view, void *block, struct found_block *found)
+{
+    int8_t *at;
+    if (!page_map_find(&view->map, page_number(block), &at))
+        return false;
+    ptrdiff_t entry = shared_load_byte(at);
+    found->is_slot = entry >= 0;
+    found->small_size = 0;
+    found->home = NULL;
+    if (likely(entry >= 0)) {
+        struct span *span = found->home = span_at(page_number(block), entry);
+        if (unlikely(!span_has_used(span, block)))
+            return false;
+        found->usable = span->size;
+        found->small_size = span->small_size;
+    } else if ((uintptr_t)block % MAP_PAGE) {
+        if (unlikely(entry != PAGE_TAGGED || (uintptr_t)block % GRAIN ||
+                     block_of(block)->state != BLOCK_LIVE))
+            return false;
+        found->usable = payload_size(block_of(block));
+    } else if (entry <= PAGE_RUN) {
+        found->usable = run_size(entry);
+    } else {
+        return false;
+    }
+    found->mark = idle_mark(view->key, block);
+    return likely(((const struct idle_block *)block)->mark != found->mark);
+}
+
+INLINE const struct backend_view *backend_view(struct backend *hybrid)
+{
+    return &hybrid->view;
+}
+
+/* Spelt out in bytes, or GCC shifts the slot size down and up again. */
+INLINE struct ring *small_ring(struct backend *hybrid, size_t size)
+{
+    return (void *)((char *)hybrid->tables->ring + size / GRAIN * sizeof(struct ring));
+}
+
+INLINE bool backend_take_slot(struct backend *hybrid, size_t size, void **block)
+{
+    size_t slot_size = round_up(size, GRAIN);
+    return likely(size < hybrid->small_limit) &&
+           likely(span_take(small_ring(hybrid, slot_size)->front, slot_size, block));
+}
+
+INLINE void backend_give_slot(struct backend *hybrid, void *block, struct found_block found)
+{
+    if (unlikely(span_put(found.home, block, found.mark)))
+        span_settle(hybrid, found.home);
+}
+
+static inline size_t backend_size(struct backend *hybrid, void *block)
+{
+    ptrdiff_t entry = map_get(hybrid, block);
+    if (entry >= 0)
+        return span_at(page_number(block), entry)->size;
+    return entry <= PAGE_RUN ? run_size(entry) : payload_size(block_of(block));
+}
+
+OUTLINE void free_untagged(struct backend *hybrid, void *block, size_t usable)
+{
+    if (is_run_size(usable)) {
+        run_close(hybrid, block, usable);
+        return;
+    }
+    struct span *span = span_at(page_number(block), map_get(hybrid, block));
+    if (span_put(span, block, backend_mark(hybrid, block)))
+        span_settle(hybrid, span);
+}
+
+INLINE void backend_free_sized(struct backend *hybrid, void *block, size_t usable)
+{
+    if (usable % GRAIN)
+        give_tagged(hybrid, block_of(block));
+    else
+        free_untagged(hybrid, block, usable);
+}
+
+HELPER void backend_free(struct backend *hybrid, void *block)
+{
+    backend_free_sized(hybrid, block, backend_size(hybrid, block));
+}
+
+#endif

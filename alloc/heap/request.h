@@ -1,0 +1,47 @@
+/* A request that the first try could not serve, as the steps of the slow path share it. */
+#ifndef KHEAP_REQUEST_H
+#define KHEAP_REQUEST_H
+
+#include "trailer.h"
+
+struct request;
+
+/* Tries every way that there is without more memory. The caller holds the lock. Aligned calls and
+ * realloc have ways of their own, which a program that never makes those calls need not link. */
+typedef void ask_fn(kheap_t *heap, struct request *request);
+
+struct request {
+    struct label label;
+    struct core_need need;
+    void *block;  /* the answer, once there is one */
+    size_t steps; /* left for taking memory back, growing, and chores */
+    ask_fn *ask;
+};
+
+/* A back end is promised a size of at least 1. */
+INLINE size_t gross_size(struct label label)
+{
+    return TRAILER_SIZE ? with_trailer(label.size) : label.size + (!BACKEND_FAST && !label.size);
+}
+
+/* The caller holds the lock. */
+INLINE void *label_block(kheap_t *heap, void *block, struct label label)
+{
+    if (TRAILER_SIZE && block)
+        trailer_write(block, backend_size(&heap->core.backend, block), label);
+    return block;
+}
+
+COLD static void ask_plainly(kheap_t *heap, struct request *request)
+{
+    request->block =
+        label_block(heap, core_alloc(&heap->core, request->need.size, GRAIN), request->label);
+}
+
+COLD static void ask_aligned(kheap_t *heap, struct request *request)
+{
+    void *block = core_alloc(&heap->core, request->need.size, request->need.align);
+    request->block = label_block(heap, block, request->label);
+}
+
+#endif
