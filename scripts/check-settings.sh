@@ -38,7 +38,7 @@ in_range SMP "$smp" 1 64
 in_range KEEP "$keep" 1 0x7fff
 in_range TIMEOUT "$timeout" 0 86400
 one_of ICOUNT "$icount" "0 1"
-one_of KERNEL_PORT "${10}" "inline linked"
+one_of KERNEL_PORT "${10}" "inline linked timed"
 for feature in $features; do
     one_of FEATURES "$feature" "SMP GUARD SCOPES SITES SCAN EVENTS GC MALLOC PAGES" ", with spaces between"
 done

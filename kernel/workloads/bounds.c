@@ -3,12 +3,13 @@
 #include <kheap_pages.h>
 
 #include "common/costs.h"
+#include "common/hostile.h"
 #include "common/random.h"
 #include "console.h"
 #include "memory.h"
 #include "workload.h"
 
-#define ARENA_SIZE ((size_t)40 << 20)
+#define ARENA_SIZE_MIN ((size_t)112 << 20)
 #define HEAP_SIZE ((size_t)4 << 20)
 #define BLOCKS_MAX ((size_t)1 << 18)
 #define REGIONS 500
@@ -119,7 +120,7 @@ static void free_among_regions(size_t size)
     while (count < BLOCKS_MAX && (blocks[count] = kheap_alloc(heap, size)))
         count++;
     start_counting();
-    for (size_t i = 0; i < 2000; i++) {
+    for (size_t i = 0; i < 20000; i++) {
         void **block = &blocks[random_below(&random, count)];
         counted_free(*block);
         *block = kheap_alloc(heap, size);
@@ -149,12 +150,14 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     (void)boot_hart;
     if (!costs_are_counted())
         panic("this workload counts instructions: use ICOUNT=1");
-    arena = memory_demand(ARENA_SIZE, "the heaps");
     blocks = memory_demand(BLOCKS_MAX * sizeof *blocks, "their blocks");
+    size_t arena_size = memory_largest() < ARENA_SIZE_MIN ? ARENA_SIZE_MIN : memory_largest();
+    arena = memory_demand(arena_size, "the heaps");
     loop_over_five_sizes();
     fail_in_handler(machine->timebase / 100000);
     free_among_regions(64);
     free_among_regions(3000);
     open_heap(HEAP_SIZE);
     pages_among_runs();
+    hostile_run(arena, arena_size, blocks, BLOCKS_MAX);
 }

@@ -23,16 +23,18 @@ OPTIMIZE ?= $(if $(filter stress,$(WORKLOAD)),-Os,-O2)
 IS_DEFAULT_KERNEL := $(filter stress-chaos-PAGES--Os,$(subst $() ,_,$(WORKLOAD)-$(ALLOC)-$(KERNEL_FEATURES)-$(OPTIMIZE)))
 BOOT_STACK_SIZE ?= $(if $(IS_DEFAULT_KERNEL),3584,16384)
 SITE_DEPTH ?= 8
+PORT_inline := kheap_port_riscv_s.h
+PORT_timed := timed_port.h
 KERNEL_INCLUDES := -Ialloc/include -Ialloc/ports -Iarch/riscv64 -Ikernel
 KERNEL_FLAGS := -std=c11 $(OPTIMIZE) -g $(WARNINGS) $(KERNEL_INCLUDES) -mabi=lp64 -mcmodel=medany \
     -DBOOT_STACK_SIZE=$(BOOT_STACK_SIZE) -ffreestanding -fno-pie -fno-stack-protector -fno-tree-loop-distribute-patterns \
     -ffunction-sections -fdata-sections $(call feature_flags,$(KERNEL_FEATURES)) \
-    $(if $(filter inline,$(KERNEL_PORT)),-DKHEAP_PORT='"kheap_port_riscv_s.h"') \
+    $(if $(PORT_$(KERNEL_PORT)),-DKHEAP_PORT='"$(PORT_$(KERNEL_PORT))"') \
     $(if $(and $(filter SITES SCAN,$(KERNEL_FEATURES)),$(filter-out 1,$(SITE_DEPTH))),\
         -DKHEAP_SITE_DEPTH=$(SITE_DEPTH) -fno-omit-frame-pointer -fno-optimize-sibling-calls)
 
 # The linker drops what the workload does not use, which keeps the default kernel small.
-KERNEL_SOURCES := $(filter-out $(if $(filter inline,$(KERNEL_PORT)),%/port.c),\
+KERNEL_SOURCES := $(filter-out $(if $(PORT_$(KERNEL_PORT)),%/port.c),\
     $(wildcard arch/riscv64/*.[cS] kernel/*.c kernel/workloads/common/*.c))
 # Tests and benchmarks put a stand-in here, and what it needs in KERNEL_EXTRA_LIBS.
 KERNEL_LIBRARY ?= alloc/kheap.c

@@ -2,7 +2,7 @@
 import re
 
 import pytest
-from conftest import BACKENDS
+from conftest import BACKENDS, ROOT
 
 
 @pytest.mark.parametrize("alloc, harts, icount", [
@@ -54,10 +54,29 @@ def test_smp_with_the_linked_port(make):
     assert "Verified: 4" in make("run", "WORKLOAD=smp", "ALLOC=hybrid", "SMP=4", "ICOUNT=0", "KERNEL_PORT=linked")
 
 
-@pytest.mark.parametrize("settings", [[], ["FEATURES=SMP"]])
-def test_the_bounds_of_the_header_hold(make, settings):
+def bounds_in_the_header(name):
+    row = re.search(rf"^ \*   {name}  +(.*)", (ROOT / "alloc/include/kheap.h").read_text(), re.M)[1]
+    return [int(figure.replace(",", "")) for figure in re.findall(r"[\d,]+", row)]
+
+
+@pytest.mark.parametrize("name, settings", [
+    ("tlsf", ["ALLOC=tlsf"]), ("hybrid", []), ("hybrid, many CPUs", ["FEATURES=SMP"]),
+    ("hybrid, many CPUs", ["FEATURES=SMP", "KERNEL_PORT=timed"])], ids=["tlsf", "one", "many", "timed"])
+def test_the_bounds_of_the_header_hold(make, name, settings):
     """These are counts of instructions, which repeat exactly."""
-    output = make("run", "WORKLOAD=bounds", "ALLOC=hybrid", *settings)
-    loop, taking_back, *frees, pages = map(float, re.findall(r"(?:mean|worst): (.*)", output))
-    assert loop <= (45 if settings else 30) and 5000 < taking_back <= 30000 and pages < 4000
-    assert settings or max(frees) < 150
+    output = make("run", "WORKLOAD=bounds", "ALLOC=hybrid", "MEM=288M", *settings)
+    figures = {line: float(figure) for line, figure in re.findall(r"(?m)^(An? .*): ([\d.]+)", output)}
+    short, long, interrupts_off = bounds_in_the_header(name)
+    if "KERNEL_PORT=timed" in settings:  # which makes every call longer
+        assert short < figures["A stretch with interrupts off, worst"] <= interrupts_off
+        return
+    worst = {line: figure for line, figure in figures.items() if line.endswith("worst")}
+    assert len(worst) == 11 and max(worst.values()) > short
+    for line, figure in worst.items():
+        after_thinning = 1500 * (name != "tlsf")
+        most = short if "with room" in line else short + after_thinning if line.startswith("A free") else long
+        assert figure <= most, line
+    assert figures["A call of kheap_pages among 4096 runs, mean"] < 4000
+    if name != "tlsf":
+        assert figures["A loop over five small sizes, mean"] <= (45 if settings else 30)
+        assert settings or all(figure < 150 for line, figure in figures.items() if "500 regions" in line)

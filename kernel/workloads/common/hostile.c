@@ -1,0 +1,211 @@
+#include "hostile.h"
+
+#include "console.h"
+#include "costs.h"
+#include "random.h"
+
+#define KIB ((size_t)1 << 10)
+#define MIB ((size_t)1 << 20)
+#define PAGE ((size_t)KHEAP_PAGE_SIZE)
+#define ARENA_PAGES_MAX (272 * MIB / PAGE)
+#define REGIONS 64
+
+enum feed { FIXED, ADJOINING, BUDDY, SINGLE_PAGES };
+
+static struct {
+    char *arena;
+    size_t arena_size;
+    void **blocks;
+    size_t blocks_max, count;
+    kheap_t *heap;
+    uint64_t random;
+
+    enum feed feed;
+    size_t budget, next_page;
+    uint64_t in_hook; /* instructions of this call */
+    bool page_is_out[ARENA_PAGES_MAX];
+
+    uint64_t worst_alloc, worst_free, longest_off;
+} run;
+
+static size_t below(size_t limit)
+{
+    return random_below(&run.random, limit);
+}
+
+static bool take_pages(size_t first, size_t count)
+{
+    for (size_t page = first; page < first + count; page++)
+        if (page >= run.arena_size / PAGE || run.page_is_out[page])
+            return false;
+    __builtin_memset(run.page_is_out + first, true, count);
+    return true;
+}
+
+static void *grow(void *context, size_t needed, size_t *granted)
+{
+    (void)context;
+    uint64_t before = instructions_retired();
+    size_t count = needed / PAGE;
+    while (run.feed == BUDDY && count & (count - 1))
+        count += count & -count;
+    bool may = count * PAGE <= run.budget && (run.feed != SINGLE_PAGES || count == 1);
+    char *memory = NULL;
+    for (int tries = 0; may && !memory && tries < 100; tries++) {
+        size_t first =
+            run.feed == ADJOINING ? run.next_page : below(run.arena_size / PAGE) / count * count;
+        memory = take_pages(first, count) ? run.arena + first * PAGE : NULL;
+    }
+    run.budget -= *granted = memory ? count * PAGE : 0;
+    run.next_page += *granted / PAGE;
+    run.in_hook += instructions_retired() - before;
+    return memory;
+}
+
+static void release(void *context, void *memory, size_t size)
+{
+    (void)context;
+    uint64_t before = instructions_retired();
+    __builtin_memset(run.page_is_out + (size_t)((char *)memory - run.arena) / PAGE, 0, size / PAGE);
+    run.budget += size;
+    run.in_hook += instructions_retired() - before;
+}
+
+static void open_heap(size_t size, enum feed feed, size_t budget)
+{
+    if (run.heap && !kheap_check(run.heap))
+        panic("kheap_check finds the heap damaged");
+    __builtin_memset(run.page_is_out, 0, sizeof run.page_is_out);
+    take_pages(0, run.next_page = size / PAGE);
+    run.feed = feed;
+    run.budget = budget;
+    run.count = 0;
+    run.heap = kheap_create(run.arena, size,
+                            &(kheap_config_t){.grow = feed ? grow : NULL, .release = release});
+}
+
+/* One hart plays each of three CPUs in turn. Its interrupts are off. */
+static void become_cpu(size_t cpu)
+{
+    __asm__ volatile("mv tp, %0" ::"r"(KHEAP_SMP ? cpu : 0));
+}
+
+static uint64_t start_call(void)
+{
+#ifdef PORT_IS_TIMED
+    port_times.depth = port_times.longest = 0;
+#endif
+    run.in_hook = 0;
+    return instructions_retired();
+}
+
+static void note_cost(uint64_t *worst, uint64_t cost)
+{
+    *worst = cost - run.in_hook > *worst ? cost - run.in_hook : *worst;
+#ifdef PORT_IS_TIMED
+    run.longest_off = port_times.longest > run.longest_off ? port_times.longest : run.longest_off;
+#endif
+}
+
+static bool take(size_t size, size_t align)
+{
+    uint64_t before = start_call();
+    void *block = kheap_alloc_aligned(run.heap, size, align);
+    note_cost(&run.worst_alloc, instructions_retired() - before);
+    if (block)
+        run.blocks[run.count++] = block;
+    return block;
+}
+
+static void give_any(void)
+{
+    void **place = &run.blocks[below(run.count)], *block = *place;
+    *place = run.blocks[--run.count];
+    uint64_t before = start_call();
+    kheap_free(run.heap, block);
+    note_cost(&run.worst_free, instructions_retired() - before);
+}
+
+/* Mostly sizes of up to `most`, with some aligned as kernels ask and a few long ones. */
+static bool take_any(size_t most)
+{
+    size_t dice = below(32), align = (size_t)32 << below(8);
+    if (dice < 4)
+        return take(align * (1 + below(dice ? 3 : 12)) - below(2) * below(align), align);
+    return take(1 + below(dice == 4 ? 8 * most : most), KHEAP_ALIGNMENT);
+}
+
+/* Fills the heap to `live` blocks or as far as it goes, churns, and frees most. */
+static void surge(size_t live, size_t most)
+{
+    for (size_t refusals = 0; run.count < live && run.count < run.blocks_max && refusals < 40;) {
+        if (!below(500))
+            become_cpu(below(3));
+        refusals += !take_any(most);
+    }
+    for (size_t turn = 0; turn < 3000 && run.count; turn++) {
+        if (!below(50))
+            become_cpu(below(3));
+        give_any();
+        take_any(most);
+    }
+    for (size_t survivors = run.count / (2 + below(40)); run.count > survivors;)
+        give_any();
+    become_cpu(0);
+}
+
+static void report(const char *heaps)
+{
+    print("An allocation %s, worst: %lu\n", heaps, run.worst_alloc);
+    print("A free %s, worst: %lu\n", heaps, run.worst_free);
+    run.worst_alloc = run.worst_free = 0;
+}
+
+/* Nothing has to be taken back here. The regions lie close together, and then far apart. */
+static void with_room(void)
+{
+    for (size_t stride = 132 * KIB; stride < 2 * MIB; stride *= 12)
+        for (size_t most = 64; most <= 4096; most *= 4) {
+            open_heap(256 * KIB, FIXED, 0);
+            for (size_t region = 2; region <= REGIONS; region++)
+                kheap_add_region(run.heap, run.arena + region * stride, 128 * KIB);
+            for (size_t turn = 0; turn < 3; turn++)
+                surge(4 * MIB / (most + 1500), most);
+        }
+    report("with room");
+}
+
+static void when_full(void)
+{
+    for (size_t size = 256 * KIB; size <= 4 * MIB; size *= 4) {
+        open_heap(size, FIXED, 0);
+        for (size_t turn = 0; turn < 12; turn++)
+            surge(SIZE_MAX, (size_t)16 << below(9));
+    }
+    report("in a full heap");
+}
+
+static void growing(enum feed feed, size_t budget, const char *heaps)
+{
+    open_heap(32 * KIB, feed, budget);
+    for (size_t turn = 0; turn < 3; turn++)
+        surge(SIZE_MAX, feed == SINGLE_PAGES ? 256 : 2048 >> turn);
+    report(heaps);
+}
+
+void hostile_run(char *arena, size_t arena_size, void **blocks, size_t blocks_max)
+{
+    run.arena = arena;
+    run.arena_size = arena_size < ARENA_PAGES_MAX * PAGE ? arena_size : ARENA_PAGES_MAX * PAGE;
+    run.blocks = blocks;
+    run.blocks_max = blocks_max;
+    run.random = 1;
+    with_room();
+    when_full();
+    growing(ADJOINING, run.arena_size, "with adjoining grants");
+    growing(BUDDY, 64 * MIB, "with 64 MiB of buddy grants");
+    growing(SINGLE_PAGES, 16 * MIB, "with 16 MiB of single pages");
+    open_heap(32 * KIB, FIXED, 0);
+    if (run.longest_off)
+        print("A stretch with interrupts off, worst: %lu\n", run.longest_off);
+}
