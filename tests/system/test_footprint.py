@@ -1,0 +1,71 @@
+"""What the library costs a small system: code, stack, and calls that it cannot bound."""
+import re
+from functools import cache
+
+import pytest
+from conftest import ROOT, run
+
+RISCV = "riscv64-unknown-elf-gcc -mcmodel=medany".split()
+RV32 = RISCV + ["-march=rv32imc_zicsr", "-mabi=ilp32"]
+RV64 = RISCV + ["-march=rv64imac_zicsr", "-mabi=lp64"]
+INLINE_PORT = ["-DKHEAP_SMP=1", '-DKHEAP_PORT="kheap_port_riscv_s.h"']
+BARE = ["-ffreestanding", "-nostdlib", "-ffunction-sections", "-fdata-sections"]
+
+
+@pytest.mark.parametrize("alloc, flags, most", [
+    ("hybrid", RV32 + ["-Os"], 14), ("tlsf", RV32 + ["-Os"], 4), ("hybrid", RV64 + ["-O2"] + INLINE_PORT, 22)],
+    ids=["hybrid-rv32", "tlsf-rv32", "hybrid-port"])
+def test_create_alloc_and_free_link_little(dist, alloc, flags, most):
+    folder = dist(alloc)
+    run(*flags, *BARE, "-Wl,--gc-sections,--unresolved-symbols=ignore-all,-e,kheap_create,-u,kheap_alloc,-u,kheap_free",
+        "kheap.c", cwd=folder)
+    assert int(run("riscv64-unknown-elf-size", folder / "a.out").splitlines()[1].split()[0]) <= most * 1024
+
+
+def call_graph(folder, *command):
+    """Each function's frame, and its callees. A call through a pointer may reach any of ours that can be passed."""
+    run(*command, "-fcallgraph-info=su", "-c", "kheap.c", cwd=folder)
+    text = (folder / "kheap.ci").read_text().replace("kheap.c:", "")
+    frames = {name: int(size) for name, size in re.findall(r'title: "([^"]+)" label: "[^"]*?(\d+) bytes', text)}
+    callees = {name: set() for name in frames}
+    for caller, callee in re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', text):
+        if callee != "__indirect_call":
+            callees[caller].add(callee)
+        elif "walk" in caller:
+            callees[caller] |= {"blame_block", "note_if_live"} & set(frames)
+        elif re.match("reclaim|call_grow|ask_or", caller):
+            callees[caller] |= {name for name in frames if re.match("ask_(plainly|aligned|to_move)", name)}
+    return frames, callees
+
+
+@pytest.mark.parametrize("alloc", ["hybrid", "tlsf"])
+def test_an_unoptimised_call_needs_under_a_kib_of_stack(dist, alloc):
+    frames, callees = call_graph(dist(alloc), *RV32, "-ffreestanding", "-O0", "-DKHEAP_PAGES=1")
+
+    @cache
+    def deepest(name):  # recursion would never end here
+        return frames.get(name, 0) + max(map(deepest, callees.get(name, ())), default=0)
+
+    for name in ("free", "realloc", "alloc", "alloc_aligned", "add_region", "trim", "pages_add", "pages_alloc"):
+        assert 100 < deepest(f"kheap_{name}") < 1024, name
+
+
+def test_no_bounded_step_is_left_to_the_c_librarys_memset(dist):
+    """Picolibc's goes byte by byte, and without -ffreestanding the compiler turns loops into it."""
+    _, callees = call_graph(dist(), *RV64, "--specs=picolibc.specs", "-O2", *INLINE_PORT)
+    assert not callees["fill_words"]
+    for step in ("cache_create", "backend_upkeep", "core_take_in"):
+        calls = set().union(*(calls for name, calls in callees.items() if name.startswith(step)))
+        assert "fill_words" in calls and not calls & {"memset", "memmove"}, step
+
+
+def test_a_free_under_freertos_is_quick_at_os(dist):
+    folder = dist("tlsf")
+    (folder / "string.h").write_text("#define memset __builtin_memset\n")
+    run(*RV32, "-ffreestanding", "-nostdlib", "-Os", "-fno-tree-loop-distribute-patterns", "-fno-reorder-functions",
+        "-I.", "-I", ROOT / "tests/clients/freertos",
+        "-Wl,-Ttext=0x80000000", ROOT / "tests/clients/freertos/timed.c", "ports/heap_kheap.c", "kheap.c",
+        ROOT / "kernel/string.c", cwd=folder)
+    output = run("qemu-system-riscv32", "-M", "virt", "-bios", "none", "-nographic", "-nic", "none", "-icount", "0",
+                 "-kernel", folder / "a.out")
+    assert 50 < int(output) < 250
