@@ -8,11 +8,12 @@
 /* backend.h: what a split must leave of a stretch at either end. */
 #define CORE_SPLIT_MARGIN (3 * GRAIN)
 
-/* Lists are kept in the free memory that they are about. */
+/* Lists are kept in the free memory that they are about. With a word to a grain, they leave alone
+ * the second half, where a block that was freed there has its mark. */
 struct MAY_ALIAS core_range {
-    struct core_range *next;
-    char *start;
-    size_t size;
+    _Alignas(GRAIN) struct core_range *next;
+    _Alignas(GRAIN) char *start;
+    _Alignas(GRAIN) size_t size;
 };
 
 struct core_stretches {
@@ -23,7 +24,9 @@ struct core_stretches {
 static void core_push_range(struct core_range **list, char *node, char *start, size_t size)
 {
     struct core_range *range = (void *)(node + padding(node, GRAIN));
-    *range = (struct core_range){*list, start, size};
+    range->next = *list;
+    range->start = start;
+    range->size = size;
     *list = range;
 }
 
@@ -100,10 +103,7 @@ COLD static void core_detach_top(struct core *core, struct region_record *record
 
     /* A grant's node can overwrite only bits of the bitmap that have been read already. */
     for (size_t next; size < old.size; size = next) {
-        next = BACKEND_EXTENDS ? size + PAGE : old.size;
-        while (next < old.size && !seams_has(&old, seams_of(&old), next))
-            next += PAGE;
-        next = min_size(next, old.size);
+        next = BACKEND_EXTENDS ? seams_above(&old, seams_of(&old), size) : old.size;
         core_push_range(grants, old.base + size, old.base + size, next - size);
     }
 }

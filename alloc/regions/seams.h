@@ -73,4 +73,14 @@ COLD static size_t seams_at_or_below(const struct region_record *record, const u
     return offset;
 }
 
+/* The end of that grant. */
+COLD static size_t seams_above(const struct region_record *record, const uint8_t *seams,
+                               size_t offset)
+{
+    offset += PAGE - (offset - record->kept) % PAGE;
+    while (offset < record->size && !seams_has(record, seams, offset))
+        offset += PAGE;
+    return min_size(offset, record->size);
+}
+
 #endif

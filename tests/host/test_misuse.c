@@ -106,6 +106,34 @@ TEST(a_neighbours_bytes_never_pass_for_a_tag)
     assert_true(kheap_check(heap));
 }
 
+/* A trim keeps its lists in free memory, a free may make a cache there, and an aligned block has
+ * its tag cut from it. */
+TEST(the_heaps_own_writes_hide_no_double_free)
+{
+    static char *blocks[400];
+    for (size_t pad = 0; pad < 1024; pad += 16) {
+        size_t size = pad % 64 ? 64 : 16;
+        kheap_t *heap = rig_open(256 * KIB, ADJOINING);
+        char *live = alloc_filled(2000 + pad, 0);
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            blocks[i] = forged(kheap_alloc(heap, size), size, live);
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            kheap_free(heap, blocks[i]);
+        rig_flush();
+        char *aligned = kheap_alloc_aligned(heap, 9000 + pad, pad % 64 ? 16 : 4096);
+        kheap_trim(heap);
+        kheap_free(heap, live);
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            if (blocks[i] + size <= aligned ||
+                blocks[i] >= aligned + kheap_usable_size(heap, aligned) + 64 * TRAILERS) {
+                kheap_free(heap, blocks[i]);
+                assert_int_equal(rig.faults, 1);
+                rig.faults = 0;
+            }
+        assert_true(kheap_check(heap));
+    }
+}
+
 /* Every freed block of which no byte has been handed out since, whatever has become of its memory.
  * With many CPUs, a batch for a cache would count as handing it out. */
 TEST(a_double_free_is_reported_until_the_memory_is_used_again)
@@ -131,7 +159,7 @@ TEST(a_double_free_is_reported_until_the_memory_is_used_again)
                 char *block = forged(kheap_alloc_aligned(heap, size, align), size, model);
                 live[i] = (struct known){block, kheap_usable_size(heap, block)};
                 for (struct known *old = freed; block && old < freed + COUNT(freed); old++)
-                    if (old->start < block + live[i].size + 64 * TRAILERS &&
+                    if (old->start < block + live[i].size + (align + 64) * TRAILERS &&
                         block < old->start + old->size)
                         old->start = NULL;
             }
@@ -304,7 +332,7 @@ TEST(the_quarantine_is_bounded)
 #endif
 
 SUITE(CASE(a_double_free_is_reported_after_its_span_was_thinned),
-      CASE(a_neighbours_bytes_never_pass_for_a_tag),
+      CASE(a_neighbours_bytes_never_pass_for_a_tag), CASE(the_heaps_own_writes_hide_no_double_free),
       CASE(a_double_free_is_reported_until_the_memory_is_used_again),
       CASE(a_double_free_is_reported_after_merging),
       CASE(a_double_free_is_reported_after_its_span_has_gone), CASE(a_foreign_pointer_is_reported),

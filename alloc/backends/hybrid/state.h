@@ -63,12 +63,17 @@ INLINE uint64_t backend_mark(struct backend *hybrid, const void *block)
     return idle_mark(hybrid->view.key, block);
 }
 
+INLINE void *as_reserved(void *payload)
+{
+    block_of(payload)->state = BLOCK_RESERVED;
+    disown_tag_of(payload_of(block_after(block_of(payload))) - GRAIN);
+    return payload;
+}
+
 static void *hybrid_reserve(struct backend *hybrid, size_t size, size_t align)
 {
-    void *reserved = store_take_aligned(&hybrid->store, units_for(size), align);
-    if (reserved)
-        block_of(reserved)->state = BLOCK_RESERVED;
-    return reserved;
+    void *payload = store_take_aligned(&hybrid->store, units_for(size), align);
+    return payload ? as_reserved(payload) : NULL;
 }
 
 HELPER void *backend_reserve(struct backend *hybrid, size_t size, size_t align)

@@ -16,15 +16,6 @@ INLINE struct block *row_at(char *start)
     return block_of(start + GRAIN);
 }
 
-/* A fence, or a row's first tag, overwrites the mark of a block that was freed at the address
- * before it. What lies before that address, in free memory, was once a neighbour's and must not
- * pass for a live tag. */
-INLINE void disown_tag_of(char *address)
-{
-    if (block_of(address)->state == BLOCK_LIVE) /* anything else may be part of another mark */
-        block_of(address)->state = BLOCK_FREE;
-}
-
 /* After memory that is about to be freed. */
 INLINE void write_end_fence(char *end)
 {

@@ -99,6 +99,7 @@ OUTLINE NEVER_NULL void *store_cut(struct store *store, struct block *block, siz
         store_set_current(store, block);
     }
     store->free_bytes -= TAG_SIZE;
+    disown_tag_of(payload_of(block_at(block, lead)) - GRAIN);
     write_free(block, lead);
     write_tag(block_at(block, lead), total, BLOCK_LIVE, true);
     return store_split(store, block_at(block, lead), units, total);

@@ -112,6 +112,15 @@ INLINE void write_free(struct block *block, size_t units)
     *footer_before(block_at(block, units)) = (int32_t)units;
 }
 
+/* A tag that is written into free memory overwrites the mark of a block that was freed at the
+ * address before it. What lies before that address was once a neighbour's, and must not pass for a
+ * live tag. */
+INLINE void disown_tag_of(char *address)
+{
+    if (block_of(address)->state == BLOCK_LIVE) /* anything else may be part of another mark */
+        block_of(address)->state = BLOCK_FREE;
+}
+
 /* Freeing always clears the state, even of a tag that merging swallows. */
 INLINE bool is_live_block(const struct region *region, void *payload)
 {
