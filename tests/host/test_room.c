@@ -127,6 +127,23 @@ TEST(the_tables_move_out_of_a_grant_that_only_they_use)
     }
 }
 
+TEST(the_tables_move_into_free_memory_that_reaches_their_own_grant)
+{
+    for (size_t count = 3000; count <= 6000; count += 500) {
+        kheap_t *heap = rig_open(64 * KIB, ADJOINING);
+        rig.least_grant = 64 * KIB;
+        for (size_t i = 0; i < count; i++)
+            held[i].start = alloc_filled(64, 1);
+        char *end = rig.grant[0].start + 16 * KIB;
+        for (size_t i = 0; i < count; i++)
+            if ((char *)held[i].start >= end)
+                kheap_free(heap, held[i].start);
+        rig_flush();
+        kheap_trim(heap);
+        assert_true(rig.granted == 64 * KIB && kheap_check(heap));
+    }
+}
+
 /* As kheap.h has it: 200 bytes, and 1/32768 of the grants that stay below. */
 TEST(a_free_grant_needs_little_room_below_it)
 {
@@ -147,4 +164,5 @@ SUITE(CASE(a_heap_that_stays_70_percent_full_serves_long_blocks),
       CASE(each_refused_call_goes_on_where_the_last_stopped),
       CASE(a_short_block_takes_a_longer_slot_before_it_fails), CASE(usage_comes_back),
       CASE(no_table_keeps_a_grant), CASE(the_tables_move_out_of_a_grant_that_only_they_use),
+      CASE(the_tables_move_into_free_memory_that_reaches_their_own_grant),
       CASE(a_free_grant_needs_little_room_below_it))

@@ -3,6 +3,7 @@
 #ifndef KHEAP_HYBRID_SHED_H
 #define KHEAP_HYBRID_SHED_H
 
+#include "../../regions/seams.h"
 #include "tables.h"
 
 /* Blanks the other leaves. Tells whether these all lie in the window of the first map. */
@@ -23,15 +24,37 @@ COLD static size_t map_count_gap_leaves(struct backend *hybrid, bool *at_home)
     return count;
 }
 
-/* Takes the free blocks beside a table, which may be all the rest of its grant, onto a list. */
-COLD static void hide_neighbours(struct backend *hybrid, void *table, struct idle_block **hidden)
+/* What a trim needs on each side of a grant that is to go, besides the seams. */
+#define RECORDS_ROOM ((size_t)256)
+
+/* Takes a free block onto a list, as far as it lies between two addresses. */
+COLD static void hide_within(struct backend *hybrid, struct block *block, uintptr_t from,
+                             uintptr_t to, struct idle_block **hidden)
+{
+    uintptr_t start = (uintptr_t)block;
+    size_t lead = from > start + MIN_UNITS * GRAIN ? (from - start) / GRAIN : 0;
+    size_t units = min_size(units_of(block), (to - start) / GRAIN) - lead;
+    idle_push(hidden, 0, as_reserved(store_cut(&hybrid->store, block, lead, units)));
+}
+
+/* Hides what is free beside a table in its own grants, so that it cannot move there. */
+COLD static void hide_neighbours(struct backend *hybrid, char *table, struct idle_block **hidden)
 {
     struct block *block = block_of(table), *after = block_after(block);
-    struct block *sides[] = {block->follows_free ? block_before(block) : NULL,
-                             after->state == BLOCK_FREE ? after : NULL};
-    for (size_t side = 0; side < 2; side++)
-        if (sides[side])
-            idle_push(hidden, 0, store_cut_low(&hybrid->store, sides[side], units_of(sides[side])));
+    const struct region_record *record = regions_record(region_of(hybrid, table));
+    size_t first = (size_t)(table - record->base), last = (size_t)((char *)after - record->base);
+    if (last < record->kept)
+        return;
+    if (first > record->kept)
+        first = seams_at_or_below(record, seams_of(record), first);
+    last = seams_above(record, seams_of(record), last);
+    size_t below = min_size(RECORDS_ROOM + seams_bytes(record->size - record->kept), first);
+    uintptr_t from = (uintptr_t)record->base + first - below;
+    uintptr_t to = (uintptr_t)record->base + min_size(last + RECORDS_ROOM, record->size - 1);
+    if (block->follows_free)
+        hide_within(hybrid, block_before(block), from, to, hidden);
+    if (after->state == BLOCK_FREE)
+        hide_within(hybrid, after, from, to, hidden);
 }
 
 /* Each stays where it is if there is no room elsewhere. */
@@ -39,9 +62,9 @@ COLD static void tables_move_away(struct backend *hybrid, size_t leaves)
 {
     struct idle_block *hidden = NULL;
     struct hybrid_tables *tables = hybrid->upkeep.home.entry ? NULL : hybrid->tables, *moved = NULL;
-    hide_neighbours(hybrid, page_map_users(&hybrid->view.map), &hidden);
+    hide_neighbours(hybrid, (char *)page_map_users(&hybrid->view.map), &hidden);
     if (tables) {
-        hide_neighbours(hybrid, tables, &hidden);
+        hide_neighbours(hybrid, (char *)tables, &hidden);
         moved = hybrid_reserve(hybrid, TABLES_SIZE, GRAIN);
     }
     if (map_start(hybrid, (struct page_map){.places = 2 * leaves})) {
