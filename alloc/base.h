@@ -18,7 +18,6 @@
 #endif
 #define ALWAYS_INLINE static inline __attribute__((always_inline, unused))
 #define HELPER static inline __attribute__((unused))
-#define OUTLINE static __attribute__((noinline, unused))
 #define NEVER_INLINE __attribute__((noinline))
 #define NEVER_NULL __attribute__((returns_nonnull))
 #define COLD __attribute__((cold))
@@ -36,6 +35,13 @@
 
 /* Whether a block remembers who asked for it. */
 #define CALLERS_ARE_KEPT (KHEAP_SITES || KHEAP_GUARD)
+
+/* Kept out of a hot caller. For size the compiler knows better, unless the stack gets walked. */
+#if defined(__OPTIMIZE_SIZE__) && !CALLERS_ARE_KEPT
+#define OUTLINE static __attribute__((unused))
+#else
+#define OUTLINE static __attribute__((noinline, unused))
+#endif
 
 /* Gives the function a frame, whatever the flags, so that a walk of the stack passes through it. */
 ALWAYS_INLINE void keep_frame(void)

@@ -178,7 +178,7 @@ OUTLINE struct region_record *regions_after(const struct regions *regions,
     for (struct region_record * (record) = regions_from(regions, NULL); (record);                  \
          (record) = regions_after(regions, record))
 
-OUTLINE struct region *regions_search(struct regions *regions, const void *address)
+NEVER_INLINE static struct region *regions_search(struct regions *regions, const void *address)
 {
     struct region_record *record = regions_from(regions, address);
     if (!record || !regions_covers(&record->region, address))

@@ -10,7 +10,8 @@
 
 OUTLINE bool is_gap_page(struct backend *hybrid, const char *address)
 {
-    return is_gap_entry(map_get(hybrid, address));
+    const int8_t *entry = map_entry(hybrid, page_number(address));
+    return entry && is_gap_entry(*entry);
 }
 
 INLINE bool gap_ends_at(struct backend *hybrid, const char *address)

@@ -91,7 +91,7 @@ INLINE bool page_map_find(const struct page_map *map, uintptr_t page, int8_t **e
         return true;
     }
     size_t key = VACANT_KEY;
-    struct map_place *place = page_map_probe(map, round_down(page, LEAF_PAGES), &key);
+    struct map_place *place = page_map_probe(map, page - page % LEAF_PAGES, &key);
     if (!place || key == VACANT_KEY)
         return false;
     *entry = place->leaf + page % LEAF_PAGES;
