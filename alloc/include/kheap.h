@@ -121,7 +121,8 @@ typedef struct {
     void (*on_fault)(void *context, const kheap_fault_t *fault);
 
     /* For testing error paths: the Nth attempt, counted from 1, fails once; 0 for none. An
-     * allocation is any call that needs a new block, so a realloc in place is not one. */
+     * allocation is any call that needs a new block, so a realloc in place is not one. hybrid
+     * makes its tables only once that has failed, and kheap_usage shows them from then on. */
     size_t fail_allocation;
     size_t fail_growth;
 
@@ -146,7 +147,7 @@ typedef struct {
     size_t total;   /* bytes that the heap has been given and still has, its own records included */
     size_t used;    /* sum of kheap_usable_size over the live blocks */
     size_t free;    /* bytes in free blocks */
-    size_t largest; /* kheap_alloc can give this many now, without growing */
+    size_t largest; /* kheap_alloc can give this many now, even if `grow` refuses */
     size_t blocks;  /* live blocks */
     size_t regions; /* separate stretches of memory */
     size_t locks;   /* times that the heap's lock has been taken; 0 without KHEAP_SMP */
