@@ -44,7 +44,7 @@ PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space room) rac
               smp/hybrid/caches step-linked/hybrid/caches $(addprefix single/hybrid/,calls misuse log) \
               $(if $(filter 32bit,$(VARIANTS)),$(foreach port,linked inline single,step-$(port)/hybrid/interrupts))
 # Back ends as users wrote them against release 7d9bac4, or the one in their name. Those files never change.
-FLAGS_released := $(SANITIZE) $(call feature_flags,SMP SCAN $(OBSERVERS)) -Ialloc/backends
+FLAGS_released := $(SANITIZE) $(call feature_flags,SMP SCAN $(OBSERVERS)) -Ialloc/backends -DRELEASED_BACKEND=1
 EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages plain/hybrid/room plain/tlsf/room \
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \
                $(addprefix observed/hybrid/,calls misuse scopes tracing log) guard/hybrid/log smp/hybrid/log \

@@ -54,7 +54,8 @@ static void excuse_null(size_t size, size_t align)
     assert_true(rig.growth == FIXED || rig.refused);
     assert_true(rig.granted <= model.granted);
 #ifndef KHEAP_PORT
-    assert_true(align > KHEAP_ALIGNMENT || size + !size > rig_stats().largest);
+    if (align <= KHEAP_ALIGNMENT && !backend_is("slab")) /* its slots serve one size only */
+        assert_true(size + !size > rig_stats().largest);
 #endif
     (void)size, (void)align;
 }

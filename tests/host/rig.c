@@ -206,7 +206,11 @@ void rig_exhaust(void)
 
 bool backend_is(const char *name)
 {
+#ifdef KHEAP_BACKEND /* a fuzzer, which is compiled in one go with the library */
+    return strstr(KHEAP_BACKEND, name);
+#else
     const char *backend = getenv("BACKEND");
     assert_non_null(backend);
     return backend && !strcmp(backend, name);
+#endif
 }

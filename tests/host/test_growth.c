@@ -4,6 +4,10 @@
 
 #include "rig.h"
 
+#ifndef RELEASED_BACKEND
+#define RELEASED_BACKEND 0
+#endif
+
 TEST(one_exact_grant_is_enough)
 {
     const size_t aligns[] = {1, 16, 4096, 16384};
@@ -115,7 +119,8 @@ TEST(only_a_refusal_ends_the_growth)
 
 TEST(single_pages_are_enough_for_small_blocks)
 {
-    if (backend_is("slab")) /* its slabs are pages */
+    /* A slab is a page. An old back end is promised a whole page, besides the seams. */
+    if (backend_is("slab") || RELEASED_BACKEND)
         return;
     kheap_t *heap = rig_open(32 * KIB, SINGLE_PAGES);
     rig.budget = 2 * MIB;
