@@ -30,7 +30,8 @@ static struct {
     uint64_t *shadow; /* a bit for each grain of RAM, set where a block is live */
     uintptr_t ram_start;
     size_t align, step, live, peak;
-    bool natural;
+    bool natural, scatters;
+    size_t grants, skipped;
     char *reserve, *top, *end; /* of the memory behind `reserve` */
     struct costs costs;
     uint64_t worst_without_copy;
@@ -188,20 +189,24 @@ static const struct trace *find_trace(struct range initrd)
 static void *bump(void *context, size_t needed, size_t *granted)
 {
     (void)context;
-    if (needed > (size_t)(replay.end - replay.top))
+    size_t gap = replay.scatters ? gap_before_grant(replay.grants++) : 0;
+    if (gap + needed > (size_t)(replay.end - replay.top))
         return NULL;
-    replay.top += *granted = needed;
+    replay.skipped += gap;
+    replay.top += gap + (*granted = needed);
     return replay.top - needed;
 }
 
 /* With the boot argument `reserve`, the heap grows through that many bytes by a hook that costs
- * next to nothing, so that the counts are the heap's own. */
+ * next to nothing, so that the counts are the heap's own. With `scatter=1` no grant adjoins
+ * another. */
 static kheap_t *start_heap(void)
 {
     size_t size = option_number("heap", HEAP_START_SIZE, 1, SIZE_MAX / 4);
     size_t reserve = option_number("reserve", 0, 0, SIZE_MAX / 4);
     if (!reserve)
         return heap_start(size, (kheap_config_t){0});
+    replay.scatters = option_number("scatter", 0, 0, 1);
     replay.reserve = memory_demand(size + reserve, "the heap");
     replay.top = replay.reserve + size;
     replay.end = replay.top + reserve;
@@ -220,7 +225,7 @@ static void print_results(size_t count)
               costs_mean(costs) / 10, costs_mean(costs) % 10, costs_percentile(costs, 99),
               costs->worst, replay.worst_without_copy);
     print("Replayed: %zu ops, peak %zu bytes live, in a heap of %zu\n", count, replay.peak,
-          heap_granted() + (size_t)(replay.top - replay.reserve));
+          heap_granted() + (size_t)(replay.top - replay.reserve) - replay.skipped);
 }
 
 void workload_run(const struct machine *machine, size_t boot_hart)

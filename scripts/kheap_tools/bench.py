@@ -96,23 +96,25 @@ class Setting(NamedTuple):
     port: str = ""
     grows: bool = False
     natural: bool = False
+    scatters: bool = False
     size_for: Callable[[Path], int] = roomy
 
     def instructions(self, figure: int = MEAN) -> list[float]:
-        boot = f"grow=never natural={self.natural:d}" + " reserve=100000000" * self.grows
+        boot = f"grow=never natural={self.natural:d} scatter={self.scatters:d}" + " reserve=100000000" * self.grows
         return count_instructions(*(["FEATURES=SMP", f"KERNEL_PORT={self.port}"] if self.port else []), boot=boot,
                                   size_for=(lambda _: 32 << 10) if self.grows else self.size_for, figure=figure)
 
     def use(self) -> list[float]:
         program = host_program(f"hybrid, {self.port} port" if self.port else "hybrid")
+        env = {name: "1" for name, on in (("NATURAL", self.natural), ("SCATTER", self.scatters)) if on}
         return [100 * packed(trace)[1] / float(run(program, "grow" if self.grows else "fit", packed(trace)[0],
-                                                   2 * roomy(trace), env={"NATURAL": "1"} if self.natural else {}))
-                for trace in TRACES]
+                                                   2 * roomy(trace), env=env)) for trace in TRACES]
 
 
-SETTINGS = {"kernel": Setting("inline", grows=True, natural=True), "roomy": Setting(), "snug": Setting(size_for=snug),
-            "growing": Setting(grows=True), "aligned": Setting(natural=True), "port": Setting("inline"),
-            "smp": Setting("linked")}
+SETTINGS = {"kernel": Setting("inline", grows=True, natural=True),
+            "scattered": Setting("inline", grows=True, natural=True, scatters=True), "roomy": Setting(),
+            "snug": Setting(size_for=snug), "growing": Setting(grows=True), "aligned": Setting(natural=True),
+            "port": Setting("inline"), "smp": Setting("linked")}
 
 
 def settings() -> None:
@@ -129,6 +131,21 @@ def settings() -> None:
     trace_table("hybrid's use, in percent", uses, 1, mean)
 
 
+def long_run() -> None:
+    names = ["hybrid", "hybrid, inline port", "tlsf"]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        outputs = dict(zip(names, pool.map(lambda name: run(host_program(name, "long_run")), names)))
+    figures = {name: {mix: [float(word) for word in row.split()] for mix, row in re.findall(r"(.*):(.*)", output)}
+               for name, output in outputs.items()}
+    rows = {name: [row[:-1] for row in mixes.values()] for name, mixes in figures.items()}
+    print_table("The long run: percent that can stay live",
+                [*figures["tlsf"], "256 KiB", "1 MiB", "4 MiB", "growing", "mean"],
+                ((name, [*map(mean, cells), *map(mean, zip(*cells)), mean(map(mean, cells))])
+                 for name, cells in rows.items()), 1)
+    print_table("The long run: percent of calls that take the lock", list(figures["tlsf"]),
+                [(names[1], [row[-1] for row in figures[names[1]].values()])], 0)
+
+
 def instructions() -> None:
     rows = {backend: count_instructions(f"ALLOC={backend}") for backend in BACKENDS[1:]}
     rows["picolibc"] = count_instructions(*picolibc(), boot="grow=never align=8")
@@ -139,9 +156,16 @@ def bounds() -> None:
     builds: dict[str, list[str]] = {
         "one CPU": [], "inline port": ["FEATURES=SMP"], "linked port": ["FEATURES=SMP", "KERNEL_PORT=linked"],
         "tlsf": ["ALLOC=tlsf"]}
-    outputs = [run(MAKE, "run", "WORKLOAD=bounds", "ALLOC=hybrid", *build) for build in builds.values()]
-    columns = [dict(re.findall(r"(?m)^(An? .*): ([\d.]+)$", output)) for output in outputs]
-    print_table("Bounds", list(builds), ((row, [float(column[row]) for column in columns]) for row in columns[0]), 0)
+
+    def figures(*build: str) -> dict[str, float]:
+        output = run(MAKE, "run", "WORKLOAD=bounds", "ALLOC=hybrid", "MEM=288M", *build)
+        return {line: float(figure) for line, figure in re.findall(r"(?m)^(An? .*): ([\d.]+)$", output)}
+
+    columns = [figures(*build) for build in builds.values()]
+    print_table("Bounds", list(builds), ((row, [column[row] for column in columns]) for row in columns[0]), 0)
+    row = "A stretch with interrupts off, worst"
+    print_table("With the inline port", BACKENDS[:2], [(row, [
+        figures(f"ALLOC={backend}", "FEATURES=SMP", "KERNEL_PORT=timed")[row] for backend in BACKENDS[:2]])], 0)
 
 
 def hostile_trace() -> Path:
@@ -196,14 +220,14 @@ def scaling() -> None:
 
 
 @cache
-def host_program(name: str) -> Path:
+def host_program(name: str, source: str = "host") -> Path:
     libraries = {"glibc": ["-DUSE_LIBC"], "mimalloc": ["-DUSE_LIBC", "-Wl,--no-as-needed", "-lmimalloc"],
                  "hybrid, linked port": ["alloc/kheap.c", "-DKHEAP_SMP=1"],
                  "hybrid, inline port": ["alloc/kheap.c", "-DKHEAP_SMP=1", '-DKHEAP_PORT="bench_port.h"']}
     library = libraries.get(name, ["alloc/kheap.c", f'-DKHEAP_BACKEND="../backends/{name}.c"'])
-    run("cc", "-O2", "-pthread", "-Ialloc/include", "-Ikernel", "-Itests/bench", "tests/bench/host.c", *library,
-        "-o", WORK / name)
-    return WORK / name
+    run("cc", "-O2", "-pthread", "-Ialloc/include", "-Ikernel", "-Itests/bench", f"tests/bench/{source}.c", *library,
+        "-o", WORK / f"{source}, {name}")
+    return WORK / f"{source}, {name}"
 
 
 @cache
@@ -293,7 +317,7 @@ def leaks() -> None:
 
 def main() -> None:
     tables = {table.__name__: table for table in (
-        settings, instructions, use, worst, bounds, time, scaling, threads, preload, features, leaks)}
+        settings, long_run, instructions, use, worst, bounds, time, scaling, threads, preload, features, leaks)}
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"BENCH={' '.join(unknown)} is not valid: use any of {', '.join(tables)}")
     WORK.mkdir(parents=True, exist_ok=True)

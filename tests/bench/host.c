@@ -6,7 +6,8 @@
  *   churn THREADS       million calls a second, of private churn on each thread
  *   pass 2              the same, of one thread that allocates and another that frees
  *
- * With NATURAL in the environment, blocks are aligned as by Linux's kmalloc. */
+ * With NATURAL in the environment, blocks are aligned as by Linux's kmalloc. With SCATTER, no
+ * grant adjoins another. */
 #define _DEFAULT_SOURCE
 #include <pthread.h>
 #include <stdatomic.h>
@@ -104,9 +105,13 @@ static double fit_trace(const struct trace *trace, char **slots, void *memory, s
 #ifdef USE_LIBC
 #define grow_trace fit_trace
 #else
+static size_t grants, skipped;
+
 static void *bump(void *top, size_t needed, size_t *granted)
 {
-    *(char **)top += *granted = needed;
+    size_t gap = getenv("SCATTER") ? gap_before_grant(grants++) : 0;
+    skipped += gap;
+    *(char **)top += gap + (*granted = needed);
     return *(char **)top - needed;
 }
 
@@ -115,7 +120,7 @@ static double grow_trace(const struct trace *trace, char **slots, void *memory, 
     char *top = (char *)memory + (32 << 10);
     heap = kheap_create(memory, 32 << 10, &(kheap_config_t){.context = &top, .grow = bump});
     bool fits = replay(trace, slots) && top <= (char *)memory + size;
-    return fits ? (double)(top - (char *)memory) : 0;
+    return fits ? (double)((size_t)(top - (char *)memory) - skipped) : 0;
 }
 #endif
 

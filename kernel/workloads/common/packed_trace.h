@@ -39,4 +39,10 @@ static inline size_t natural_alignment(size_t size)
     return size < 4096 ? size : 4096;
 }
 
+/* Where grants are to be scattered: the one to three pages that are skipped before the nth. */
+static inline size_t gap_before_grant(size_t nth)
+{
+    return 4096 * (1 + nth % 3);
+}
+
 #endif
