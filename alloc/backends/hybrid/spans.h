@@ -21,9 +21,9 @@ struct span {
     uint8_t countdown; /* frees until it needs attention: its live slots, 1 more while it is parked;
                           just 1 while it is full */
     uint8_t unused, capacity, size_class;
-    uint8_t pages; /* at first; thinning may have given some of them up */
-    uint8_t lap;   /* in which thinning last looked at it */
-    bool parked, thinned;
+    uint8_t pages;           /* at first; thinning may have given some of them up */
+    uint8_t lap;             /* in which thinning last looked at it */
+    uint8_t parked, thinned; /* not bool, as a check reads them in whatever state */
 };
 
 #define SPAN_HEADER round_up(sizeof(struct span), GRAIN)
