@@ -221,7 +221,7 @@ static size_t locks_taken(void)
 static void prepare_to_free(size_t earlier)
 {
     open_heap(MIB, 0);
-    for (size_t i = 0; i < 300; i++)
+    for (size_t i = 300; i--;) /* so that those which get freed are slots */
         take(10 + i, 48, 16);
     for (size_t i = 0; i < earlier; i++)
         give(11 + i);
