@@ -193,12 +193,14 @@ COLD static void caches_drain_cpu(struct caches *caches, struct core *core, size
 }
 
 /* Whether this CPU's cache should be emptied before the heap grows. With many, a large one is worth
- * keeping, as it spares the lock. */
+ * keeping, as it spares the lock; and a small heap must be let grow until it has room for one. */
 HELPER bool caches_should_give_way(struct caches *caches, struct core *core)
 {
-    bool is_large =
-        !MANY_CPUS && caches->cpu[0].cache->bytes > heap_bytes(&core->backend) / LARGE_CACHE_SHARE;
-    return is_large || backend_is_fragmented(&core->backend);
+    size_t total = heap_bytes(&core->backend);
+    if (MANY_CPUS && total < ALL_CACHES_SHARE * CACHE_BYTES_IF_GROWING)
+        return false;
+    return (!MANY_CPUS && caches->cpu[0].cache->bytes > total / LARGE_CACHE_SHARE) ||
+           backend_is_fragmented(&core->backend);
 }
 
 COLD static bool cache_list_check(struct core *core, const struct cache_list *list)

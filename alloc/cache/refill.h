@@ -83,14 +83,15 @@ static void cache_halve_next(struct caches *caches, struct core *core, struct cp
 }
 
 /* The bytes that a cache may have depth for. Cached blocks keep their neighbours from merging, so a
- * fragmented heap has only as many as will keep CPUs off its lock. */
+ * fragmented heap has few. But many CPUs would rather grow it than wait for its lock. */
 HELPER size_t cache_allowance(struct backend *backend)
 {
     size_t total = heap_bytes(backend);
-    if (backend_is_fragmented(backend))
+    bool grows = heap_can_grow(backend);
+    if (!(MANY_CPUS && grows) && backend_is_fragmented(backend))
         return MANY_CPUS ? min_size(total / FRAGMENTED_CACHE_SHARE, CACHE_BYTES_MAX) : 0;
-    return min_size(heap_can_grow(backend) ? max_size(total / CACHE_SHARE, CACHE_BYTES_IF_GROWING)
-                                           : backend_free_bytes(backend) / CACHE_SHARE,
+    return min_size(grows ? max_size(total / CACHE_SHARE, CACHE_BYTES_IF_GROWING)
+                          : backend_free_bytes(backend) / CACHE_SHARE,
                     CACHE_BYTES_MAX);
 }
 

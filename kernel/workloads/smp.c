@@ -91,7 +91,7 @@ static void free_held(struct actor *actor)
 }
 
 /* With a deadline: a back end that locks at each call crawls when emulated harts outnumber the
- * host's cores, as the fair lock keeps waiting for one that is not running. */
+ * host's cores, as the lock's holder may not be running. */
 static void churn_privately(struct worker *worker)
 {
     uint64_t deadline = time_now() + churn_time;

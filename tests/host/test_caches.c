@@ -39,6 +39,15 @@ TEST(private_churn_seldom_takes_the_lock)
     assert_true(rig_stats().locks < 2 * 50000 / 50);
 }
 
+TEST(a_small_heap_grows_rather_than_stay_on_the_lock)
+{
+    for (size_t live = 256; live <= 1024; live *= 2) {
+        rig_open(32 * KIB, ADJOINING);
+        churn(live, 512, 100000);
+        assert_true(rig_stats().locks < 2 * 100000 / 20);
+    }
+}
+
 TEST(a_task_that_moves_on_leaves_little_behind)
 {
     rig_open(32 * KIB, ADJOINING);
@@ -199,8 +208,10 @@ TEST(check_returns_with_a_gate_overwritten)
 #define BARE_CASES
 #endif
 
-SUITE(CASE(private_churn_seldom_takes_the_lock), CASE(a_task_that_moves_on_leaves_little_behind),
-      CASE(the_caches_keep_to_their_share), CASE(statistics_are_exact_with_blocks_in_every_cache),
+SUITE(CASE(private_churn_seldom_takes_the_lock),
+      CASE(a_small_heap_grows_rather_than_stay_on_the_lock),
+      CASE(a_task_that_moves_on_leaves_little_behind), CASE(the_caches_keep_to_their_share),
+      CASE(statistics_are_exact_with_blocks_in_every_cache),
       CASE(a_double_free_is_caught_in_any_cache), CASE(flushing_gives_a_whole_cache_back),
       CASE(a_refusal_gets_memory_from_the_other_caches),
       CASE(a_cpu_that_never_allocates_costs_little),

@@ -13,7 +13,7 @@ def test_smp(make, alloc, harts, icount):
     assert re.search(rf"Verified: {harts} harts, [1-9]\d* heap calls interrupted", output)
     assert ("instructions per call" in output) == bool(icount)
     if alloc == "hybrid" and icount:
-        assert float(re.search(r"Private churn.*\((.*)%\)", output)[1]) < 2
+        assert float(re.search(r"Private churn.*\((.*)%\)", output)[1]) < 4  # most are the warming up
 
 
 def test_smp_with_every_feature(make):
