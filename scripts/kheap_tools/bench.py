@@ -8,7 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from statistics import geometric_mean, mean
+from statistics import fmean, geometric_mean, mean
 from typing import Callable, Iterable, NamedTuple, Optional, Sequence
 
 from . import bench_leaks
@@ -140,7 +140,7 @@ def long_run() -> None:
     rows = {name: [row[:-1] for row in mixes.values()] for name, mixes in figures.items()}
     print_table("The long run: percent that can stay live",
                 [*figures["tlsf"], "256 KiB", "1 MiB", "4 MiB", "growing", "mean"],
-                ((name, [*map(mean, cells), *map(mean, zip(*cells)), mean(map(mean, cells))])
+                ((name, [fmean(line) for line in (*cells, *zip(*cells), sum(cells, []))])
                  for name, cells in rows.items()), 1)
     print_table("The long run: percent of calls that take the lock", list(figures["tlsf"]),
                 [(names[1], [row[-1] for row in figures[names[1]].values()])], 0)
