@@ -105,7 +105,7 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 #define backend_free_sized(backend, block, usable) backend_free(backend, block)
 #define backend_learn(backend, region, block) ((void)0)
 #define backend_open(backend) ((void)0)
-#define backend_needs_upkeep(backend) false
+#define backend_needs_upkeep(backend) ((void)(backend), false)
 #define backend_upkeep(backend) ((void)0)
 #define backend_ample(backend, size, align, adjoining) (size)
 #define backend_has_tables_for(size, align) false

@@ -125,7 +125,7 @@ TEST(the_heaps_own_writes_hide_no_double_free)
         kheap_free(heap, live);
         for (size_t i = 0; i < COUNT(blocks); i++)
             if (blocks[i] + size <= aligned ||
-                blocks[i] >= aligned + kheap_usable_size(heap, aligned) + 64 * TRAILERS) {
+                blocks[i] >= aligned + kheap_usable_size(heap, aligned) + (size_t)64 * TRAILERS) {
                 kheap_free(heap, blocks[i]);
                 assert_int_equal(rig.faults, 1);
                 rig.faults = 0;

@@ -14,7 +14,7 @@
 
 #include "../../sync/shared.h"
 
-#define MAP_PAGE ((size_t)1024)
+#define MAP_PAGE ((size_t)1 << 10)
 #define LEAF_PAGES ((size_t)32)
 #define LEAF_WORDS (LEAF_PAGES / sizeof(size_t))
 
