@@ -68,6 +68,16 @@ def smallest(trace: Path, backend: str = "hybrid") -> int:
     return int(on_host(backend, "fit", trace, 2 * roomy(trace)))
 
 
+def smallest_in_kernel(trace: Path) -> int:
+    """It may be a little above the host's, as the heap lies at another address."""
+    size = smallest(trace)
+    while b"out of memory" in subprocess.run(
+            [MAKE, "run", "WORKLOAD=replay", "ALLOC=hybrid", "MEM=512M", f"TRACE={trace}",
+             f"BOOTARGS=grow=never heap={size}"], stdin=subprocess.DEVNULL, capture_output=True).stdout:
+        size += size // 200
+    return size
+
+
 def count_instructions(*settings: str, boot: str = "grow=never", size_for: Callable[[Path], int] = roomy,
                        traces: Sequence[Path] = TRACES, figure: int = MEAN) -> list[float]:
     make = [MAKE, "WORKLOAD=replay", "ALLOC=hybrid", "MEM=512M", *settings]
@@ -183,7 +193,8 @@ def hostile_trace() -> Path:
 def worst() -> None:
     traces = [*TRACES, hostile_trace()]
     rows = {"hybrid": count_instructions(traces=traces, figure=WORST),
-            "hybrid, in its smallest heap": count_instructions(traces=traces, figure=WORST, size_for=smallest),
+            "hybrid, in its smallest heap": count_instructions(traces=traces, figure=WORST,
+                                                               size_for=smallest_in_kernel),
             "hybrid, 99th percentile": count_instructions(traces=traces, figure=P99),
             "hybrid, inline port": count_instructions("FEATURES=SMP", traces=traces, figure=WORST),
             "tlsf": count_instructions("ALLOC=tlsf", traces=traces, figure=WORST)}
