@@ -134,6 +134,6 @@ static void backend_visit_free(struct backend *backend, size_t least, struct wal
  * 32 bytes from its start and 40 from its end. */
 static void backend_split(struct backend *backend, char *stretch, char *from, char *to);
 
-/* BACKEND_SHORTCUTS: blocks without the slow path, and per-CPU caches. See shortcuts.h. */
+/* BACKEND_FAST: blocks without the slow path, and per-CPU caches. See fast.h. */
 
 #endif

@@ -59,7 +59,7 @@ INLINE void observe_alloc(kheap_t *heap, void *block, struct label label)
     section_leave(section);
 }
 
-/* For a block from a shortcut. This request changes nothing, so it has no failure. */
+/* For a block from the fast path. This request changes nothing, so it has no failure. */
 #define observe_quick_request(heap, label, scope)                                                  \
     scopes_request_at_once(heap, &(label)->record, scope)
 
