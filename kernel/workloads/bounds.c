@@ -9,7 +9,8 @@
 #include "memory.h"
 #include "workload.h"
 
-#define ARENA_SIZE_MIN ((size_t)112 << 20)
+#define ARENA_SIZE_MIN ((size_t)40 << 20)
+#define HOSTILE_ARENA_MIN ((size_t)112 << 20)
 #define HEAP_SIZE ((size_t)4 << 20)
 #define BLOCKS_MAX ((size_t)1 << 18)
 #define REGIONS 500
@@ -159,5 +160,8 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     free_among_regions(3000);
     open_heap(HEAP_SIZE);
     pages_among_runs();
-    hostile_run(arena, arena_size, blocks, BLOCKS_MAX);
+    if (arena_size >= HOSTILE_ARENA_MIN)
+        hostile_run(arena, arena_size, blocks, BLOCKS_MAX);
+    else
+        print("The search for the dearest calls is left out: it needs MEM=128M\n");
 }

@@ -80,3 +80,8 @@ def test_the_bounds_of_the_header_hold(make, name, settings):
     if name != "tlsf":
         assert figures["A loop over five small sizes, mean"] <= (45 if settings else 30)
         assert settings or all(figure < 150 for line, figure in figures.items() if "500 regions" in line)
+
+
+def test_bounds_runs_in_a_small_machine(make):
+    output = make("run", "WORKLOAD=bounds", "ALLOC=hybrid", "MEM=64M")
+    assert "among 4096 runs" in output and "it needs MEM=128M" in output
