@@ -11,6 +11,12 @@
 /* Each multiple of 16 below this is a size class with slots. */
 #define SMALL_LIMIT ((size_t)1024)
 
+/* Whether a block of this length comes and goes in batches. A tag leaves 8 over. */
+INLINE bool is_small_slot(size_t usable)
+{
+    return usable % GRAIN == 0 && usable < SMALL_LIMIT;
+}
+
 /* A freed block on a list. The mark is its address under the heap's key, so a copy of it has none.
  * It has 64 bits everywhere: a live block must never hold it by chance. */
 struct MAY_ALIAS idle_block {

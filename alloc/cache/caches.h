@@ -124,7 +124,7 @@ OUTLINE bool caches_keep_slot(struct caches *caches, struct core *core, void *bl
 INLINE bool caches_keep(struct caches *caches, struct core *core, void *block, size_t usable,
                         bool found)
 {
-    if (MANY_CPUS && usable % GRAIN == 0 && usable < SMALL_LIMIT)
+    if (MANY_CPUS && is_small_slot(usable))
         return caches_keep_slot(caches, core, block, usable);
     bool renews = MANY_CPUS ? !found
                             : found && !caches->cpu[0].cache->exact_limit &&
@@ -155,7 +155,7 @@ OUTLINE COLD bool caches_search(struct caches *caches, struct core *core, const 
         if (cache == NO_CACHE)
             continue;
         struct cache_place *place = caches_reach(caches, cpu);
-        bool is_slot = MANY_CPUS && usable % GRAIN == 0 && usable < SMALL_LIMIT;
+        bool is_slot = MANY_CPUS && is_small_slot(usable);
         held = !place || cache_list_has(core,
                                         is_slot ? cache_list_at(cache, 0, usable)
                                                 : cache_exact_list(cache, usable),

@@ -55,15 +55,10 @@ NEVER_INLINE void *kheap_alloc(kheap_t *heap, size_t size)
     return allocate(heap, label_for(heap, size), GRAIN, true);
 }
 
-INLINE bool is_valid_alignment(size_t align)
-{
-    return is_power_of_two(align);
-}
-
 NEVER_INLINE void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align)
 {
-    return likely(is_valid_alignment(align)) ? allocate(heap, label_for(heap, size), align, false)
-                                             : NULL;
+    return likely(is_power_of_two(align)) ? allocate(heap, label_for(heap, size), align, false)
+                                          : NULL;
 }
 
 void *kheap_calloc(kheap_t *heap, size_t count, size_t size)
@@ -83,7 +78,7 @@ NEVER_INLINE void *kheap_realloc(kheap_t *heap, void *block, size_t size)
 
 void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t align)
 {
-    if (!is_valid_alignment(align))
+    if (!is_power_of_two(align))
         return NULL;
     struct label label = label_for(heap, size);
     return block ? reallocate(heap, block, label, align, 0, CALLER)
@@ -98,14 +93,14 @@ void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller)
 {
     if (!CALLERS_ARE_KEPT && align == GRAIN)
         return allocate(heap, label_for(heap, size), GRAIN, true);
-    if (!is_valid_alignment(align))
+    if (!is_power_of_two(align))
         return NULL;
     return allocate_aligned(heap, label_for_wrapper(heap, size, caller), align);
 }
 
 void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, void *caller)
 {
-    if (!is_valid_alignment(align))
+    if (!is_power_of_two(align))
         return NULL;
     struct label label = label_for_wrapper(heap, size, caller);
     caller = caller ? caller : CALLER;

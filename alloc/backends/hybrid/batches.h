@@ -75,7 +75,7 @@ HELPER size_t backend_give_blocks(struct backend *hybrid, struct idle_block **li
     size_t left = most;
     moves_t spare = *moves;
     do {
-        if (MANY_CPUS && usable % GRAIN == 0 && usable < SMALL_LIMIT) {
+        if (MANY_CPUS && is_small_slot(usable)) {
             struct span *span = span_at(page_number(first), map_get(hybrid, first));
             left -= span_put_row(span, &first, min_size(left, SLOTS_PER_MOVE));
             spare -= span->countdown ? 0 : span_settle(hybrid, span);
