@@ -175,6 +175,13 @@ kheap_stats_t rig_stats(void)
     return stats;
 }
 
+size_t rig_free_bytes(void)
+{
+    kheap_usage_t usage;
+    kheap_usage(rig.heap, &usage);
+    return usage.free;
+}
+
 void expect_fault(kheap_fault_kind_t kind, const void *address)
 {
     assert_int_equal(rig.faults, 1);

@@ -74,6 +74,7 @@ int rig_teardown(void **state);
 
 bool rig_owns(const void *block, size_t size);
 kheap_stats_t rig_stats(void);
+size_t rig_free_bytes(void); /* as kheap_usage has it */
 
 /* Gives back every CPU's cache. */
 void rig_flush(void);

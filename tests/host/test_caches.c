@@ -20,13 +20,6 @@ static void churn(size_t live, size_t most, size_t steps)
         kheap_free(rig.heap, blocks[--live]);
 }
 
-static size_t free_bytes(void)
-{
-    kheap_usage_t usage;
-    kheap_usage(rig.heap, &usage);
-    return usage.free;
-}
-
 TEST(private_churn_seldom_takes_the_lock)
 {
     for (size_t live = 16; live <= COUNT(blocks); live *= 16) {
@@ -138,7 +131,7 @@ TEST(a_refusal_gets_memory_from_the_other_caches)
 TEST(a_cpu_that_never_allocates_costs_little)
 {
     rig_open(16 * KIB, FIXED);
-    assert_true(free_bytes() > 13 * KIB - (TRAILERS ? 6 * KIB : 0));
+    assert_true(rig_free_bytes() > 13 * KIB - (TRAILERS ? 6 * KIB : 0));
 }
 
 TEST(an_idle_cpu_can_still_free_after_the_map_has_moved)

@@ -8,13 +8,6 @@ static struct held {
     size_t size;
 } held[BLOCKS_MAX];
 
-static size_t free_bytes(void)
-{
-    kheap_usage_t usage;
-    kheap_usage(rig.heap, &usage);
-    return usage.free;
-}
-
 TEST(a_heap_that_stays_70_percent_full_serves_long_blocks)
 {
     kheap_t *heap = rig_open(MIB, FIXED);
@@ -75,7 +68,7 @@ TEST(usage_comes_back)
         for (size_t shape = 0; shape < COUNT(shapes); shape++) {
             kheap_t *heap = rig_open(size, FIXED);
             alloc_filled(3000, 1);
-            size_t before = free_bytes();
+            size_t before = rig_free_bytes();
             for (size_t turn = 0; turn < 3 * shapes[shape][0]; turn++) {
                 for (size_t i = 0; i < shapes[shape][1]; i++)
                     held[i].start = alloc_filled(100 + turn % shapes[shape][0] * 16, 2);
@@ -84,7 +77,7 @@ TEST(usage_comes_back)
             }
             if (KHEAP_SMP)
                 rig_flush();
-            assert_int_equal(free_bytes(), before);
+            assert_int_equal(rig_free_bytes(), before);
         }
 }
 
