@@ -16,12 +16,12 @@
 #define FOR_SPEED 0
 #define INLINE HELPER
 #endif
-#define ALWAYS_INLINE static inline __attribute__((always_inline, unused))
-#define HELPER static inline __attribute__((unused))
-#define NEVER_INLINE __attribute__((noinline))
-#define NEVER_NULL __attribute__((returns_nonnull))
-#define COLD __attribute__((cold))
-#define MAY_ALIAS __attribute__((may_alias))
+#define ALWAYS_INLINE static inline __attribute__((__always_inline__, __unused__))
+#define HELPER static inline __attribute__((__unused__))
+#define NEVER_INLINE __attribute__((__noinline__))
+#define NEVER_NULL __attribute__((__returns_nonnull__))
+#define COLD __attribute__((__cold__))
+#define MAY_ALIAS __attribute__((__may_alias__))
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
@@ -29,6 +29,14 @@
 #define OPAQUE(variable) __asm__("" : "+r"(variable))
 
 #define ASSUME(condition) ((condition) ? (void)0 : __builtin_unreachable())
+
+/* The address of a weak symbol, read from memory. An instruction that is relative to the program
+ * counter cannot reach the 0 of one that is missing, and lld does not rewrite it. */
+#define WEAK_ADDRESS(symbol)                                                                       \
+    __extension__({                                                                                \
+        static __typeof__(&(symbol)) const volatile held_address = &(symbol);                      \
+        held_address;                                                                              \
+    })
 
 #define CONTAINER_OF(pointer, type, member)                                                        \
     ((type *)(void *)(((char *)(pointer)) - offsetof(type, member)))
@@ -38,9 +46,9 @@
 
 /* Kept out of a hot caller. For size the compiler knows better, unless the stack gets walked. */
 #if defined(__OPTIMIZE_SIZE__) && !CALLERS_ARE_KEPT
-#define OUTLINE static __attribute__((unused))
+#define OUTLINE static __attribute__((__unused__))
 #else
-#define OUTLINE static __attribute__((noinline, unused))
+#define OUTLINE static __attribute__((__noinline__, __unused__))
 #endif
 
 /* Gives the function a frame, whatever the flags, so that a walk of the stack passes through it. */
@@ -63,8 +71,6 @@ typedef size_t MAY_ALIAS heap_word_t;
 #define WORD_BITS (sizeof(size_t) * 8)
 #define PAGE ((size_t)KHEAP_PAGE_SIZE)
 #define GRAIN ((size_t)KHEAP_ALIGNMENT)
-
-_Static_assert(sizeof(size_t) == sizeof(uintptr_t), "addresses and sizes are mixed freely");
 
 INLINE size_t min_size(size_t a, size_t b)
 {

@@ -1,5 +1,7 @@
 /* The whole library as one translation unit. KHEAP_BACKEND names the back end's file, from core/ or
  * by an absolute path; kheap.h lists the macros that turn features on. */
+#include "prelude.h"
+
 #include "heap/heap.c"
 
 #if KHEAP_SCOPES

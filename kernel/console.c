@@ -1,6 +1,7 @@
 #include "console.h"
 
 #include <kheap.h>
+#include <stdatomic.h>
 
 #include "../alloc/sync/atomics.h"
 #include "arch.h"

@@ -110,6 +110,8 @@ need_test() {
     need python3-pytest-xdist has_module xdist
     need g++ command -v g++
     need xz-utils command -v xz
+    need lld command -v ld.lld
+    need valgrind command -v valgrind
     for tool in cmake git pkg-config; do
         need "$tool" command -v "$tool"
     done

@@ -92,13 +92,13 @@ void kheap_gc_mark(kheap_gc_t *gc, void *object)
         paint(header, BLACK);
 }
 
-void kheap_gc_mark_weak(kheap_gc_t *gc, kheap_gc_weak_t weak)
+void kheap_gc_mark_weak(kheap_gc_t *gc, kheap_gc_weak_t handle)
 {
-    if (!weak.target || gc->phase != KHEAP_GC_MARKING ||
-        colour_of(gc_object_of(weak.target)) != WHITE)
+    if (!handle.target || gc->phase != KHEAP_GC_MARKING ||
+        colour_of(gc_object_of(handle.target)) != WHITE)
         return;
-    note_reached(gc, gc_object_of(weak.target));
-    paint(gc_object_of(weak.target), WHITE_WEAK);
+    note_reached(gc, gc_object_of(handle.target));
+    paint(gc_object_of(handle.target), WHITE_WEAK);
 }
 
 /* The credit for tracing the object goes back, as that has to be done again. */
@@ -174,13 +174,13 @@ static void sweep_step(kheap_gc_t *gc)
     push_object(gc, object);
 }
 
-void *kheap_gc_upgrade(kheap_gc_t *gc, kheap_gc_weak_t weak)
+void *kheap_gc_upgrade(kheap_gc_t *gc, kheap_gc_weak_t handle)
 {
-    if (!weak.target || !gc_object_of(weak.target)->type)
+    if (!handle.target || !gc_object_of(handle.target)->type)
         return NULL;
     bool doomed =
-        gc->phase == KHEAP_GC_SWEEPING && colour_of(gc_object_of(weak.target)) == WHITE_WEAK;
-    return doomed ? NULL : weak.target;
+        gc->phase == KHEAP_GC_SWEEPING && colour_of(gc_object_of(handle.target)) == WHITE_WEAK;
+    return doomed ? NULL : handle.target;
 }
 
 /* ---- Cycles ---- */

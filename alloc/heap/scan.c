@@ -70,7 +70,7 @@ static void reach(struct scan *scan, uintptr_t word)
 }
 
 /* The words may be padding, or in use on another hart. */
-__attribute__((no_sanitize_address, no_sanitize_thread)) static void
+__attribute__((__no_sanitize_address__, __no_sanitize_thread__)) static void
 read_words(struct scan *scan, uintptr_t from, uintptr_t to)
 {
     for (from = round_up(from, sizeof from); from < round_down(to, sizeof to);

@@ -81,10 +81,10 @@ void kheap_gc_barrier(kheap_gc_t *gc, void *object);
 
 /* For `trace`. NULL is fine. */
 void kheap_gc_mark(kheap_gc_t *gc, void *object);
-void kheap_gc_mark_weak(kheap_gc_t *gc, kheap_gc_weak_t weak);
+void kheap_gc_mark_weak(kheap_gc_t *gc, kheap_gc_weak_t handle);
 
 /* The target, or NULL once it has been dropped or the sweep under way is sure to drop it. */
-void *kheap_gc_upgrade(kheap_gc_t *gc, kheap_gc_weak_t weak);
+void *kheap_gc_upgrade(kheap_gc_t *gc, kheap_gc_weak_t handle);
 
 /* Works until there is no debt, or until it has run one whole cycle. It needs no memory. */
 void kheap_gc_pay_debt(kheap_gc_t *gc);

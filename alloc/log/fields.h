@@ -33,7 +33,7 @@ static void field_hex(struct log_line *line, const char *name, uint64_t number)
     line_hex(line, number);
 }
 
-__attribute__((weak)) bool kheap_log_module(size_t index, kheap_module_t *out)
+__attribute__((__weak__)) bool kheap_log_module(size_t index, kheap_module_t *out)
 {
     (void)index, (void)out;
     return false;

@@ -30,7 +30,7 @@
 /* Not a heap: one is being made. */
 #define BEING_MADE ((size_t)1)
 
-extern char __heap_start[] __attribute__((weak)), __heap_end[] __attribute__((weak));
+extern char __heap_start[] __attribute__((__weak__)), __heap_end[] __attribute__((__weak__));
 
 /* Stored with release and loaded with acquire, so whoever sees the heap sees it complete. */
 static shared_t standard_heap;
@@ -57,11 +57,12 @@ static kheap_t *create_standard_heap(void *memory, size_t size, size_t room_for_
     return kheap_create(memory, size, &config);
 }
 
-__attribute__((weak)) kheap_t *kheap_malloc_make_heap(void)
+__attribute__((__weak__)) kheap_t *kheap_malloc_make_heap(void)
 {
-    size_t linked = (uintptr_t)__heap_end - (uintptr_t)__heap_start;
-    if (__heap_start && __heap_end)
-        return create_standard_heap(__heap_start, linked, linked / 16, false);
+    void *start = WEAK_ADDRESS(__heap_start), *end = WEAK_ADDRESS(__heap_end);
+    size_t linked = (uintptr_t)end - (uintptr_t)start;
+    if (start && end)
+        return create_standard_heap(start, linked, linked / 16, false);
 
     /* As much of the first size as there is, and more for as long as the heap's state needs it. */
     char *memory = NULL;

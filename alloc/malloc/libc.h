@@ -33,9 +33,9 @@
 #define libc_has_sbrk() true
 #define libc_sbrk(increment) _sbrk_r(_REENT, increment)
 #else
-void *sbrk(intptr_t increment) __attribute__((weak));
-#define libc_has_sbrk() (sbrk != NULL)
-#define libc_sbrk sbrk
+void *sbrk(intptr_t increment) __attribute__((__weak__));
+#define libc_has_sbrk() (WEAK_ADDRESS(sbrk) != NULL)
+#define libc_sbrk WEAK_ADDRESS(sbrk)
 #endif
 
 /* An RTOS makes newlib's malloc safe for its tasks by defining these two. */

@@ -44,14 +44,17 @@ int mallopt(int parameter, int value)
 #endif
 #ifdef LIBC_IS_PICOLIBC
 #pragma weak stderr
+#define libc_stderr (*WEAK_ADDRESS(stderr))
+#else
+#define libc_stderr stderr
 #endif
 
 void malloc_stats(void)
 {
-    int (*volatile print)(FILE *, const char *, ...) = fprintf;
+    int (*print)(FILE *, const char *, ...) = WEAK_ADDRESS(fprintf);
     kheap_stats_t stats = standard_stats();
     if (print)
-        print(stderr, "kheap: %lu bytes, of which %lu are in %lu blocks\n",
+        print(libc_stderr, "kheap: %lu bytes, of which %lu are in %lu blocks\n",
               (unsigned long)(stats.total + malloc_mapped_bytes()),
               (unsigned long)(stats.used + malloc_mapped_bytes()), (unsigned long)stats.blocks);
 }
@@ -71,12 +74,12 @@ static char *duplicate_for(const char *text, size_t most, void *caller)
     return __builtin_memcpy(copy, text, length);
 }
 
-__attribute__((weak)) char *strdup(const char *text)
+__attribute__((__weak__)) char *strdup(const char *text)
 {
     return duplicate_for(text, SIZE_MAX, wrappers_caller());
 }
 
-__attribute__((weak)) char *strndup(const char *text, size_t most)
+__attribute__((__weak__)) char *strndup(const char *text, size_t most)
 {
     return duplicate_for(text, most, wrappers_caller());
 }

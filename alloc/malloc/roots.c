@@ -57,14 +57,15 @@ size_t kheap_malloc_scan(void)
 
 #elif defined(LIBC_IS_PICOLIBC)
 
-extern char __data_start[] __attribute__((weak)), __bss_end[] __attribute__((weak)),
-    __stack[] __attribute__((weak));
+extern char __data_start[] __attribute__((__weak__)), __bss_end[] __attribute__((__weak__)),
+    __stack[] __attribute__((__weak__));
 
 size_t kheap_malloc_scan(void)
 {
     kheap_t *heap = kheap_malloc_heap();
-    kheap_root_t roots[] = {{__data_start, __bss_end}, {NULL, __stack}};
-    if (!heap || !__data_start || !__bss_end || !__stack)
+    kheap_root_t roots[] = {{WEAK_ADDRESS(__data_start), WEAK_ADDRESS(__bss_end)},
+                            {NULL, WEAK_ADDRESS(__stack)}};
+    if (!heap || !roots[0].start || !roots[0].end || !roots[1].end)
         return KHEAP_SCAN_FAILED;
     return kheap_scan(heap, roots, 2, NULL, 0);
 }

@@ -38,7 +38,7 @@ static void fail_assertion(void *context, const kheap_fault_t *fault)
     configASSERT(fault == NULL);
 }
 
-__attribute__((noinline)) static bool make_heap(void)
+__attribute__((__noinline__)) static bool make_heap(void)
 {
     heap = kheap_create(ucHeap, sizeof ucHeap, &(kheap_config_t){.on_fault = fail_assertion});
     configASSERT(heap != NULL);

@@ -6,8 +6,6 @@
 #ifndef KHEAP_ATOMICS_H
 #define KHEAP_ATOMICS_H
 
-#include <stdatomic.h>
-
 #include "../base.h"
 
 #if defined(__riscv) && !defined(__clang__) && __GNUC__ < 14
@@ -18,43 +16,60 @@
 #define atomics_fence(which) ((void)0)
 #endif
 
-#define atomics_load(variable, order) atomic_load_explicit(variable, memory_order_##order)
-#define atomics_store(variable, value, order)                                                      \
-    atomics_store_ordered(variable, value, memory_order_##order)
+/* <stdatomic.h> is not among the headers of a freestanding program, so these are the builtins. */
+#ifdef __clang__
+#define builtin_load __c11_atomic_load
+#define builtin_store __c11_atomic_store
+#define builtin_add __c11_atomic_fetch_add
+#define builtin_swap __c11_atomic_exchange
+#define builtin_swap_if(variable, expected, value, order)                                          \
+    __c11_atomic_compare_exchange_strong(variable, expected, value, order, ORDER_relaxed)
+#else
+#define builtin_load __atomic_load_n
+#define builtin_store __atomic_store_n
+#define builtin_add __atomic_fetch_add
+#define builtin_swap __atomic_exchange_n
+#define builtin_swap_if(variable, expected, value, order)                                          \
+    __atomic_compare_exchange_n(variable, expected, value, false, order, ORDER_relaxed)
+#endif
+
+#define ORDER_relaxed __ATOMIC_RELAXED
+#define ORDER_acquire __ATOMIC_ACQUIRE
+#define ORDER_release __ATOMIC_RELEASE
+#define ORDER_seq_cst __ATOMIC_SEQ_CST
+
+#define atomics_load(variable, order) builtin_load(variable, ORDER_##order)
+#define atomics_store(variable, value, order) atomics_store_ordered(variable, value, ORDER_##order)
 
 /* These two return the value before. */
-#define atomics_add(variable, amount, order)                                                       \
-    atomic_fetch_add_explicit(variable, amount, memory_order_##order)
-#define atomics_swap(variable, value, order)                                                       \
-    atomic_exchange_explicit(variable, value, memory_order_##order)
+#define atomics_add(variable, amount, order) builtin_add(variable, amount, ORDER_##order)
+#define atomics_swap(variable, value, order) builtin_swap(variable, value, ORDER_##order)
 
 /* Stores `value` if the variable is *expected; otherwise loads it into *expected, relaxed. */
 #define atomics_swap_if(variable, expected, value, order)                                          \
-    atomics_swap_if_ordered(variable, expected, value, memory_order_##order)
+    atomics_swap_if_ordered(variable, expected, value, ORDER_##order)
 
 /* Those compilers also make every store an amoswap, which is slower than a fence and a store. */
-ALWAYS_INLINE void atomics_store_ordered(atomic_size_t *variable, size_t value, memory_order order)
+ALWAYS_INLINE void atomics_store_ordered(_Atomic size_t *variable, size_t value, int order)
 {
-    if (!ATOMICS_NEED_FENCES || order == memory_order_seq_cst) {
-        atomic_store_explicit(variable, value, order);
+    if (!ATOMICS_NEED_FENCES || order == ORDER_seq_cst) {
+        builtin_store(variable, value, order);
         return;
     }
-    if (order == memory_order_release)
+    if (order == ORDER_release)
         atomics_fence("rw, w");
     *(volatile size_t *)(volatile void *)variable = value;
 }
 
-ALWAYS_INLINE bool atomics_swap_if_ordered(atomic_size_t *variable, size_t *expected, size_t value,
-                                           memory_order order)
+ALWAYS_INLINE bool atomics_swap_if_ordered(_Atomic size_t *variable, size_t *expected, size_t value,
+                                           int order)
 {
-    const memory_order relaxed = memory_order_relaxed;
     if (!ATOMICS_NEED_FENCES)
-        return atomic_compare_exchange_strong_explicit(variable, expected, value, order, relaxed);
-    if (order != relaxed && order != memory_order_acquire)
+        return builtin_swap_if(variable, expected, value, order);
+    if (order != ORDER_relaxed && order != ORDER_acquire)
         atomics_fence("rw, rw");
-    bool swapped =
-        atomic_compare_exchange_strong_explicit(variable, expected, value, relaxed, relaxed);
-    if (order != relaxed && order != memory_order_release)
+    bool swapped = builtin_swap_if(variable, expected, value, ORDER_relaxed);
+    if (order != ORDER_relaxed && order != ORDER_release)
         atomics_fence("rw, rw");
     return swapped;
 }

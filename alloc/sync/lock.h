@@ -26,12 +26,6 @@ int sched_yield(void);
 #define default_relax() ((void)0)
 #endif
 
-/* kheap.h describes these. */
-#ifndef KHEAP_PORT_LOCK
-#define KHEAP_PORT_LOCK() ((void)0)
-#define KHEAP_PORT_UNLOCK() ((void)0)
-#endif
-
 HELPER void pause_hint(void)
 {
 #if defined(__riscv)
@@ -65,7 +59,7 @@ OUTLINE void lock_await(struct lock *lock, const kheap_config_t *config)
 INLINE void lock_take(struct lock *lock, const kheap_config_t *config)
 {
     uintptr_t irq_state = irq_save();
-    KHEAP_PORT_LOCK();
+    kheap_take_port_lock();
     if (unlikely(!lock_try(lock)))
         lock_await(lock, config);
     lock->irq_state = irq_state;
@@ -76,7 +70,7 @@ INLINE void lock_drop(struct lock *lock)
     uintptr_t irq_state = lock->irq_state;
     lock->turns++;
     shared_store(&lock->held, 0, release);
-    KHEAP_PORT_UNLOCK();
+    kheap_drop_port_lock();
     irq_restore(irq_state);
 }
 

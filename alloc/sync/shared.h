@@ -6,7 +6,6 @@
 #include "../base.h"
 
 #if KHEAP_SMP && defined(KHEAP_PORT)
-#include KHEAP_PORT
 #define PORT_IS_INLINE 1
 #else
 #define PORT_IS_INLINE 0
@@ -23,7 +22,7 @@
 #define CPU_COUNT KHEAP_MAX_CPUS
 #define CACHE_LINE 64
 
-typedef atomic_size_t shared_t;
+typedef _Atomic size_t shared_t;
 
 #define shared_load atomics_load
 #define shared_store atomics_store
@@ -121,7 +120,7 @@ HELPER void shared_store_word(int8_t *bytes, size_t value)
 }
 
 /* For a walk: reads a word of a block that its owner may be writing. Any value must be harmless. */
-__attribute__((no_sanitize_thread)) HELPER uint64_t shared_glance(const void *word)
+__attribute__((__no_sanitize_thread__)) HELPER uint64_t shared_glance(const void *word)
 {
     typedef uint64_t MAY_ALIAS glance_t;
     return *(const volatile glance_t *)word;

@@ -8,7 +8,7 @@ from typing import Iterator
 GROUND = {"include", "base"}
 BESIDE = GROUND | {"sync"}
 BELOW: dict[str, set[str]] = {
-    "include": set(), "base": {"include"}, "sync": GROUND, "ports": GROUND,
+    "include": set(), "prelude": {"include"}, "base": {"include"}, "sync": GROUND, "ports": GROUND,
     "observe": BESIDE, "regions": BESIDE, "gc": GROUND, "pages": GROUND, "malloc": BESIDE,
     "backends": BESIDE | {"regions"},
     "core": BESIDE | {"regions", "backends"},

@@ -17,7 +17,7 @@ PRIMITIVES = {
 def disassemble(folder, compiler, target, body):
     """The function's memory instructions, but for those on the stack."""
     (folder / "f.c").write_text(f'#include "{ROOT}/alloc/sync/atomics.h"\n'
-                                f"size_t f(atomic_size_t *word, size_t value) {{ {body}; }}\n")
+                                f"size_t f(_Atomic size_t *word, size_t value) {{ {body}; }}\n")
     run(*COMPILERS[compiler], *target.split(), "-ffreestanding", "-c", "f.c", cwd=folder)
     code = re.findall(r"^ +\w+:\t(.*)", run("riscv64-unknown-elf-objdump", "-d", "--no-show-raw-insn", folder / "f.o"),
                       re.M)
