@@ -3,6 +3,7 @@
 #include "prelude.h"
 
 #include "heap/heap.c"
+#include "heap/inspect.c"
 
 #if KHEAP_SCOPES
 #include "observe/scopes.c"

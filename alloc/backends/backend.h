@@ -56,6 +56,12 @@ INLINE bool heap_can_grow(struct backend *backend)
     return regions_of(backend)->can_grow;
 }
 
+/* For backend_check: if it fails now, the user is told of this block, or for NULL of the heap. */
+INLINE void note_suspect(struct backend *backend, const void *block)
+{
+    regions_of(backend)->suspect = block;
+}
+
 /* ---- Required ---- */
 
 /* How long a new region must be for backend_alloc to be sure to succeed. */

@@ -224,10 +224,14 @@ static bool buddies_check(struct backend *backend, struct buddies *all, size_t f
         for (struct buddy **link = &all->free[order]; *link; link = &(*link)->next) {
             struct region *region = region_of(backend, *link);
             if (!region || padding(*link, order_size(MIN_ORDER)) ||
-                *buddy_note(region, *link) != -(int)order || (*link)->link != link)
+                *buddy_note(region, *link) != -(int)order)
+                return false;
+            note_suspect(backend, *link);
+            if ((*link)->link != link)
                 return false;
             free_blocks--;
         }
+        note_suspect(backend, NULL);
     }
     return free_blocks == 0;
 }

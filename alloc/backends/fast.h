@@ -85,8 +85,10 @@ HELPER bool backend_has_plenty(struct backend *backend);
 /* Whether long blocks are running out, though much is free. */
 HELPER bool backend_is_fragmented(struct backend *backend);
 
-/* As backend_alloc, but it may refuse the last crumbs of a heap that can grow. */
-HELPER void *backend_alloc_or_grow(struct backend *backend, size_t size, size_t align);
+/* As backend_alloc, but it may refuse the last crumbs of the heap to a caller that `may_grow` it.
+ */
+HELPER void *backend_alloc_or_grow(struct backend *backend, size_t size, size_t align,
+                                   bool may_grow);
 
 /* As backend_free, and quicker for knowing the size. */
 HELPER void backend_free_sized(struct backend *backend, void *block, size_t usable);
@@ -120,6 +122,9 @@ HELPER void backend_merge_idle(struct backend *backend, moves_t *moves);
 
 /* One bounded step of looking for free pages among live slots. */
 HELPER void backend_thin(struct backend *backend);
+
+/* Makes a visit for each free slot, with its size but not its address. */
+HELPER void backend_visit_free_slots(struct backend *backend, struct walk *walk);
 
 /* For a trim that has taken the free grants: moves its tables out of those that only they use. */
 HELPER void backend_shed_tables(struct backend *backend);

@@ -159,9 +159,10 @@ ALWAYS_INLINE void *backend_alloc(struct backend *hybrid, size_t size, size_t al
     return block ? block : take_longer_slot(hybrid, size, align);
 }
 
-ALWAYS_INLINE void *backend_alloc_or_grow(struct backend *hybrid, size_t size, size_t align)
+ALWAYS_INLINE void *backend_alloc_or_grow(struct backend *hybrid, size_t size, size_t align,
+                                          bool may_grow)
 {
-    return take_any(hybrid, size, align, true);
+    return may_grow ? take_any(hybrid, size, align, true) : backend_alloc(hybrid, size, align);
 }
 
 /* A block without a tag stays only while at least half of it is wanted. */

@@ -208,8 +208,10 @@ static bool backend_check(struct backend *backend, const struct walk *walk)
     for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++)
         for (struct slab **link = &backend->open[size_class]; *link; link = &(*link)->next) {
             struct region *region = region_of(backend, *link);
-            if (!region || slab_holding(region, *link) != *link || (*link)->link != link ||
-                (*link)->object_size != size_class * GRAIN)
+            if (!region || slab_holding(region, *link) != *link)
+                return false;
+            note_suspect(backend, *link);
+            if ((*link)->link != link || (*link)->object_size != size_class * GRAIN)
                 return false;
             open_slabs++;
         }

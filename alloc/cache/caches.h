@@ -82,24 +82,21 @@ OUTLINE void caches_stock(struct caches *caches, struct core *core, size_t small
     cache_open_gate(place);
 }
 
-INLINE void *caches_alloc_small(struct caches *caches, struct core *core, size_t size, size_t align)
-{
-    void *block = backend_alloc_or_grow(&core->backend, size, align);
-    size_t small_size = align > GRAIN ? backend_untagged_size(size, align) : round_up(size, GRAIN);
-    if (block && backend_has_slots(&core->backend, small_size))
-        caches_stock(caches, core, small_size, 0);
-    return block;
-}
-
 /* The back end's block for a request that the cache could not serve, which it readies for the next.
- */
+ * A caller that `may_grow` the heap can be refused its last crumbs. */
 ALWAYS_INLINE void *caches_alloc(struct caches *caches, struct core *core, size_t size,
-                                 size_t align, size_t turned_away)
+                                 size_t align, size_t turned_away, bool may_grow)
 {
+    struct backend *backend = &core->backend;
     if (unlikely(turned_away))
         caches_stock(caches, core, 0, turned_away);
-    return MANY_CPUS && size < SMALL_LIMIT ? caches_alloc_small(caches, core, size, align)
-                                           : backend_alloc_or_grow(&core->backend, size, align);
+    if (!MANY_CPUS || size >= SMALL_LIMIT)
+        return backend_alloc_or_grow(backend, size, align, may_grow);
+    void *block = backend_alloc_or_grow(backend, size, align, may_grow);
+    size_t small_size = align > GRAIN ? backend_untagged_size(size, align) : round_up(size, GRAIN);
+    if (block && backend_has_slots(backend, small_size))
+        caches_stock(caches, core, small_size, 0);
+    return block;
 }
 
 OUTLINE bool caches_keep_slot(struct caches *caches, struct core *core, void *block,
@@ -208,10 +205,13 @@ COLD static bool cache_list_check(struct core *core, const struct cache_list *li
     if (list->room < 0 || list->depth > LIST_DEPTH_MAX)
         return false;
     int count = list->room;
-    for (const struct idle_block *block = list->first; block; block = block->next)
-        if (count++ >= list->depth || padding(block, GRAIN) || !region_of(&core->backend, block) ||
-            block->mark != backend_mark(&core->backend, block))
+    for (const struct idle_block *block = list->first; block; block = block->next) {
+        if (count++ >= list->depth || padding(block, GRAIN) || !region_of(&core->backend, block))
             return false;
+        note_suspect(&core->backend, block);
+        if (block->mark != backend_mark(&core->backend, block))
+            return false;
+    }
     return count == list->depth;
 }
 
@@ -223,6 +223,7 @@ COLD static bool caches_check(struct caches *caches, struct core *core)
         struct cpu_cache *cache = caches->cpu[cpu].cache;
         if (cache == NO_CACHE)
             continue;
+        note_suspect(&core->backend, cache);
         if (!backend_is_reserved(&core->backend, cache, CACHE_SIZE))
             return false;
         struct cache_place *place = caches_reach(caches, cpu);
@@ -240,8 +241,8 @@ COLD static bool caches_check(struct caches *caches, struct core *core)
 #define caches_init(caches) ((void)0)
 #define caches_are_wanted(caches) false
 #define caches_note_refusal(caches) ((void)0)
-#define caches_alloc(caches, core, size, align, turned_away)                                       \
-    ((void)(turned_away), backend_alloc(&(core)->backend, size, align))
+#define caches_alloc(caches, core, size, align, turned_away, may_grow)                             \
+    ((void)(turned_away), (void)(may_grow), backend_alloc(&(core)->backend, size, align))
 #define caches_keep(caches, core, block, usable, found) false
 #define caches_may_hold(caches, core, block, usable) ((void)(block), (void)(usable), false)
 #define caches_drain_cpu(caches, core, cpu, moves) ((void)(cpu), (void)(moves))

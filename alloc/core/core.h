@@ -114,9 +114,11 @@ COLD static bool core_walk(struct core *core, struct walk *walk)
 {
     if (!regions_check(core_regions(core)))
         return false;
-    FOR_EACH_REGION (record, core_regions(core))
+    FOR_EACH_REGION (record, core_regions(core)) {
+        note_suspect(&core->backend, record->region.start);
         if (!backend_walk(&core->backend, &record->region, walk))
             return false;
+    }
     return true;
 }
 

@@ -111,6 +111,7 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 #define backend_has_tables_for(size, align) false
 #define backend_merge_idle(backend, moves) ((void)(moves))
 #define backend_thin(backend) ((void)0)
+#define backend_visit_free_slots(backend, walk) ((void)0)
 #define backend_shed_tables(backend) ((void)0)
 #define backend_review_regions(backend) ((void)0)
 #endif

@@ -29,8 +29,20 @@ ALWAYS_INLINE bool take_labelled(struct cache_use use, struct label label, size_
     return true;
 }
 
+/* Which slow path a call has. One whose alignment is always 16 is plain. */
+enum manner { PLAIN_CALL, ALIGNED_CALL, NO_WAIT_CALL };
+
+ALWAYS_INLINE void *place_as(enum manner manner, kheap_t *heap, struct label label, size_t align,
+                             size_t turned_away)
+{
+    return manner == NO_WAIT_CALL              ? place_at_once(heap, label, align, turned_away)
+           : manner == PLAIN_CALL && !OBSERVED ? place_plain(heap, label, turned_away)
+                                               : place_aligned(heap, label, align, turned_away);
+}
+
 /* A scope may have kept the call from trying the cache. */
-OUTLINE void *allocate_observed(kheap_t *heap, struct label label, size_t align, size_t turned_away)
+OUTLINE void *allocate_observed(kheap_t *heap, struct label label, size_t align, size_t turned_away,
+                                enum manner manner)
 {
     if (!observe_request(heap, &label))
         return NULL;
@@ -40,7 +52,7 @@ OUTLINE void *allocate_observed(kheap_t *heap, struct label label, size_t align,
         take_labelled(use, label, align, &answer);
         cache_leave(use);
     }
-    void *block = answer.block ? answer.block : place_aligned(heap, label, align, answer.usable);
+    void *block = answer.block ? answer.block : place_as(manner, heap, label, align, answer.usable);
     if (block)
         observe_alloc(heap, block, label);
     else
@@ -54,8 +66,7 @@ INLINE void *wiped_for_scan(void *block, size_t size)
     return KHEAP_SCAN && block ? __builtin_memset(block, 0, min_size(size, PAGE)) : block;
 }
 
-/* A `plain` call is one whose alignment is always 16. */
-ALWAYS_INLINE void *allocate(kheap_t *heap, struct label label, size_t align, bool plain)
+ALWAYS_INLINE void *allocate(kheap_t *heap, struct label label, size_t align, enum manner manner)
 {
     observe_sampling(heap, &label);
     struct cache_use use;
@@ -72,15 +83,14 @@ ALWAYS_INLINE void *allocate(kheap_t *heap, struct label label, size_t align, bo
         cache_leave(use);
     }
     if (!OBSERVED)
-        return plain ? place_plain(heap, label, answer.usable)
-                     : place_aligned(heap, label, align, answer.usable);
-    return wiped_for_scan(allocate_observed(heap, label, align, answer.usable), label.size);
+        return place_as(manner, heap, label, align, answer.usable);
+    return wiped_for_scan(allocate_observed(heap, label, align, answer.usable, manner), label.size);
 }
 
 /* One copy, for the other calls. */
 OUTLINE void *allocate_aligned(kheap_t *heap, struct label label, size_t align)
 {
-    return allocate(heap, label, align, false);
+    return allocate(heap, label, align, ALIGNED_CALL);
 }
 
 #endif

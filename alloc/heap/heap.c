@@ -1,5 +1,5 @@
-/* The calls of kheap.h. The headers beside this file are its parts, compiled as one unit with the
- * back end so that the usual path of a call is a single function. */
+/* The calls of kheap.h that change the heap. The headers beside this file are its parts, compiled
+ * as one unit with the back end so that the usual path of a call is a single function. */
 #include "resize.h"
 
 COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *config)
@@ -52,13 +52,24 @@ COLD kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size)
 
 NEVER_INLINE void *kheap_alloc(kheap_t *heap, size_t size)
 {
-    return allocate(heap, label_for(heap, size), GRAIN, true);
+    return allocate(heap, label_for(heap, size), GRAIN, PLAIN_CALL);
 }
 
 NEVER_INLINE void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align)
 {
-    return likely(is_power_of_two(align)) ? allocate(heap, label_for(heap, size), align, false)
-                                          : NULL;
+    return likely(is_power_of_two(align))
+               ? allocate(heap, label_for(heap, size), align, ALIGNED_CALL)
+               : NULL;
+}
+
+void *kheap_alloc_with(kheap_t *heap, size_t size, size_t align, unsigned flags)
+{
+    if (!is_power_of_two(align) || flags & ~(unsigned)(KHEAP_ZERO | KHEAP_NO_WAIT))
+        return NULL;
+    struct label label = label_for(heap, size);
+    void *block = flags & KHEAP_NO_WAIT ? allocate(heap, label, align, NO_WAIT_CALL)
+                                        : allocate_aligned(heap, label, align);
+    return block && flags & KHEAP_ZERO ? __builtin_memset(block, 0, size) : block;
 }
 
 void *kheap_calloc(kheap_t *heap, size_t count, size_t size)
@@ -85,6 +96,11 @@ void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t alig
                  : allocate_aligned(heap, label, align);
 }
 
+bool kheap_resize(kheap_t *heap, void *block, size_t size)
+{
+    return block && resize_without_moving(heap, block, label_for(heap, size), CALLER);
+}
+
 /* No return address is 0, and a site could not hold that. */
 #define label_for_wrapper(heap, size, caller)                                                      \
     label_from(heap, size, (caller) ? (caller) : CALLER, true)
@@ -92,7 +108,7 @@ void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t alig
 void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller)
 {
     if (!CALLERS_ARE_KEPT && align == GRAIN)
-        return allocate(heap, label_for(heap, size), GRAIN, true);
+        return allocate(heap, label_for(heap, size), GRAIN, PLAIN_CALL);
     if (!is_power_of_two(align))
         return NULL;
     return allocate_aligned(heap, label_for_wrapper(heap, size, caller), align);
@@ -150,44 +166,4 @@ COLD size_t kheap_trim(kheap_t *heap)
 COLD void kheap_flush_cpu(kheap_t *heap)
 {
     flush_idle(heap);
-}
-
-/* Idle blocks are not counted, so where there are few they are merged first. */
-COLD void kheap_usage(kheap_t *heap, kheap_usage_t *out)
-{
-    struct core *core = &heap->core;
-    if (!CPU_CACHES)
-        flush_idle(heap);
-    heap_lock(heap);
-    size_t free = backend_free_bytes(&core->backend);
-    *out = (kheap_usage_t){core_regions(core)->total, free, min_size(core->least_free, free)};
-    heap_unlock(heap);
-}
-
-COLD void kheap_usage_reset(kheap_t *heap)
-{
-    if (!CPU_CACHES)
-        flush_idle(heap);
-    heap_lock(heap);
-    core_reset_low_water(&heap->core);
-    heap_unlock(heap);
-}
-
-COLD void kheap_stats(kheap_t *heap, kheap_stats_t *out)
-{
-    struct survey survey;
-    survey_heap(heap, &survey, true);
-    *out = survey.stats;
-}
-
-COLD bool kheap_check(kheap_t *heap)
-{
-    struct survey survey;
-    bool sound = survey_heap(heap, &survey, false);
-    if (!KHEAP_GUARD || !survey.fault.kind)
-        return sound;
-    survey.fault.caller = CALLER;
-    if (heap->config.on_fault)
-        raise_fault(heap, &survey.fault);
-    return false;
 }

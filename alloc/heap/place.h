@@ -34,30 +34,46 @@ COLD static void ask_or_refuse(kheap_t *heap, struct request *request)
     heap_unlock(heap);
 }
 
+/* Whether the user's hook says that it has made room, though the request has yet to find it. What
+ * the hook freed may all be idle, and its own time has ended the bound, so no steps are counted. */
+COLD static bool should_try_again(kheap_t *heap, struct request *request)
+{
+    const kheap_config_t *config = &heap->config;
+    if (request->block || request->is_optional || !config->on_exhausted ||
+        !config->on_exhausted(config->context, request->label.size, request->need.align))
+        return false;
+    request->steps = SIZE_MAX;
+    ask_or_refuse(heap, request);
+    return !request->block;
+}
+
 /* Each way does nothing once there is an answer. */
 COLD static void find_room(kheap_t *heap, struct request *request)
 {
-    if (CORE_IS_FAST && should_reclaim_first(heap))
-        reclaim_idle(heap, request, 1); /* taking a grant in is a step too */
-    if (heap->config.grow)
-        grow_for(heap, request);
-    if (!request->block)
-        guard_drain(heap, true, guard_caller(request->label));
-    if (CACHES_HAVE_GATES)
-        reclaim_caches(heap, request);
-    if (CORE_IS_FAST) {
-        reclaim_idle(heap, request, 0);
-        reclaim_sparse(heap, request);
-    }
-    if (!request->block)
-        ask_or_refuse(heap, request);
+    do {
+        if (CORE_IS_FAST && should_reclaim_first(heap))
+            reclaim_idle(heap, request, 1); /* taking a grant in is a step too */
+        if (heap->config.grow)
+            grow_for(heap, request);
+        if (!request->block)
+            guard_drain(heap, true, guard_caller(request->label));
+        if (CACHES_HAVE_GATES)
+            reclaim_caches(heap, request);
+        if (CORE_IS_FAST) {
+            reclaim_idle(heap, request, 0);
+            reclaim_sparse(heap, request);
+        }
+        if (!request->block)
+            ask_or_refuse(heap, request);
+    } while (should_try_again(heap, request));
 }
 
 /* `block` is the answer of the first try. */
 OUTLINE COLD void *place_slowly(kheap_t *heap, struct label label, size_t align, void *block,
                                 ask_fn *ask)
 {
-    struct request request = {label, {NULL, gross_size(label), align}, block, STEPS_PER_CALL, ask};
+    struct request request = {label, {NULL, gross_size(label), align}, block, STEPS_PER_CALL, ask,
+                              false};
     if (!block)
         find_room(heap, &request);
     while (CORE_IS_FAST && request.block && request.steps-- &&
@@ -75,7 +91,7 @@ OUTLINE COLD bool fails_as_planned(kheap_t *heap)
 }
 
 /* What comes before the first try for any new block. False if the call has to fail. */
-ALWAYS_INLINE bool may_place(kheap_t *heap, struct label label, size_t *align)
+ALWAYS_INLINE bool may_place(kheap_t *heap, struct label label, size_t *align, bool may_grow)
 {
     if (unlikely(label.size >= REQUEST_MAX || *align >= REQUEST_MAX))
         return false;
@@ -83,23 +99,43 @@ ALWAYS_INLINE bool may_place(kheap_t *heap, struct label label, size_t *align)
         return false;
     if (KHEAP_SCAN) /* its links count in grains */
         *align = max_size(*align, GRAIN);
-    if (BACKEND_GROWS_AHEAD && heap->config.grow)
+    if (BACKEND_GROWS_AHEAD && may_grow && heap->config.grow)
         grow_ahead(heap, gross_size(label), *align);
     return true;
 }
 
-/* A labelled block, or NULL. `turned_away` is from the cache's answer. */
+/* A labelled block, or NULL. `turned_away` is from the cache's answer. The caller holds the lock.
+ */
+ALWAYS_INLINE void *try_first(kheap_t *heap, struct label label, size_t align, size_t turned_away,
+                              bool may_grow)
+{
+    void *block =
+        caches_alloc(&heap->caches, &heap->core, gross_size(label), align, turned_away, may_grow);
+    label_block(heap, block, label);
+    core_note_low_water(&heap->core);
+    return block;
+}
+
+/* For KHEAP_NO_WAIT. */
+OUTLINE void *place_at_once(kheap_t *heap, struct label label, size_t align, size_t turned_away)
+{
+    if (!may_place(heap, label, &align, false))
+        return NULL;
+    heap_lock(heap);
+    void *block = try_first(heap, label, align, turned_away, false);
+    heap_unlock(heap);
+    return block;
+}
+
 ALWAYS_INLINE void *place(kheap_t *heap, struct label label, size_t align, size_t turned_away,
                           ask_fn *ask)
 {
-    struct core *core = &heap->core;
-    if (!may_place(heap, label, &align))
+    if (!may_place(heap, label, &align, true))
         return NULL;
     heap_lock(heap);
-    void *block = caches_alloc(&heap->caches, core, gross_size(label), align, turned_away);
-    label_block(heap, block, label);
-    core_note_low_water(core);
-    bool done = block && !backend_needs_upkeep(&core->backend) && !caches_are_wanted(&heap->caches);
+    void *block = try_first(heap, label, align, turned_away, true);
+    bool done =
+        block && !backend_needs_upkeep(&heap->core.backend) && !caches_are_wanted(&heap->caches);
     heap_unlock(heap);
     return likely(done) ? block : place_slowly(heap, label, align, block, ask);
 }

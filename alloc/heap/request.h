@@ -16,6 +16,7 @@ struct request {
     void *block;  /* the answer, once there is one */
     size_t steps; /* left for taking memory back, growing, and chores */
     ask_fn *ask;
+    bool is_optional; /* its call succeeds without it */
 };
 
 /* A back end is promised a size of at least 1. */

@@ -69,9 +69,10 @@ static void ask_to_move(kheap_t *heap, struct request *request)
     const struct core_need *need = &request->need;
     struct label label = request->label;
     void *block = need->block;
-    if (!core_resize(core, block, need->size))
+    if (!block || !core_resize(core, block, need->size))
         block = core_alloc(core, need->size, need->align);
-    if (!block && (block = backend_slide(&core->backend, need->block, need->size, need->align))) {
+    if (!block && need->block &&
+        (block = backend_slide(&core->backend, need->block, need->size, need->align))) {
         core_note_low_water(core);
         CONTAINER_OF(request, struct move_request, request)->slid = true;
         /* No slack, whose record would overwrite old bytes. */
@@ -80,13 +81,16 @@ static void ask_to_move(kheap_t *heap, struct request *request)
     request->block = label_block(heap, block, label);
 }
 
-/* As `place`, but it does no chores, so that no table lands behind a block that grows in place. */
-static void *place_again(kheap_t *heap, void *block, struct label label, size_t align, bool *slid)
+/* As `place`, but it does no chores, so that no table lands behind a block that grows in place.
+ * `block` is NULL if it has to move. */
+static void *place_again(kheap_t *heap, void *block, struct label label, size_t align,
+                         bool is_optional, bool *slid)
 {
-    if (!may_place(heap, label, &align))
+    if (!may_place(heap, label, &align, true))
         return NULL;
     struct move_request move = {
-        {label, {block, gross_size(label), align}, NULL, STEPS_PER_CALL, ask_to_move}, false};
+        {label, {block, gross_size(label), align}, NULL, STEPS_PER_CALL, ask_to_move, is_optional},
+        false};
     heap_lock(heap);
     ask_to_move(heap, &move.request);
     heap_unlock(heap);
@@ -110,13 +114,11 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
 
     /* The guard moves every block that it can, so that a stale pointer meets poison. */
     bool aligned = !padding(block, align), may_stay = aligned && !KHEAP_GUARD;
-    bool slid = false;
+    bool shrinks = aligned && label.size <= old.size, slid = false;
     void *moved = block;
-    if (!may_stay)
-        moved = place_aligned(heap, label, align, 0);
-    else if (!resize_in_place(heap, block, label))
-        moved = place_again(heap, block, label, align, &slid);
-    if (!moved && aligned && label.size <= old.size)
+    if (!may_stay || !resize_in_place(heap, block, label))
+        moved = place_again(heap, may_stay ? block : NULL, label, align, shrinks, &slid);
+    if (!moved && shrinks)
         relabel(heap, moved = block, usable, label); /* shrinking never fails */
     if (!moved) {
         observe_resize_failure(heap, old, label);
@@ -131,6 +133,29 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
     else if (moved != block)
         free_slowly(heap, block, caller, KHEAP_GUARD ? 0 : usable, false);
     return moved;
+}
+
+/* A back end may decline to shrink a block, which then holds the new size all the same. */
+static bool resize_without_moving(kheap_t *heap, void *block, struct label label, void *caller)
+{
+    size_t usable = measure_block(heap, block);
+    if (!usable) {
+        report_misuse(heap, block, caller);
+        return false;
+    }
+    struct label old = trailer_read(block, usable);
+    (void)old;
+    if (!observe_resize_request(heap, old, &label))
+        return false;
+    if (!resize_in_place(heap, block, label)) {
+        if (label.size > without_trailer(usable)) {
+            observe_resize_failure(heap, old, label);
+            return false;
+        }
+        relabel(heap, block, usable, label);
+    }
+    observe_resize(heap, block, old, block, label);
+    return true;
 }
 
 /* The two usual cases, for a block that the cache knows. This one fits the new size. */

@@ -5,11 +5,18 @@
 #include "guard.h"
 #include "reclaim.h"
 
+typedef void user_visit_fn(void *context, void *start, size_t size, bool live);
+
 struct survey {
     struct walk walk;
     kheap_t *heap;
     kheap_stats_t stats;
     kheap_fault_t fault;
+    const void *suspect; /* where a check has failed; NULL for the heap's own state */
+    const void *latest;  /* that was visited */
+    size_t latest_size;
+    user_visit_fn *user_visit; /* or NULL */
+    void *user_context;
 };
 
 OUTLINE COLD void survey_init(struct survey *survey, kheap_t *heap, visit_fn *visit)
@@ -42,28 +49,57 @@ HELPER bool is_in_use(kheap_t *heap, char *block, size_t usable)
 COLD static void count_block(struct walk *walk, char *start, size_t size, bool live)
 {
     struct survey *survey = CONTAINER_OF(walk, struct survey, walk);
-    if (live && !is_cached(survey->heap, start, size)) {
-        struct verdict verdict = guard_judge(survey->heap, start, size);
+    kheap_t *heap = survey->heap;
+    note_suspect(&heap->core.backend, survey->latest = start);
+    survey->latest_size = size;
+    live = live && !is_cached(heap, start, size);
+    if (live) {
+        struct verdict verdict = guard_judge(heap, start, size);
         if (verdict.damage && !survey->fault.kind)
             survey->fault =
                 (kheap_fault_t){verdict.damage, start, verdict.size, NULL, verdict.allocated_by};
-        if (!verdict.freed) {
-            survey->stats.blocks++;
-            survey->stats.used += trailer_glance(start, size).size;
-            return;
-        }
+        if ((live = !verdict.freed))
+            size = KHEAP_GUARD ? verdict.size : trailer_glance(start, size).size;
     }
-    survey->stats.free += size;
-    if (!survey->stats.free_blocks++ || size < survey->stats.smallest)
-        survey->stats.smallest = size;
+    if (live) {
+        survey->stats.blocks++;
+        survey->stats.used += size;
+    } else {
+        survey->stats.free += size;
+        if (!survey->stats.free_blocks++ || size < survey->stats.smallest)
+            survey->stats.smallest = size;
+    }
+    if (survey->user_visit)
+        survey->user_visit(survey->user_context, start, size, live);
+}
+
+/* The most that an allocation could be given without growth. The caller holds the lock. */
+HELPER size_t largest_request(kheap_t *heap)
+{
+    return min_size(without_trailer(backend_largest(&heap->core.backend)), REQUEST_MAX - 1);
+}
+
+/* Adds the figures that need no visit, and drops the lock. */
+COLD static void survey_finish(struct survey *survey, bool sound)
+{
+    kheap_t *heap = survey->heap;
+    struct core *core = &heap->core;
+    if (sound) {
+        survey->stats.largest = largest_request(heap);
+        survey->stats.regions = core_regions(core)->count;
+    }
+    survey->stats.total = core_regions(core)->total;
+    survey->stats.locks = core->lock.turns;
+    survey->suspect = core_regions(core)->suspect;
+    heap_unlock(heap);
 }
 
 /* Fills in a fresh survey, and returns whether the heap's own records are sound. With `tidy`, what
  * is idle is taken back first, so that the largest block is as large as it can be. */
-COLD static bool survey_heap(kheap_t *heap, struct survey *survey, bool tidy)
+COLD static bool survey_heap(struct survey *survey, bool tidy)
 {
+    kheap_t *heap = survey->heap;
     struct core *core = &heap->core;
-    survey_init(survey, heap, count_block);
     if (heap->self_seal != scatter((uintptr_t)heap) || !lock_is_plausible(&core->lock))
         return false;
 
@@ -72,16 +108,23 @@ COLD static bool survey_heap(kheap_t *heap, struct survey *survey, bool tidy)
         tidy_heap(heap);
     bool sound = (!CORE_IS_FAST ||
                   (regions_check(core_regions(core)) && caches_check(&heap->caches, core))) &&
-                 core_walk(core, &survey->walk) && backend_check(&core->backend, &survey->walk);
-    if (sound) {
-        size_t largest = without_trailer(backend_largest(&core->backend));
-        survey->stats.largest = min_size(largest, REQUEST_MAX - 1);
-        survey->stats.regions = core_regions(core)->count;
-    }
-    survey->stats.total = core_regions(core)->total;
-    survey->stats.locks = core->lock.turns;
-    heap_unlock(heap);
+                 core_walk(core, &survey->walk);
+    if (sound)
+        note_suspect(&core->backend, NULL);
+    sound = sound && backend_check(&core->backend, &survey->walk);
+    survey_finish(survey, sound);
     return sound;
+}
+
+/* As that, from the back end's lists alone, which it trusts as an allocation does. */
+COLD static void survey_free_lists(struct survey *survey)
+{
+    kheap_t *heap = survey->heap;
+    heap_lock(heap);
+    tidy_heap(heap);
+    backend_visit_free(&heap->core.backend, 0, &survey->walk);
+    backend_visit_free_slots(&heap->core.backend, &survey->walk);
+    survey_finish(survey, true);
 }
 
 COLD static void blame_block(struct walk *walk, char *start, size_t size, bool live)

@@ -20,7 +20,7 @@
  *
  * On top come: waiting for the lock; the observers and the guard; the hooks; the bytes that calloc
  * clears and realloc copies; and, with thousands of regions, their search, which is logarithmic.
- * A call that meets a fault, kheap_trim, kheap_stats and kheap_check walk the heap with it locked.
+ * A call that meets a fault, kheap_trim, and those that say so walk the heap with it locked.
  *
  * Features are macros that default to 0. Only the library needs to be compiled with them: no
  * public type depends on one. */
@@ -100,9 +100,10 @@ typedef struct {
 
 /* All zero, or a NULL config, means the defaults. The heap keeps a copy.
  *
- * `grow`, `release` and `on_fault` run with the heap unlocked and interrupts as the caller had
- * them. They may be slow, print, and call the heap, except that `grow` must not allocate from it.
- * They run wherever the heap is called: on several harts at once, and in interrupt handlers. */
+ * `grow`, `release`, `on_fault` and `on_exhausted` run with the heap unlocked and interrupts as the
+ * caller had them. They may be slow, print, and call the heap, but `grow` and `on_exhausted` may
+ * allocate from it only with KHEAP_NO_WAIT. They run wherever the heap is called: on several harts
+ * at once, and in interrupt handlers. */
 typedef struct {
     void *context; /* first argument of every hook */
 
@@ -141,6 +142,19 @@ typedef struct {
 
     /* KHEAP_EVENTS: stamps each event; 0 without it. It must not call the heap. */
     uint64_t (*clock)(void *context);
+
+    /* Called when an allocation is about to give NULL for want of room, after `grow` has refused.
+     * It may free blocks or add a region. If it returns true the call tries again, taking back idle
+     * memory in as many steps as that needs, and may come here again. It is not called for a size
+     * that no heap could serve, a scope's limit, `fail_allocation` or KHEAP_NO_WAIT. */
+    bool (*on_exhausted)(void *context, size_t size, size_t align);
+
+    /* KHEAP_HARDEN: random bits, which the seals on tags and links are made with. */
+    uint64_t secret;
+
+    /* For a `release` that works like sbrk: kheap_trim keeps a grant while the heap has memory that
+     * starts where it ends. It is up to you that nothing calls `grow` during a trim. */
+    bool trim_from_top;
 } kheap_config_t;
 
 typedef struct {
@@ -159,6 +173,14 @@ typedef struct {
     size_t free;       /* never more than there is: it leaves out free slots and the caches */
     size_t least_free; /* the lowest that it has been, or a little less */
 } kheap_usage_t;
+
+enum {
+    KHEAP_ZERO = 1, /* cleared */
+
+    /* Only from the room that is there: it does not grow the heap, take anything back or call
+     * `on_exhausted`, so the first bound holds. For interrupt handlers, and for the hooks. */
+    KHEAP_NO_WAIT = 2,
+};
 
 /* Builds a heap inside `memory`, at any address. NULL if it is too small. There is no destroy:
  * stop using the heap, and the memory is yours again. */
@@ -184,8 +206,15 @@ void *kheap_realloc(kheap_t *heap, void *block, size_t size);
 void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align);
 void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t align);
 
-/* The same two for a wrapper such as kmalloc, which passes its __builtin_return_address(0). The
- * block's site and the guard's `allocated_by` then start at the wrapper's caller. */
+/* kheap_alloc_aligned with any of the flags above; NULL if another bit is set. */
+void *kheap_alloc_with(kheap_t *heap, size_t size, size_t align, unsigned flags);
+
+/* Makes `block` hold `size` bytes where it is, or returns false with nothing changed. It never
+ * grows the heap, and shrinking always succeeds. False for NULL, and after a fault. */
+bool kheap_resize(kheap_t *heap, void *block, size_t size);
+
+/* The aligned calls for a wrapper such as kmalloc, which passes its __builtin_return_address(0).
+ * The block's site and the guard's `allocated_by` then start at the wrapper's caller. */
 void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller);
 void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, void *caller);
 
@@ -203,6 +232,10 @@ void kheap_free(kheap_t *heap, void *block);
 /* Bytes that the caller may use, at least those asked for. 0 for NULL, and after a fault. */
 size_t kheap_usable_size(kheap_t *heap, const void *block);
 
+/* Whether the address is in memory that the heap has been given and still has. It takes any
+ * address and reads nothing there. The time is logarithmic in the number of regions. */
+bool kheap_owns(kheap_t *heap, const void *address);
+
 /* Hands the grants that are wholly free to `release`, the highest first, and returns their bytes.
  * A region's records need up to 200 bytes on each side of what stays, and above it 1/32768 of its
  * grants besides. hybrid's tables move into what stays, if that has room for them and no other CPU
@@ -219,14 +252,34 @@ void kheap_flush_cpu(kheap_t *heap);
 void kheap_usage(kheap_t *heap, kheap_usage_t *out);
 void kheap_usage_reset(kheap_t *heap);
 
-/* These two walk every block with the heap locked: they are not for hot paths. The statistics are
- * exact if no other call is running. */
+/* kheap_alloc can give this many bytes now, even if `grow` refuses. Also in a bounded time, so with
+ * many CPUs it leaves the caches alone, and may be less than kheap_stats finds. */
+size_t kheap_largest(kheap_t *heap);
+
+/* The calls from here on walk the heap with it locked: they are not for hot paths. The statistics
+ * are exact if no other call is running. */
 void kheap_stats(kheap_t *heap, kheap_stats_t *out);
+
+/* The same, but `used` and `blocks` are 0. On hybrid, tlsf and chaos it visits only free blocks,
+ * and takes for live those in a cache that is out of reach, and chaos's three buffers. */
+void kheap_stats_of_free(kheap_t *heap, kheap_stats_t *out);
+
+/* Visits each live block with its kheap_usable_size, and each free stretch, region by region from
+ * the lowest. Free stretches may lie side by side. `visit` runs with the heap locked and must not
+ * call it. False, perhaps after some visits, where kheap_check would be; no hook is called. */
+bool kheap_walk(kheap_t *heap, void (*visit)(void *context, void *start, size_t size, bool live),
+                void *context);
 
 /* False if the heap is damaged; it neither traps nor loops. It has to trust a lock that looks held,
  * and hybrid's own first hundred bytes of state. With KHEAP_GUARD the first overflow or write after
  * free that it finds also goes to `on_fault`, if there is one. */
 bool kheap_check(kheap_t *heap);
+
+/* True where kheap_check is false, and then *out says where; no hook is called. For corruption that
+ * is the block or record at which the check stopped: the damage is in it, or just before or after
+ * it. An overflow that has hit the next tag is thus put down to the block that it came from. If a
+ * list has only been cut short, and it cannot tell where, the address is the heap's own. */
+bool kheap_find_damage(kheap_t *heap, kheap_fault_t *out);
 
 /* Words for messages, such as "double free". Never NULL. */
 static inline const char *kheap_fault_name(kheap_fault_kind_t kind)

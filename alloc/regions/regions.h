@@ -36,8 +36,9 @@ struct regions {
     struct region_record *root;
     size_t root_seal;
     size_t count;
-    size_t total;  /* bytes in all of them, from base to base + size */
-    bool can_grow; /* there is a grow hook, and it did not refuse last time */
+    size_t total;        /* bytes in all of them, from base to base + size */
+    const void *suspect; /* what a check has looked at last, or NULL */
+    bool can_grow;       /* there is a grow hook, and it did not refuse last time */
 };
 
 INLINE struct region_record *regions_record(struct region *region)
@@ -174,6 +175,16 @@ OUTLINE struct region_record *regions_after(const struct regions *regions,
     return regions_top(record) ? regions_from(regions, regions_top(record)) : NULL;
 }
 
+/* The highest record whose memory starts at or below `address`, or NULL. */
+COLD HELPER struct region_record *regions_down_from(const struct regions *regions,
+                                                    uintptr_t address)
+{
+    struct region_record *below = NULL;
+    for (struct region_record *tree = regions->root; tree; tree = tree->child[below == tree])
+        below = (uintptr_t)tree->base <= address ? tree : below;
+    return below;
+}
+
 #define FOR_EACH_REGION(record, regions)                                                           \
     for (struct region_record * (record) = regions_from(regions, NULL); (record);                  \
          (record) = regions_after(regions, record))
@@ -196,12 +207,14 @@ INLINE struct region *regions_find(struct regions *regions, const void *address)
  * on the way down. `recent` has no seal, so it starts again. */
 COLD static bool regions_check(struct regions *regions)
 {
+    regions->suspect = NULL;
     if ((regions->root_seal ^ (uintptr_t)regions->root) != (uintptr_t)regions)
         return false;
     const struct region_record *last = NULL;
     do {
         const struct region_record *next = NULL;
         for (const struct region_record *tree = regions->root; tree;) {
+            regions->suspect = tree;
             if (tree->seal != regions_checksum(tree))
                 return false;
             next = is_below(last, tree) ? tree : next;

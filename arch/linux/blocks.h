@@ -36,7 +36,7 @@ INLINE void *malloc_take(size_t size, size_t align, bool cleared, void *caller)
     if (unlikely(block || !heap))
         return block;
     block = align > GRAIN ? kheap_alloc_for(heap, size, align, caller)
-                          : allocate(heap, label_from(heap, size, caller, true), GRAIN, true);
+                          : allocate(heap, label_from(heap, size, caller, true), GRAIN, PLAIN_CALL);
     return cleared && block ? __builtin_memset(block, 0, size) : block;
 }
 

@@ -6,7 +6,7 @@ SANITIZE := -O1 -fno-omit-frame-pointer -fsanitize=address,undefined -fno-saniti
 OBSERVERS := SCOPES SITES EVENTS
 
 # A variant is a way to build the library, and the suites that it is put to on each back end.
-COMMON_SUITES := calls growth misuse
+COMMON_SUITES := calls growth misuse services
 VARIANTS := plain guard smp scan threads bare 32bit
 
 FLAGS_plain := $(SANITIZE) $(call feature_flags,GC PAGES) -DKHEAP_TABLE_SCANS

@@ -13,6 +13,7 @@ static struct {
     } live[SLOTS];
     size_t common_size;
     size_t granted; /* before the call */
+    size_t visited;
 } model;
 
 static size_t next_byte(void)
@@ -37,8 +38,8 @@ static void admit(struct live *live, char *block, size_t size, size_t align)
 {
     size_t usable = kheap_usable_size(rig.heap, block), extent = usable ? usable : 1;
     assert_int_equal((uintptr_t)block % align, 0);
-    assert_true(usable >= size);
-    assert_true(rig_owns(block, extent));
+    assert_true(usable >= size && !rig.exhaustions);
+    assert_true(rig_owns(block, extent) && kheap_owns(rig.heap, block + extent - 1));
     for (const struct live *other = model.live; other < model.live + SLOTS; other++)
         if (other != live && other->start)
             assert_true((uintptr_t)block + extent <= (uintptr_t)other->start ||
@@ -53,6 +54,8 @@ static void excuse_null(size_t size, size_t align)
 {
     assert_true(rig.growth == FIXED || rig.refused);
     assert_true(rig.granted <= model.granted);
+    assert_true(rig.exhaustions == 1 && rig.wanted_size == size);
+    rig.exhaustions = 0;
 #ifndef KHEAP_PORT
     if (align <= KHEAP_ALIGNMENT && !backend_is("slab")) /* its slots serve one size only */
         assert_true(size + !size > rig_stats().largest);
@@ -91,6 +94,37 @@ static void allocate(struct live *live, size_t how)
         excuse_null(size, align);
 }
 
+static void allocate_with(struct live *live, unsigned flags)
+{
+    release(live);
+    size_t size = next_size(), align = (size_t)1 << next_byte() % 13, calls = rig.grow_calls;
+    if (next_byte() % 2) /* whole pages */
+        size = (size % 5 + 1) * KHEAP_PAGE_SIZE;
+    before_asking();
+    char *block = kheap_alloc_with(rig.heap, size, align, flags);
+    if (flags & KHEAP_NO_WAIT)
+        assert_true(rig.grow_calls == calls && !rig.exhaustions);
+    if (block && flags & KHEAP_ZERO)
+        assert_filled(block, size, 0);
+    if (block)
+        admit(live, block, size, align);
+    else if (!(flags & KHEAP_NO_WAIT))
+        excuse_null(size, align);
+}
+
+static void resize(struct live *live)
+{
+    size_t size = next_size(), calls = rig.grow_calls;
+    if (kheap_resize(rig.heap, live->start, size)) {
+        assert_filled(live->start, size < live->size ? size : live->size, live->fill);
+        admit(live, live->start, size, 1);
+    } else {
+        assert_true(!live->start || size > live->size);
+        assert_int_equal(kheap_usable_size(rig.heap, live->start), live->size);
+    }
+    assert_int_equal(rig.grow_calls, calls);
+}
+
 static void allocate_common(struct live *live)
 {
     release(live);
@@ -126,6 +160,17 @@ static void free_twice(struct live *live)
     expect_fault(KHEAP_FAULT_DOUBLE_FREE, block);
 }
 
+static void visit(void *context, void *start, size_t size, bool is_live)
+{
+    (void)context;
+    for (const struct live *live = model.live; live < model.live + SLOTS; live++) {
+        if (live->start == start)
+            assert_true(is_live && size == live->size && ++model.visited);
+        else if (!is_live && live->start)
+            assert_true((uintptr_t)live->start - (uintptr_t)start >= size);
+    }
+}
+
 static void audit(void)
 {
     size_t blocks = 0, used = 0;
@@ -134,7 +179,16 @@ static void audit(void)
         used += live->size;
     }
     assert_true(kheap_check(rig.heap));
-    kheap_stats_t stats = rig_stats();
+    model.visited = 0;
+    assert_true(kheap_walk(rig.heap, visit, NULL) && model.visited == blocks);
+    kheap_stats_t of_free, stats = rig_stats();
+    kheap_stats_of_free(rig.heap, &of_free);
+    assert_true(of_free.largest == stats.largest && of_free.total == stats.total);
+    assert_true(of_free.free <= stats.free && !of_free.blocks);
+#ifndef KHEAP_PORT
+    if (!backend_is("chaos"))
+        assert_true(of_free.free == stats.free && of_free.free_blocks == stats.free_blocks);
+#endif
     assert_int_equal(stats.blocks, blocks);
     assert_int_equal(stats.used, used);
     assert_int_equal(stats.total, rig.size + rig.granted);
@@ -148,11 +202,13 @@ static void audit(void)
 
 static void take_largest(void)
 {
-    size_t largest = rig_stats().largest, budget = rig.budget;
+    size_t largest = next_byte() % 2 ? rig_stats().largest : kheap_largest(rig.heap);
+    size_t budget = rig.budget;
     rig.budget = 0;
     void *block = kheap_alloc(rig.heap, largest);
     rig.budget = budget;
     assert_true(block || !largest);
+    rig.exhaustions = 0;
     kheap_free(rig.heap, block);
 }
 
@@ -164,10 +220,16 @@ static void step(void)
     if (op < 3) /* so that a size has blocks enough for spans */
         for (size_t count = next_byte(); count && live < model.live + SLOTS; count--)
             allocate_common(live++);
-    else if (op < 120)
+    else if (op < 104)
         allocate(live, op % 8);
-    else if (op < 170)
+    else if (op < 120)
+        allocate_with(live, (unsigned)op % 4);
+    else if (op < 160)
         reallocate(live, op % 4 == 0);
+    else if (op < 170)
+        resize(live);
+    else if (op < 173)
+        take_largest();
     else if (op < 245)
         release(live);
     else if (op < 249)
@@ -175,10 +237,8 @@ static void step(void)
             release(live++);
     else if (op < 252)
         free_twice(live);
-    else if (op == 252)
+    else if (op < 254)
         next_byte() % 2 ? (void)kheap_trim(rig.heap) : kheap_flush_cpu(rig.heap);
-    else if (op == 253)
-        take_largest();
     else
         audit();
 }
@@ -190,7 +250,8 @@ void model_run(const uint8_t *script, size_t size)
     model.end = script + size;
     size_t shape = next_byte();
     const size_t sizes[] = {32 * KIB, 256 * KIB, 24 * KIB};
-    rig_open(sizes[shape % COUNT(sizes)], (enum growth)(shape % GROWTH_KINDS));
+    rig_open_with(sizes[shape % COUNT(sizes)], (enum growth)(shape % GROWTH_KINDS),
+                  (kheap_config_t){.secret = shape, .trim_from_top = shape % 4 == 3});
     rig.budget = (next_byte() + 1) * 8 * KIB;
 
     while (model.script < model.end)

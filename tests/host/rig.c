@@ -110,6 +110,17 @@ static void on_fault(void *context, const kheap_fault_t *fault)
     pthread_mutex_unlock(&mutex);
 }
 
+static bool on_exhausted(void *context, size_t size, size_t align)
+{
+    (void)context;
+    pthread_mutex_lock(&mutex);
+    rig.exhaustions++;
+    rig.wanted_size = size;
+    rig.wanted_align = align;
+    pthread_mutex_unlock(&mutex);
+    return rig.on_exhausted && rig.on_exhausted();
+}
+
 int rig_teardown(void **state)
 {
     (void)state;
@@ -135,6 +146,7 @@ kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config)
     config.grow = growth == FIXED ? NULL : grow;
     config.release = release;
     config.on_fault = on_fault;
+    config.on_exhausted = on_exhausted;
     rig.heap = kheap_create(rig.memory, size, &config);
     assert_non_null(rig.heap);
     return rig.heap;

@@ -63,6 +63,8 @@ extern struct rig {
         char *start;
         size_t size;
     } grant[MAX_GRANTS];
+    size_t exhaustions, wanted_size, wanted_align; /* the latest */
+    bool (*on_exhausted)(void);                    /* or NULL, for false */
     size_t faults;
     kheap_fault_t fault; /* the latest */
 } rig;

@@ -29,8 +29,12 @@ COLD static bool span_walk(struct backend *hybrid, struct span *span, char *from
                            struct walk *walk)
 {
     struct slot_set unlisted;
-    if (!is_span(hybrid, span) || !span_unlisted_slots(span, &unlisted))
+    if (!is_span(hybrid, span))
         return false;
+    note_suspect(hybrid, span);
+    if (!span_unlisted_slots(hybrid, span, &unlisted))
+        return false;
+    const void *last_listed = regions_of(hybrid)->suspect;
     uint32_t held = span_held_pages(hybrid, span);
     size_t used = span_used_slots(span), slots = 0, live_slots = 0;
     if (used + span->unused > slots_in(span->pages, span->size))
@@ -40,14 +44,17 @@ COLD static bool span_walk(struct backend *hybrid, struct span *span, char *from
         bool live = index < used && unlisted.word[index / WORD_BITS] >> index % WORD_BITS & 1;
         if (span_pages_of(span, slot) & ~held)
             continue;
+        if (slot >= from && slot + span->size <= to)
+            walk->visit(walk, slot, span->size, live);
         if (index < used && !live && !has_idle_mark(hybrid->view.key, slot))
             return false;
         slots++;
         live_slots += live;
-        if (slot >= from && slot + span->size <= to)
-            walk->visit(walk, slot, span->size, live);
     }
-    return slots == span->capacity && live_slots == span_live_slots(span);
+    bool adds_up = slots == span->capacity && live_slots == span_live_slots(span);
+    if (!adds_up)
+        note_suspect(hybrid, last_listed);
+    return adds_up;
 }
 
 /* Walks the run, or the stretch of a span, that starts at `at`. Returns its end, or NULL. */
@@ -85,6 +92,17 @@ COLD static bool backend_walk(struct backend *hybrid, struct region *region, str
         while (at && gap_starts_at(hybrid, at));
         if (!at)
             return false;
+    }
+}
+
+COLD HELPER void backend_visit_free_slots(struct backend *hybrid, struct walk *walk)
+{
+    for (size_t size_class = 0; hybrid->tables && size_class < SLOT_CLASSES; size_class++) {
+        struct span *front = ring_front(&hybrid->tables->ring[size_class]);
+        for (struct span *span = front; span != NO_SPAN;
+             span = span->next == front ? NO_SPAN : span->next)
+            for (size_t left = span->capacity - span_live_slots(span); left; left--)
+                walk->visit(walk, (char *)span, span->size, false);
     }
 }
 
@@ -127,11 +145,13 @@ COLD static inline bool backend_is_live(struct backend *hybrid, struct region *r
 COLD static bool ring_check(struct backend *hybrid, size_t size_class)
 {
     struct span *front = hybrid->tables->ring[size_class].front, *span = front;
+    note_suspect(hybrid, hybrid->tables);
     if (front == NO_SPAN)
         return true;
     if (!is_span(hybrid, front))
         return false;
     do {
+        note_suspect(hybrid, span);
         if (span->size_class != size_class || class_of_size(span->size) != size_class ||
             !is_span(hybrid, span->next) || span->next->prev != span)
             return false;

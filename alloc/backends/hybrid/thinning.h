@@ -34,7 +34,7 @@ struct slot_set {
 
 /* Finds the slots that have been used and are not on the free list: the live ones, and those that
  * have lost a page. False if the list is damaged. */
-static bool span_unlisted_slots(struct span *span, struct slot_set *set)
+static bool span_unlisted_slots(struct backend *hybrid, struct span *span, struct slot_set *set)
 {
     size_t size = span->size, used = span_used_slots(span);
     for (size_t word = 0, first = 0; first < SPAN_SLOTS_MAX; word++, first += WORD_BITS)
@@ -47,6 +47,7 @@ static bool span_unlisted_slots(struct span *span, struct slot_set *set)
             !(set->word[index / WORD_BITS] & bit))
             return false;
         set->word[index / WORD_BITS] ^= bit;
+        note_suspect(hybrid, slot);
     }
     return true;
 }
@@ -69,7 +70,7 @@ static uint32_t pages_to_keep(uint32_t held, uint32_t needed)
 static void span_thin(struct backend *hybrid, struct span *span)
 {
     struct slot_set unlisted;
-    if (!span_unlisted_slots(span, &unlisted))
+    if (!span_unlisted_slots(hybrid, span, &unlisted))
         return;
     uint32_t held = span_held_pages(hybrid, span), needed = 1;
     for (size_t word = 0; word < SPAN_SLOTS_MAX / WORD_BITS; word++)

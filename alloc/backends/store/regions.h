@@ -136,11 +136,15 @@ HELPER bool store_check(struct backend *backend, struct store *store, size_t fre
         if ((store->bins.occupied[bin / WORD_BITS] >> bin % WORD_BITS & 1) != (*link != NULL))
             return false;
         for (struct block *block; (block = *link); link = &block->next) {
-            if (!is_free_block(backend, block) || block->link != link || block->bin != bin)
+            if (!is_free_block(backend, block))
+                return false;
+            note_suspect(backend, payload_of(block));
+            if (block->link != link || block->bin != bin)
                 return false;
             listed += units_of(block);
             blocks++;
         }
+        note_suspect(backend, NULL);
     }
     return listed == free_units && store->free_bytes == listed * GRAIN - blocks * TAG_SIZE;
 }
