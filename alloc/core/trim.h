@@ -108,20 +108,28 @@ COLD static void core_detach_top(struct core *core, struct region_record *record
     }
 }
 
-COLD static void core_detach_free(struct core *core, struct core_range **grants)
+/* Returns those grants, the highest first. `from_top`, none goes that has memory just above it. */
+COLD static struct core_range *core_detach_free(struct core *core, bool from_top)
 {
     struct core_stretches stretches = {.walk.visit = core_list_stretch};
-    backend_visit_free(&core->backend, PAGE / 2, &stretches.walk);
+    if (!from_top)
+        backend_visit_free(&core->backend, PAGE / 2, &stretches.walk);
     for (struct core_range *stretch = stretches.first, *next; stretch; stretch = next) {
         next = stretch->next;
         core_split_at(core, stretch->start, stretch->size);
     }
 
     struct regions *regions = core_regions(core);
-    for (struct region_record *record = regions_from(regions, NULL), *next; record; record = next) {
-        next = regions_after(regions, record);
-        core_detach_top(core, record, grants);
+    struct core_range *grants = NULL, **end = &grants;
+    for (struct region_record *record = regions_down_from(regions, UINTPTR_MAX), *next; record;
+         record = next) {
+        next = regions_down_from(regions, (uintptr_t)record->base - 1);
+        if (!from_top || !core_overlaps(core, regions_top(record), 1))
+            core_detach_top(core, record, end);
+        while (*end)
+            end = &(*end)->next;
     }
+    return grants;
 }
 
 /* Merges two lists that each have the highest first. */
@@ -140,15 +148,13 @@ COLD static struct core_range *core_merge_ranges(struct core_range *one, struct 
 
 /* Takes every unused grant out of the heap. The list has the highest first. The back end's tables
  * move once the free grants have gone, so that they cannot land in one. */
-COLD static struct core_range *core_detach_grants(struct core *core)
+COLD static struct core_range *core_detach_grants(struct core *core, bool from_top)
 {
-    struct core_range *grants = NULL, *under_tables = NULL;
-    core_detach_free(core, &grants);
+    struct core_range *grants = core_detach_free(core, from_top);
     if (CORE_IS_FAST) {
         backend_shed_tables(&core->backend);
-        core_detach_free(core, &under_tables);
+        grants = core_merge_ranges(grants, core_detach_free(core, from_top));
         backend_review_regions(&core->backend);
-        grants = core_merge_ranges(grants, under_tables);
     }
     core_note_low_water(core);
     return grants;

@@ -150,7 +150,7 @@ COLD size_t kheap_trim(kheap_t *heap)
     guard_drain(heap, true, CALLER);
     heap_lock(heap);
     tidy_heap(heap);
-    struct core_range *grant = core_detach_grants(&heap->core);
+    struct core_range *grant = core_detach_grants(&heap->core, heap->config.trim_from_top);
     heap_unlock(heap);
     finish_chores(heap);
 

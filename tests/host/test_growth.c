@@ -176,6 +176,30 @@ TEST(a_grant_that_falls_short_does_not_use_the_memory_up)
     assert_null(ask_after_a_hole(2400 * KIB, true));
 }
 
+/* release_to_run fails the test unless it is given the top. */
+TEST(a_release_like_sbrk_gets_the_top_grant_first)
+{
+    run.top = 32 * KIB;
+    run.end = sizeof run.memory;
+    kheap_config_t config = {
+        .grow = grow_from_run, .release = release_to_run, .trim_from_top = true};
+    kheap_t *heap = kheap_create(run.memory, run.top, &config);
+    void *blocks[200] = {0};
+    size_t released = 0;
+    for (uint64_t turn = 0, random = 1; turn < 3000; turn++) {
+        void **block = &blocks[random_below(&random, COUNT(blocks))];
+        kheap_free(heap, *block);
+        size_t size = turn % 4 ? random_below(&random, 500) : (1 + turn / 4 % 9) * 4096;
+        *block = turn % 1000 < 300 ? kheap_alloc(heap, size) : NULL;
+        released += turn % 50 ? 0 : kheap_trim(heap);
+    }
+    for (size_t i = 0; i < COUNT(blocks); i++)
+        kheap_free(heap, blocks[i]);
+    assert_true(released > 0 && kheap_check(heap));
+    kheap_trim(heap);
+    assert_int_equal(run.top, 32 * KIB);
+}
+
 static size_t stingy_releases;
 
 static void *grow_too_little(void *context, size_t needed, size_t *granted)
@@ -247,4 +271,5 @@ SUITE(CASE(only_a_refusal_ends_the_growth), CASE(single_pages_are_enough_for_sma
       CASE(every_grant_comes_back_from_a_vast_heap), CASE(one_exact_grant_is_enough),
       CASE(a_refusal_is_not_retried), CASE(trim_returns_every_unused_grant),
       CASE(an_added_region_is_never_released), CASE(hundreds_of_regions_work),
-      CASE(each_growth_may_fail_in_turn), CASE(a_short_grant_goes_back))
+      CASE(each_growth_may_fail_in_turn), CASE(a_short_grant_goes_back),
+      CASE(a_release_like_sbrk_gets_the_top_grant_first))
