@@ -4,13 +4,13 @@
 
 #ifdef LIBC_HAS_MALLINFO
 
-static kheap_stats_t standard_stats(void)
+static kheap_stats_t standard_stats(void (*gather)(kheap_t *, kheap_stats_t *))
 {
     kheap_stats_t stats = {0};
     libc_lock();
     kheap_t *heap = kheap_malloc_heap();
     if (heap)
-        kheap_stats(heap, &stats);
+        gather(heap, &stats);
     libc_unlock();
     return stats;
 }
@@ -19,7 +19,7 @@ static kheap_stats_t standard_stats(void)
 #define DEFINE_MALLINFO(name)                                                                      \
     struct name name(void)                                                                         \
     {                                                                                              \
-        kheap_stats_t stats = standard_stats();                                                    \
+        kheap_stats_t stats = standard_stats(kheap_stats_of_free);                                 \
         struct name info = {0};                                                                    \
         info.arena = (__typeof__(info.arena))stats.total;                                          \
         info.ordblks = (__typeof__(info.arena))stats.free_blocks;                                  \
@@ -52,7 +52,7 @@ int mallopt(int parameter, int value)
 void malloc_stats(void)
 {
     int (*print)(FILE *, const char *, ...) = WEAK_ADDRESS(fprintf);
-    kheap_stats_t stats = standard_stats();
+    kheap_stats_t stats = standard_stats(kheap_stats);
     if (print)
         print(libc_stderr, "kheap: %lu bytes, of which %lu are in %lu blocks\n",
               (unsigned long)(stats.total + malloc_mapped_bytes()),
@@ -103,7 +103,7 @@ int malloc_info(int options, FILE *file)
         set_errno(EINVAL);
         return -1;
     }
-    kheap_stats_t stats = standard_stats();
+    kheap_stats_t stats = standard_stats(kheap_stats_of_free);
     fprintf(
         file,
         "<malloc version=\"1\">\n<total type=\"rest\" count=\"%zu\" size=\"%zu\"/>\n"

@@ -126,7 +126,7 @@ void vPortGetHeapStats(HeapStats_t *out)
     kheap_stats_t stats = {0};
     kheap_usage_t usage = {0};
     if (enter_heap()) {
-        kheap_stats(heap, &stats);
+        kheap_stats_of_free(heap, &stats);
         kheap_usage(heap, &usage);
     }
     out->xAvailableHeapSpaceInBytes = stats.free;
