@@ -57,7 +57,7 @@ static void *allocate_for(size_t size, void *caller)
     size_t align = portBYTE_ALIGNMENT > KHEAP_ALIGNMENT ? portBYTE_ALIGNMENT : KHEAP_ALIGNMENT;
     void *block = enter_heap() && size ? kheap_alloc_for(heap, size, align, caller) : NULL;
     allocations += block != NULL;
-    traceMALLOC(block, size);
+    traceMALLOC(block, block ? kheap_usable_size(heap, block) : size); /* as traceFREE has it */
     (void)xTaskResumeAll();
 #if configUSE_MALLOC_FAILED_HOOK == 1
     if (!block)

@@ -8,10 +8,11 @@
 #define configASSERT(condition) (failed_assertions += !(condition))
 #define portBYTE_ALIGNMENT 32
 #define PRIVILEGED_DATA
-#define traceMALLOC(block, size) (traced += suspended)
-#define traceFREE(block, size) (traced += suspended)
+#define traceMALLOC(block, size) (traced += suspended, traced_bytes += (block) ? (size) : 0)
+#define traceFREE(block, size) (traced += suspended, traced_bytes -= (size))
 
 extern int failed_assertions, suspended, traced;
+extern size_t traced_bytes;
 
 typedef struct {
     size_t xAvailableHeapSpaceInBytes, xSizeOfLargestFreeBlockInBytes,

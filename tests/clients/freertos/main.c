@@ -5,6 +5,7 @@
 #include "FreeRTOS.h"
 
 int failed_assertions, suspended, traced;
+size_t traced_bytes;
 static int failures;
 
 void vApplicationMallocFailedHook(void);
@@ -34,5 +35,8 @@ int main(void)
     vPortFree(cleared);
     assert(failed_assertions == 1 && xPortGetFreeHeapSize() == at_first);
     assert(xPortGetMinimumEverFreeHeapSize() <= at_first - 1100 && !suspended && traced == 6);
+    for (int pair = 0; pair < 1000; pair++)
+        vPortFree(pvPortMalloc(100));
+    assert(traced_bytes == 0);
     return 0;
 }
