@@ -2,12 +2,7 @@
  * the store for everything else. In a small heap there is only the store, as in tlsf.
  *
  * This file decides which of them serves a request that the fast path could not. */
-
-/* The slow path is some thirty small functions deep, which at -O0 take 1.7 KiB of a kernel's stack.
- * -Og halves that and can still be stepped through. It holds for the layers above too. */
-#if !defined(__OPTIMIZE__) && !defined(__clang__) && !defined(KHEAP_UNOPTIMISED)
-#pragma GCC optimize("Og")
-#endif
+#include "shallow.h"
 
 #include "hybrid/batches.h"
 #include "hybrid/check.h"

@@ -1,5 +1,7 @@
 /* Two-level segregated fit: find a bin by bit scan, cut the block, bin the rest. Every step takes
  * constant time. The store's current block is binned before each search. */
+#include "shallow.h"
+
 #include "store/store.h"
 
 #define BACKEND_RESHAPES 1
