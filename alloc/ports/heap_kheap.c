@@ -30,11 +30,12 @@ void vApplicationMallocFailedHook(void);
 
 /* Used with the scheduler suspended. */
 PRIVILEGED_DATA static kheap_t *heap;
-PRIVILEGED_DATA static size_t allocations, frees;
+PRIVILEGED_DATA static size_t allocations, frees, faults;
 
 static void fail_assertion(void *context, const kheap_fault_t *fault)
 {
     (void)context, (void)fault;
+    faults++;
     configASSERT(fault == NULL);
 }
 
@@ -83,14 +84,15 @@ void vPortFree(void *block)
 {
     if (!block)
         return;
-    size_t size = enter_heap() ? kheap_usable_size(heap, block) : 0; /* 0 after a fault */
-    if (size) {
+    if (enter_heap()) {
+        size_t earlier_faults = faults; /* the block is measured only if these two need that */
 #if configHEAP_CLEAR_MEMORY_ON_FREE == 1
-        memset(block, 0, size);
+        memset(block, 0, kheap_usable_size(heap, block));
 #endif
-        traceFREE(block, size);
-        kheap_free(heap, block);
-        frees++;
+        traceFREE(block, faults == earlier_faults ? kheap_usable_size(heap, block) : 0);
+        if (faults == earlier_faults)
+            kheap_free(heap, block);
+        frees += faults == earlier_faults;
     }
     (void)xTaskResumeAll();
 }

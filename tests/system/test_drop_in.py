@@ -177,8 +177,8 @@ def test_the_ready_ports_build_as_copied(dist, mode, target):
 
 def test_the_freertos_heap(dist, prefix):
     folder = dist()
-    run("cc", *STRICT, "-I", CLIENTS / "freertos", CLIENTS / "freertos/main.c", "ports/heap_kheap.c", "kheap.c",
-        cwd=folder)
+    run("cc", *STRICT, "-DTRACED", "-I", CLIENTS / "freertos", CLIENTS / "freertos/main.c", "ports/heap_kheap.c",
+        "kheap.c", cwd=folder)
     run(folder / "a.out")
     assert (prefix / "share/kheap/heap_kheap.c").exists() and (prefix / "include/kheap_port_riscv_m.h").exists()
 

@@ -8,8 +8,13 @@
 #define configASSERT(condition) (failed_assertions += !(condition))
 #define portBYTE_ALIGNMENT 32
 #define PRIVILEGED_DATA
+#ifdef TRACED
 #define traceMALLOC(block, size) (traced += suspended, traced_bytes += (block) ? (size) : 0)
 #define traceFREE(block, size) (traced += suspended, traced_bytes -= (size))
+#else
+#define traceMALLOC(block, size)
+#define traceFREE(block, size)
+#endif
 
 extern int failed_assertions, suspended, traced;
 extern size_t traced_bytes;

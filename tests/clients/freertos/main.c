@@ -34,7 +34,7 @@ int main(void)
     vPortFree(first);
     vPortFree(cleared);
     assert(failed_assertions == 1 && xPortGetFreeHeapSize() == at_first);
-    assert(xPortGetMinimumEverFreeHeapSize() <= at_first - 1100 && !suspended && traced == 6);
+    assert(xPortGetMinimumEverFreeHeapSize() <= at_first - 1100 && !suspended && traced == 7);
     for (int pair = 0; pair < 1000; pair++)
         vPortFree(pvPortMalloc(100));
     assert(traced_bytes == 0);

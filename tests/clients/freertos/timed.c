@@ -8,8 +8,7 @@
 __asm__(".globl _start\n_start: li sp, 0x81000000\n"
         ".option push\n.option norelax\nla gp, __global_pointer$\n.option pop\nj start");
 
-int failed_assertions, suspended, traced;
-size_t traced_bytes;
+int failed_assertions, suspended;
 
 void vApplicationMallocFailedHook(void);
 void start(void);
