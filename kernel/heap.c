@@ -38,7 +38,7 @@ static void report_fault(void *context, const kheap_fault_t *fault)
 {
     (void)context;
     const char *kind = kheap_fault_name(fault->kind);
-    if (fault->allocated_by)
+    if (KHEAP_GUARD && fault->allocated_by)
         panic("%s of %p (%zu bytes, allocated at %p), met at %p", kind, fault->address, fault->size,
               fault->allocated_by, fault->caller);
     panic("%s of %p (%zu bytes), met at %p", kind, fault->address, fault->size, fault->caller);

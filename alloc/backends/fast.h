@@ -96,7 +96,10 @@ HELPER void backend_free_sized(struct backend *backend, void *block, size_t usab
 /* As backend_is_live has just said so: makes it likelier that backend_find will next time. */
 HELPER void backend_learn(struct backend *backend, struct region *region, const void *block);
 
-/* Room for a cache, which no walk visits. NULL if there is none, or the heap is too small. */
+/* Whether the heap is large enough for caches. */
+HELPER bool backend_is_cached(struct backend *backend);
+
+/* Room for a cache or a record, which no walk visits; or NULL. */
 HELPER void *backend_reserve(struct backend *backend, size_t size, size_t align);
 HELPER void backend_unreserve(struct backend *backend, void *reserved);
 HELPER bool backend_is_reserved(struct backend *backend, void *reserved, size_t size);

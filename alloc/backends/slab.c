@@ -106,7 +106,7 @@ static void *slab_take(struct slab *slab)
 static size_t backend_need(struct backend *backend, size_t size, size_t align)
 {
     (void)backend;
-    return buddies_need(max_size(size, PAGE), align);
+    return buddies_need(align > GRAIN ? size : max_size(size, PAGE), align);
 }
 
 static void backend_add(struct backend *backend, struct region *region)

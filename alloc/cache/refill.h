@@ -168,7 +168,7 @@ HELPER bool cache_make_room(struct caches *caches, struct core *core, struct cpu
 OUTLINE void cache_create(struct caches *caches, struct core *core, struct cache_place *place)
 {
     struct backend *backend = &core->backend;
-    if (cache_allowance(backend) < CACHE_SIZE)
+    if (!backend_is_cached(backend) || cache_allowance(backend) < CACHE_SIZE)
         return;
     struct cpu_cache *cache =
         backend_reserve(backend, round_up(CACHE_SIZE, CACHE_LINE), CACHE_LINE);

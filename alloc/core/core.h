@@ -18,11 +18,20 @@
     ((sizeof(struct regions) + _Alignof(struct backend) - 1) / _Alignof(struct backend) *          \
      _Alignof(struct backend))
 
+/* See page_blocks.h. */
+struct page_blocks {
+    size_t bytes, idle_bytes;
+    struct page_block *idle;
+    uint32_t count;
+    uint32_t misaligned; /* bits that the hook's addresses had, and a block could not */
+};
+
 struct core {
     struct lock lock;
     shared_t fail_allocation; /* attempts until a planned failure, or 0; read without the lock */
     size_t fail_growth;
     size_t least_free;
+    struct page_blocks page_blocks;
     char *frontier;  /* where the latest grant ends */
     bool adjoining;  /* it lengthened a region */
     bool gives_back; /* there is a release hook */
@@ -77,48 +86,6 @@ HELPER bool core_upkeep(struct core *core)
         return false;
     backend_upkeep(&core->backend);
     core_note_low_water(core);
-    return true;
-}
-
-HELPER bool core_resize(struct core *core, void *block, size_t size)
-{
-    bool resized = backend_resize(&core->backend, block, size);
-    core_note_low_water(core);
-    return resized;
-}
-
-/* The back end's size of a live block; 0 for any other address. */
-INLINE size_t core_measure(struct core *core, void *address)
-{
-    struct region *region = region_of(&core->backend, address);
-    if (unlikely(!region || !backend_is_live(&core->backend, region, address)))
-        return 0;
-    backend_learn(&core->backend, region, address);
-    return backend_size(&core->backend, address);
-}
-
-/* The same or 0, for a CPU whose own view of the back end may be missing or out of date. */
-HELPER size_t core_known_size(struct core *core, void *address)
-{
-    (void)core, (void)address;
-#if CORE_IS_FAST && MANY_CPUS
-    struct found_block found;
-    if (backend_find(backend_view(&core->backend), address, &found))
-        return found.usable;
-#endif
-    return 0;
-}
-
-/* Visits every block. False if the heap is damaged. */
-COLD static bool core_walk(struct core *core, struct walk *walk)
-{
-    if (!regions_check(core_regions(core)))
-        return false;
-    FOR_EACH_REGION (record, core_regions(core)) {
-        note_suspect(&core->backend, record->region.start);
-        if (!backend_walk(&core->backend, &record->region, walk))
-            return false;
-    }
     return true;
 }
 

@@ -103,6 +103,8 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 
 #if !CORE_IS_FAST
 #define backend_free_sized(backend, block, usable) backend_free(backend, block)
+#define backend_reserve backend_alloc
+#define backend_unreserve backend_free
 #define backend_learn(backend, region, block) ((void)0)
 #define backend_open(backend) ((void)0)
 #define backend_needs_upkeep(backend) ((void)(backend), false)

@@ -76,6 +76,7 @@ COLD static struct region_record *core_new_record(struct core *core, char *base,
         *notes = (char)BACKEND_NOTE_BLANK;
     }
     regions_insert(core_regions(core), record);
+    core_regions(core)->count++;
     return record;
 }
 
@@ -111,6 +112,7 @@ COLD static void core_join_next(struct core *core, struct region_record *record)
         return;
     char *from = record->region.end;
     regions_remove(core_regions(core), next);
+    core_regions(core)->count--;
     record->kept = record->size += next->size;
     record->region.end = next->region.end;
     regions_seal(record);
@@ -205,7 +207,7 @@ COLD static bool core_add_grant(struct core *core, char *memory, size_t size,
     if (!is_valid_range(memory, size) || size > REGION_MAX)
         return false;
     core->adjoining = core_extensible(core, memory, size, !core->gives_back);
-    if (BACKEND_RESHAPES && core->gives_back && size < core_grant_for(core, need, memory, true))
+    if (core->gives_back && size < core_grant_for(core, need, memory, true))
         return false;
     core->frontier = (char *)((uintptr_t)memory + size);
     return core_take_in(core, memory, size, 0, !core->gives_back);

@@ -3,7 +3,7 @@
 #ifndef KHEAP_TRIM_H
 #define KHEAP_TRIM_H
 
-#include "growth.h"
+#include "blocks.h"
 
 /* backend.h: what a split must leave of a stretch at either end. */
 #define CORE_SPLIT_MARGIN (3 * GRAIN)
@@ -96,6 +96,7 @@ COLD static void core_detach_top(struct core *core, struct region_record *record
         seams_inherit(record, seams_of(&old));
     } else {
         regions_remove(core_regions(core), record);
+        core_regions(core)->count--;
         core_regions(core)->total -= old.size;
     }
     if (core->frontier == regions_top(&old))
@@ -124,7 +125,7 @@ COLD static struct core_range *core_detach_free(struct core *core, bool from_top
     for (struct region_record *record = regions_down_from(regions, UINTPTR_MAX), *next; record;
          record = next) {
         next = regions_down_from(regions, (uintptr_t)record->base - 1);
-        if (!from_top || !core_overlaps(core, regions_top(record), 1))
+        if (!page_block_of(record) && !(from_top && core_overlaps(core, regions_top(record), 1)))
             core_detach_top(core, record, end);
         while (*end)
             end = &(*end)->next;
@@ -150,6 +151,7 @@ COLD static struct core_range *core_merge_ranges(struct core_range *one, struct 
  * move once the free grants have gone, so that they cannot land in one. */
 COLD static struct core_range *core_detach_grants(struct core *core, bool from_top)
 {
+    core_dissolve_page_blocks(core);
     struct core_range *grants = core_detach_free(core, from_top);
     if (CORE_IS_FAST) {
         backend_shed_tables(&core->backend);

@@ -93,4 +93,9 @@ OUTLINE void *allocate_aligned(kheap_t *heap, struct label label, size_t align)
     return allocate(heap, label, align, ALIGNED_CALL);
 }
 
+OUTLINE void *allocate_at_once(kheap_t *heap, struct label label, size_t align)
+{
+    return allocate(heap, label, align, NO_WAIT_CALL);
+}
+
 #endif

@@ -58,8 +58,8 @@ OUTLINE COLD void refuse_free(kheap_t *heap, void *block, void *caller)
     report_misuse(heap, block, caller);
 }
 
-/* `known` is the size of a block that the fast path has found sound, or 0. The observers are not
- * `told` of a block that realloc has left. */
+/* `known` is the size of a block of the back end's that has been found sound, or 0. The observers
+ * are not `told` of a block that realloc has left. */
 OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known, bool told)
 {
     if (!known && !block)
@@ -79,7 +79,8 @@ OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known,
         guard_hold_and_unlock(heap, block, usable, caller);
         return;
     }
-    if (!caches_keep(&heap->caches, &heap->core, block, usable, known))
+    if ((known || !core_free_page_block(&heap->core, block, usable)) &&
+        !caches_keep(&heap->caches, &heap->core, block, usable, known))
         backend_free_sized(&heap->core.backend, block, usable);
     heap_unlock(heap);
 }

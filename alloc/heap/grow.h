@@ -13,14 +13,26 @@ enum growth_ask {
     ASK_NO_MORE,
 };
 
-/* Calls the hook, and returns whether it gave as much as was asked. The request is tried before the
- * lock is dropped, so that nothing else can have the memory first. */
-COLD static bool call_grow_hook(kheap_t *heap, size_t needed, const struct core_need *need,
-                                struct request *request)
+struct grant {
+    char *memory; /* NULL for a refusal */
+    size_t size;
+};
+
+ALWAYS_INLINE struct grant *call_grow_hook(kheap_t *heap, size_t needed, struct grant *grant)
+{
+    grant->size = 0;
+    grant->memory = heap->config.grow(heap->config.context, needed, &grant->size);
+    return grant;
+}
+
+/* Returns whether the hook gave as much as was asked. The request is tried before the lock is
+ * dropped, so that nothing else can have the memory first. */
+COLD static bool take_grant(kheap_t *heap, const struct grant *grant, size_t needed,
+                            const struct core_need *need, struct request *request)
 {
     const kheap_config_t *config = &heap->config;
-    size_t granted = 0;
-    char *memory = config->grow(config->context, needed, &granted);
+    char *memory = grant->memory;
+    size_t granted = grant->size;
 
     heap_lock(heap);
     core_regions(&heap->core)->can_grow = memory;
@@ -44,9 +56,10 @@ HELPER bool growth_is_due(struct core *core)
     return core->fail_growth && --core->fail_growth == 0;
 }
 
-/* The bytes to ask for, or 0 if it is no use: as many were `refused`, or a failure is planned. */
+/* The bytes to ask for, or 0 if it is no use: as many were *refused. A planned failure refuses all.
+ */
 COLD static size_t plan_growth(kheap_t *heap, const struct request *request, enum growth_ask ask,
-                               size_t refused)
+                               size_t *refused)
 {
     struct core *core = &heap->core;
     struct core_need need = {request->need.block, request->need.size, request->need.align};
@@ -55,18 +68,21 @@ COLD static size_t plan_growth(kheap_t *heap, const struct request *request, enu
         need.size = backend_ample(&core->backend, need.size, need.align, core->adjoining);
     size_t needed = core_grant_for(core, &need, core->frontier,
                                    ask == ASK_TOP_UP || (ask != ASK_WHOLE && core->adjoining));
-    if (needed >= refused || growth_is_due(core))
-        needed = 0;
+    if (needed < *refused && growth_is_due(core))
+        *refused = 0;
     heap_unlock(heap);
-    return needed;
+    return needed < *refused ? needed : 0;
 }
 
-OUTLINE COLD void grow_for(kheap_t *heap, struct request *request)
+/* Returns the least that was refused, or SIZE_MAX. */
+OUTLINE COLD size_t grow_for(kheap_t *heap, struct request *request)
 {
     size_t needed, refused = SIZE_MAX;
+    struct grant grant;
     for (enum growth_ask ask = ASK_AMPLE; !request->block && ask != ASK_NO_MORE &&
-                                          (needed = plan_growth(heap, request, ask, refused));) {
-        if (call_grow_hook(heap, needed, &request->need, request)) {
+                                          (needed = plan_growth(heap, request, ask, &refused));) {
+        if (take_grant(heap, call_grow_hook(heap, needed, &grant), needed, &request->need,
+                       request)) {
             ask = ask < ASK_WHOLE ? ASK_WHOLE : ASK_NO_MORE;
         } else {
             refused = needed;
@@ -74,6 +90,7 @@ OUTLINE COLD void grow_for(kheap_t *heap, struct request *request)
                                                                                   : ASK_NO_MORE;
         }
     }
+    return refused;
 }
 
 /* For a back end that wants pages before it must have them. */
@@ -81,12 +98,14 @@ HELPER void grow_ahead(kheap_t *heap, size_t size, size_t align)
 {
     struct core *core = &heap->core;
     const struct core_need anything = {NULL, 1, 1};
+    struct grant grant;
     for (size_t needed = 1; needed;) {
         heap_lock(heap);
         bool wanted = backend_wants_page(&core->backend, size, align) && !growth_is_due(core);
         needed = wanted ? core_grant_for(core, &anything, core->frontier, core->adjoining) : 0;
         heap_unlock(heap);
-        if (needed && !call_grow_hook(heap, needed, &anything, NULL))
+        if (needed &&
+            !take_grant(heap, call_grow_hook(heap, needed, &grant), needed, &anything, NULL))
             break;
     }
 }

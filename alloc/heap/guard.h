@@ -61,7 +61,7 @@ static kheap_fault_t guard_evict(kheap_t *heap, void *caller)
     size_t usable = core_measure(&heap->core, block);
     struct verdict verdict = guard_judge(heap, block, usable);
     quarantine_pop(&heap->quarantine, usable);
-    if (usable)
+    if (usable && !core_free_page_block(&heap->core, block, usable))
         backend_free(&heap->core.backend, block);
     return (kheap_fault_t){verdict.damage, block, verdict.size, caller, verdict.allocated_by};
 }

@@ -67,7 +67,7 @@ void *kheap_alloc_with(kheap_t *heap, size_t size, size_t align, unsigned flags)
     if (!is_power_of_two(align) || flags & ~(unsigned)(KHEAP_ZERO | KHEAP_NO_WAIT))
         return NULL;
     struct label label = label_for(heap, size);
-    void *block = flags & KHEAP_NO_WAIT ? allocate(heap, label, align, NO_WAIT_CALL)
+    void *block = flags & KHEAP_NO_WAIT ? allocate_at_once(heap, label, align)
                                         : allocate_aligned(heap, label, align);
     return block && flags & KHEAP_ZERO ? __builtin_memset(block, 0, size) : block;
 }

@@ -22,7 +22,8 @@ COLD void kheap_usage(kheap_t *heap, kheap_usage_t *out)
     struct core *core = &heap->core;
     lock_for_counting(heap);
     size_t free = backend_free_bytes(&core->backend);
-    *out = (kheap_usage_t){core_regions(core)->total, free, min_size(core->least_free, free)};
+    *out = (kheap_usage_t){core_total(core), free + core->page_blocks.idle_bytes,
+                           min_size(core->least_free, free)};
     heap_unlock(heap);
 }
 

@@ -2,9 +2,9 @@
 #ifndef KHEAP_PLACE_H
 #define KHEAP_PLACE_H
 
-#include "grow.h"
 #include "guard.h"
 #include "reclaim.h"
+#include "whole_pages.h"
 
 /* What the heap does for itself, once a request has had its memory. False if there was nothing. */
 COLD static bool do_a_chore(kheap_t *heap, bool with_upkeep)
@@ -29,6 +29,7 @@ COLD static void ask_or_refuse(kheap_t *heap, struct request *request)
 {
     heap_lock(heap);
     request->ask(heap, request);
+    reuse_page_block(heap, request);
     if (!request->block)
         caches_note_refusal(&heap->caches);
     heap_unlock(heap);
@@ -54,7 +55,7 @@ COLD static void find_room(kheap_t *heap, struct request *request)
         if (CORE_IS_FAST && should_reclaim_first(heap))
             reclaim_idle(heap, request, 1); /* taking a grant in is a step too */
         if (heap->config.grow)
-            grow_for(heap, request);
+            grow_in_any_way(heap, request);
         if (!request->block)
             guard_drain(heap, true, guard_caller(request->label));
         if (CACHES_HAVE_GATES)
@@ -123,6 +124,9 @@ OUTLINE void *place_at_once(kheap_t *heap, struct label label, size_t align, siz
         return NULL;
     heap_lock(heap);
     void *block = try_first(heap, label, align, turned_away, false);
+    if (!block && core_has_page_blocks(&heap->core))
+        block =
+            label_block(heap, core_take_page_block(&heap->core, gross_size(label), align), label);
     heap_unlock(heap);
     return block;
 }

@@ -29,7 +29,7 @@ INLINE size_t gross_size(struct label label)
 INLINE void *label_block(kheap_t *heap, void *block, struct label label)
 {
     if (TRAILER_SIZE && block)
-        trailer_write(block, backend_size(&heap->core.backend, block), label);
+        trailer_write(block, core_size(&heap->core, block), label);
     return block;
 }
 

@@ -92,6 +92,8 @@ static void *place_again(kheap_t *heap, void *block, struct label label, size_t 
         {label, {block, gross_size(label), align}, NULL, STEPS_PER_CALL, ask_to_move, is_optional},
         false};
     heap_lock(heap);
+    if (core_page_block(&heap->core, block))
+        move.request.need.block = NULL; /* it has no neighbours */
     ask_to_move(heap, &move.request);
     heap_unlock(heap);
     if (!move.request.block)
@@ -131,7 +133,7 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
     if (slid)
         resize_in_place(heap, moved, label); /* gives up the surplus */
     else if (moved != block)
-        free_slowly(heap, block, caller, KHEAP_GUARD ? 0 : usable, false);
+        free_slowly(heap, block, caller, KHEAP_GUARD || usable % PAGE == 0 ? 0 : usable, false);
     return moved;
 }
 

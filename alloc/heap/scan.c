@@ -15,15 +15,15 @@ struct scan {
     size_t capacity, lost;
 };
 
-static struct backend *scanned(const struct scan *scan)
+static struct core *scanned(const struct scan *scan)
 {
-    return &scan->survey.heap->core.backend;
+    return &scan->survey.heap->core;
 }
 
 /* An overflow may have made a trailer say anything. */
 static struct label label_of(const struct scan *scan, char *block)
 {
-    size_t usable = backend_size(scanned(scan), block);
+    size_t usable = core_size(scanned(scan), block);
     struct label label = trailer_glance(block, usable);
     label.size = min_size(label.size, without_trailer(usable));
     return label;
@@ -31,7 +31,7 @@ static struct label label_of(const struct scan *scan, char *block)
 
 static void add_waiting(struct scan *scan, char *block)
 {
-    links_of(block, backend_size(scanned(scan), block))->next = scan->waiting;
+    links_of(block, core_size(scanned(scan), block))->next = scan->waiting;
     scan->waiting = block;
 }
 
@@ -40,7 +40,7 @@ static void enrol_block(struct walk *walk, char *start, size_t size, bool live)
     struct scan *scan = CONTAINER_OF(walk, struct scan, survey.walk);
     if (!live || !is_in_use(scan->survey.heap, start, size))
         return;
-    struct tree tree = tree_of(scanned(scan), region_of(scanned(scan), start));
+    struct tree tree = tree_of(scanned(scan), core_record_of(scanned(scan), start));
     if (label_of(scan, start).record & RECORD_HELD)
         add_waiting(scan, start);
     else
@@ -53,16 +53,16 @@ static bool enrol_blocks(struct scan *scan)
     if (!regions_check(core_regions(core)))
         return false;
     FOR_EACH_REGION (record, core_regions(core))
-        *tree_of(scanned(scan), &record->region).root = 0;
+        *tree_of(scanned(scan), record).root = 0;
     return core_walk(core, &scan->survey.walk);
 }
 
 static void reach(struct scan *scan, uintptr_t word)
 {
-    struct region *region = region_of(scanned(scan), (void *)word);
-    if (!region)
+    struct region_record *record = core_record_of(scanned(scan), (void *)word);
+    if (!record)
         return;
-    struct tree tree = tree_of(scanned(scan), region);
+    struct tree tree = tree_of(scanned(scan), record);
     link_t *place = tree_find(&tree, (char *)word);
     char *block = place ? tree_block(&tree, *place) : NULL;
     if (block && word - (uintptr_t)block < max_size(label_of(scan, block).size, 1))
@@ -89,7 +89,7 @@ static void read_root(struct scan *scan, uintptr_t from, uintptr_t to)
     if (from < to)
         reach(scan, from);
     while (from && from < to) {
-        struct region_record *record = regions_from(regions_of(scanned(scan)), (void *)from);
+        struct region_record *record = regions_from(core_regions(scanned(scan)), (void *)from);
         read_words(scan, from, record ? min_size((uintptr_t)record->base, to) : to);
         from = record ? (uintptr_t)regions_top(record) : to;
     }
@@ -98,7 +98,7 @@ static void read_root(struct scan *scan, uintptr_t from, uintptr_t to)
 static void read_waiting(struct scan *scan)
 {
     for (char *block; (block = scan->waiting);) {
-        scan->waiting = links_of(block, backend_size(scanned(scan), block))->next;
+        scan->waiting = links_of(block, core_size(scanned(scan), block))->next;
         read_words(scan, (uintptr_t)block, (uintptr_t)block + label_of(scan, block).size);
     }
 }
@@ -107,7 +107,7 @@ static void read_waiting(struct scan *scan)
 static void count_lost(struct scan *scan, char *block)
 {
     kheap_t *heap = scan->survey.heap;
-    if (is_cached(heap, block, backend_size(scanned(scan), block)))
+    if (is_cached(heap, block, core_size(scanned(scan), block)))
         return;
     struct label label = label_of(scan, block);
     sites_add_lost(heap, label.record, label.size);
@@ -118,8 +118,8 @@ static void count_lost(struct scan *scan, char *block)
 static void count_unreached(struct scan *scan)
 {
     sites_start_scan(scan->survey.heap);
-    FOR_EACH_REGION (record, regions_of(scanned(scan))) {
-        struct tree tree = tree_of(scanned(scan), &record->region);
+    FOR_EACH_REGION (record, core_regions(scanned(scan))) {
+        struct tree tree = tree_of(scanned(scan), record);
         while (*tree.root)
             count_lost(scan, tree_remove(&tree, tree_lowest(&tree)));
     }

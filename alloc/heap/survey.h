@@ -42,7 +42,8 @@ INLINE bool is_cached(kheap_t *heap, const void *block, size_t usable)
 /* For a walk: whether the program has a block that the back end takes for live. */
 HELPER bool is_in_use(kheap_t *heap, char *block, size_t usable)
 {
-    return !is_cached(heap, block, usable) && !guard_judge(heap, block, usable).freed;
+    return !core_is_record(&heap->core, block) && !is_cached(heap, block, usable) &&
+           !guard_judge(heap, block, usable).freed;
 }
 
 /* Counts the block, and notes the first that the guard finds damaged. */
@@ -52,6 +53,8 @@ COLD static void count_block(struct walk *walk, char *start, size_t size, bool l
     kheap_t *heap = survey->heap;
     note_suspect(&heap->core.backend, survey->latest = start);
     survey->latest_size = size;
+    if (live && core_is_record(&heap->core, start))
+        return;
     live = live && !is_cached(heap, start, size);
     if (live) {
         struct verdict verdict = guard_judge(heap, start, size);
@@ -76,7 +79,7 @@ COLD static void count_block(struct walk *walk, char *start, size_t size, bool l
 /* The most that an allocation could be given without growth. The caller holds the lock. */
 HELPER size_t largest_request(kheap_t *heap)
 {
-    return min_size(without_trailer(backend_largest(&heap->core.backend)), REQUEST_MAX - 1);
+    return min_size(without_trailer(core_largest(&heap->core)), REQUEST_MAX - 1);
 }
 
 /* Adds the figures that need no visit, and drops the lock. */
@@ -86,9 +89,10 @@ COLD static void survey_finish(struct survey *survey, bool sound)
     struct core *core = &heap->core;
     if (sound) {
         survey->stats.largest = largest_request(heap);
-        survey->stats.regions = core_regions(core)->count;
+        survey->stats.regions =
+            core_regions(core)->count + (HAS_PAGE_BLOCKS ? core->page_blocks.count : 0);
     }
-    survey->stats.total = core_regions(core)->total;
+    survey->stats.total = core_total(core);
     survey->stats.locks = core->lock.turns;
     survey->suspect = core_regions(core)->suspect;
     heap_unlock(heap);
@@ -124,6 +128,7 @@ COLD static void survey_free_lists(struct survey *survey)
     tidy_heap(heap);
     backend_visit_free(&heap->core.backend, 0, &survey->walk);
     backend_visit_free_slots(&heap->core.backend, &survey->walk);
+    core_visit_idle_page_blocks(&heap->core, &survey->walk);
     survey_finish(survey, true);
 }
 
@@ -132,7 +137,7 @@ COLD static void blame_block(struct walk *walk, char *start, size_t size, bool l
     struct survey *survey = CONTAINER_OF(walk, struct survey, walk);
     kheap_fault_t *fault = &survey->fault;
     size_t offset = (uintptr_t)fault->address - (uintptr_t)start;
-    if (offset >= size)
+    if (offset >= size || (live && core_is_record(&survey->heap->core, start)))
         return;
     fault->size = size;
     if (!live || is_cached(survey->heap, start, size)) {
@@ -158,12 +163,12 @@ COLD static void report_misuse(kheap_t *heap, const void *block, void *caller)
     survey.fault.caller = caller;
 
     heap_lock(heap);
-    struct region *region = region_of(&heap->core.backend, block);
-    bool sound = !region || backend_walk(&heap->core.backend, region, &survey.walk);
+    struct region_record *record = core_record_of(&heap->core, block);
+    bool sound = !record || core_walk_record(&heap->core, record, &survey.walk);
     heap_unlock(heap);
 
     /* In no block: the heap's own records may have taken the place of one that was freed. */
-    bool was_a_block = region && !padding(block, GRAIN);
+    bool was_a_block = record && !padding(block, GRAIN);
     if (!survey.fault.kind && sound)
         survey.fault.kind = was_a_block ? KHEAP_FAULT_DOUBLE_FREE : KHEAP_FAULT_BAD_POINTER;
     else if (!survey.fault.kind)

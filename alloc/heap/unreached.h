@@ -19,14 +19,14 @@ union MAY_ALIAS links {
 };
 
 struct tree {
-    struct backend *backend;
+    struct core *core;
     char *start;
     link_t *root;
 };
 
-static struct tree tree_of(struct backend *backend, struct region *region)
+static struct tree tree_of(struct core *core, struct region_record *record)
 {
-    return (struct tree){backend, region->start, &regions_record(region)->spare};
+    return (struct tree){core, record->region.start, &record->spare};
 }
 
 static union links *links_of(char *block, size_t usable)
@@ -42,7 +42,7 @@ static char *tree_block(const struct tree *tree, link_t link)
 static union links *tree_links(const struct tree *tree, link_t link)
 {
     char *block = tree_block(tree, link);
-    return links_of(block, backend_size(tree->backend, block));
+    return links_of(block, core_size(tree->core, block));
 }
 
 static bool tree_outranks(const struct tree *tree, link_t one, link_t other)
@@ -100,7 +100,7 @@ static link_t *tree_find(const struct tree *tree, const char *address)
 {
     for (link_t *place = tree->root; *place;) {
         char *block = tree_block(tree, *place);
-        size_t usable = backend_size(tree->backend, block);
+        size_t usable = core_size(tree->core, block);
         if ((uintptr_t)address - (uintptr_t)block < usable)
             return place;
         union links *links = links_of(block, usable);

@@ -19,7 +19,8 @@
  * many steps as that takes.
  *
  * On top come: waiting for the lock; the observers and the guard; the hooks; the bytes that calloc
- * clears and realloc copies; and, with thousands of regions, their search, which is logarithmic.
+ * clears and realloc copies; with thousands of regions, their search, which is logarithmic;
+ * and a step for each size and alignment among the freed blocks that were a grant each.
  * A call that meets a fault, kheap_trim, and those that say so walk the heap with it locked.
  *
  * Features are macros that default to 0. Only the library needs to be compiled with them: no
@@ -59,6 +60,11 @@
 #endif
 #ifndef KHEAP_PAGES
 #define KHEAP_PAGES 0 /* kheap_pages.h */
+#endif
+#ifndef KHEAP_NO_WHOLE_PAGES
+#define KHEAP_NO_WHOLE_PAGES                                                                       \
+    0 /* saves the code that gives a block a grant to itself: see `grow`                           \
+       */
 #endif
 #ifndef KHEAP_MAX_CPUS
 #define KHEAP_MAX_CPUS 8
@@ -112,7 +118,14 @@ typedef struct {
      * starts where earlier memory ends, a block may lie across the two; with a `release` hook, for
      * up to 256 MiB on end. While grants adjoin, the heap asks only for what its free end lacks. If
      * that one does not adjoin, it is released and the heap asks for the whole block. Chaos and
-     * hybrid may ask before they must, or for more; if refused, they ask once for the least. */
+     * hybrid may ask before they must, or for more; if refused, they ask once for the least.
+     *
+     * While grants do not adjoin, a block of whole pages asks for just those, and has that grant to
+     * itself if it is aligned as the block must be. If not, the heap asks again for enough to align
+     * it, and does so at once for later ones. After a refusal, such a block asks for just its pages
+     * in any case, and so does one that needs half a page or more. The guard's and the observers'
+     * bytes count, so with them it is a page more. Once freed, the grant serves other blocks until
+     * kheap_trim releases it. */
     void *(*grow)(void *context, size_t needed, size_t *granted);
 
     /* Takes back one whole grant, with the address and size that `grow` gave. */
@@ -169,9 +182,10 @@ typedef struct {
 } kheap_stats_t;
 
 typedef struct {
-    size_t total;      /* as in kheap_stats_t */
-    size_t free;       /* never more than there is: it leaves out free slots and the caches */
-    size_t least_free; /* the lowest that it has been, or a little less */
+    size_t total; /* as in kheap_stats_t */
+    size_t free;  /* never more than there is: it leaves out free slots and the caches */
+    size_t
+        least_free; /* at most the lowest that it has been; it also leaves out freed whole grants */
 } kheap_usage_t;
 
 enum {

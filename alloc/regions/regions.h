@@ -3,6 +3,8 @@
  *   | the heap itself, in the first | record | notes | region, for the back end ...... | seams |
  *   ^ base                                                                         base + size ^
  *
+ * A page block's record lies elsewhere, and its region is empty.
+ *
  * The tree is a treap whose priorities are hashes of the addresses, so it needs no balancing state.
  * Each record is sealed with a checksum, so that kheap_check need not follow a damaged link. Memory
  * may end at the top of the address space, so base + size is never compared. The caller holds the
@@ -35,8 +37,7 @@ struct regions {
     struct region *recent; /* the latest that was looked up */
     struct region_record *root;
     size_t root_seal;
-    size_t count;
-    size_t total;        /* bytes in all of them, from base to base + size */
+    size_t count, total; /* of those that the back end has, and their bytes from base to top */
     const void *suspect; /* what a check has looked at last, or NULL */
     bool can_grow;       /* there is a grow hook, and it did not refuse last time */
 };
@@ -100,7 +101,7 @@ COLD static struct regions_link regions_link_to(struct regions *regions,
 {
     struct regions_link link = {&regions->root, &regions->root_seal};
     while (*link.to && treap_priority(*link.to) > treap_priority(record))
-        link = regions_link_of(*link.to, is_below(*link.to, record));
+        link = regions_link_of(*link.to, is_below((*link.to)->base, record->base));
     return link;
 }
 
@@ -112,7 +113,7 @@ COLD static void regions_insert(struct regions *regions, struct region_record *r
     regions_relink(link, record);
     struct regions_link low = regions_link_of(record, 0), high = regions_link_of(record, 1);
     while (tree) {
-        bool is_low = is_below(tree, record);
+        bool is_low = is_below(tree->base, record->base);
         struct regions_link end = regions_link_of(tree, is_low);
         regions_relink(is_low ? low : high, tree);
         tree = *end.to;
@@ -123,7 +124,6 @@ COLD static void regions_insert(struct regions *regions, struct region_record *r
             high = end;
     }
     regions->recent = &record->region;
-    regions->count++;
 }
 
 /* Its two children are merged in its place. The heap's first record never leaves. */
@@ -142,7 +142,6 @@ COLD static void regions_remove(struct regions *regions, const struct region_rec
             high = *link.to;
     }
     regions_relink(link, low ? low : high);
-    regions->count--;
     regions->recent = &regions->root->region;
 }
 
@@ -210,17 +209,17 @@ COLD static bool regions_check(struct regions *regions)
     regions->suspect = NULL;
     if ((regions->root_seal ^ (uintptr_t)regions->root) != (uintptr_t)regions)
         return false;
-    const struct region_record *last = NULL;
+    const char *last = NULL;
     do {
         const struct region_record *next = NULL;
         for (const struct region_record *tree = regions->root; tree;) {
             regions->suspect = tree;
             if (tree->seal != regions_checksum(tree))
                 return false;
-            next = is_below(last, tree) ? tree : next;
+            next = is_below(last, tree->base) ? tree : next;
             tree = tree->child[next != tree];
         }
-        last = next;
+        last = next ? next->base : NULL;
     } while (last);
     regions->recent = &regions->root->region;
     return true;

@@ -126,4 +126,9 @@ __attribute__((__no_sanitize_thread__)) HELPER uint64_t shared_glance(const void
     return *(const volatile glance_t *)word;
 }
 
+__attribute__((__no_sanitize_thread__)) HELPER uintptr_t shared_glance_word(const void *word)
+{
+    return *(const volatile heap_word_t *)word;
+}
+
 #endif

@@ -29,7 +29,7 @@ KERNEL_INCLUDES := -Ialloc/include -Ialloc/ports -Iarch/riscv64 -Ikernel
 KERNEL_FLAGS := -std=c11 $(OPTIMIZE) -g $(WARNINGS) $(KERNEL_INCLUDES) -mabi=lp64 -mcmodel=medany \
     -DBOOT_STACK_SIZE=$(BOOT_STACK_SIZE) -ffreestanding -fno-pie -fno-stack-protector -fno-tree-loop-distribute-patterns \
     -ffunction-sections -fdata-sections $(call feature_flags,$(KERNEL_FEATURES)) \
-    $(if $(PORT_$(KERNEL_PORT)),-DKHEAP_PORT='"$(PORT_$(KERNEL_PORT))"') \
+    $(if $(IS_DEFAULT_KERNEL),-DKHEAP_NO_WHOLE_PAGES=1) $(if $(PORT_$(KERNEL_PORT)),-DKHEAP_PORT='"$(PORT_$(KERNEL_PORT))"') \
     $(if $(and $(filter SITES SCAN,$(KERNEL_FEATURES)),$(filter-out 1,$(SITE_DEPTH))),\
         -DKHEAP_SITE_DEPTH=$(SITE_DEPTH) -fno-omit-frame-pointer -fno-optimize-sibling-calls)
 

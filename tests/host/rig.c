@@ -5,6 +5,7 @@
 #include "port.h"
 
 #define BUDGET ((size_t)MAX_GRANTS * KHEAP_PAGE_SIZE)
+#define ARENA_ALIGN MIB
 
 struct rig rig;
 _Thread_local unsigned test_cpu;
@@ -23,16 +24,22 @@ static char *next_adjoining(void)
     return top + rig.hole;
 }
 
+/* Buddy grants and single pages come from here. */
+static char *arena_start(void)
+{
+    char *end = rig.memory + rig.size;
+    return end + (-(uintptr_t)end & (ARENA_ALIGN - 1));
+}
+
 static bool *page_is_out(const char *memory)
 {
-    size_t first_pages = (rig.size + KHEAP_PAGE_SIZE - 1) / KHEAP_PAGE_SIZE;
-    return &rig.page_is_out[(size_t)(memory - rig.memory) / KHEAP_PAGE_SIZE - first_pages];
+    return &rig.page_is_out[(size_t)(memory - arena_start()) / KHEAP_PAGE_SIZE];
 }
 
 /* The first free place from a random one on. `size` is a power of two. */
 static char *anywhere(size_t size)
 {
-    char *arena = rig.memory + (rig.size + KHEAP_PAGE_SIZE - 1) / KHEAP_PAGE_SIZE * KHEAP_PAGE_SIZE;
+    char *arena = arena_start();
     size_t places = BUDGET / size, start = places ? random_below(&rig.random, places) : 0;
     for (size_t i = 0; i < places; i++) {
         char *memory = arena + (start + i) % places * size;
@@ -68,7 +75,7 @@ static void *grow(void *context, size_t needed, size_t *granted)
     pthread_mutex_lock(&mutex);
     rig.grow_calls++;
     char *memory = find_grant(&needed);
-    rig.refused = !memory;
+    rig.refused |= !memory;
     if (memory) {
         memset(memory, 0xee, needed < MIB ? needed : MIB);
         rig.grant[rig.grant_count++] = (struct grant){memory, *granted = needed};
@@ -136,8 +143,8 @@ int rig_teardown(void **state)
 kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config)
 {
     assert_int_equal(rig_teardown(NULL), 0);
-    rig.memory =
-        aligned_alloc(KHEAP_PAGE_SIZE, (size | 4095) + 1 + (growth > SCATTERED ? BUDGET : 0));
+    rig.memory = aligned_alloc(KHEAP_PAGE_SIZE,
+                               (size | 4095) + 1 + (growth > SCATTERED ? BUDGET + ARENA_ALIGN : 0));
     memset(rig.memory, 0xee, size < MIB ? size : MIB);
     rig.size = size;
     rig.growth = growth;

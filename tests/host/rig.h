@@ -42,7 +42,7 @@ enum growth {
     FIXED,
     SCATTERED,    /* exactly what is asked, never adjoining */
     ADJOINING,    /* exactly what is asked, after the last grant */
-    BUDDY,        /* a power of two, aligned to itself, from anywhere */
+    BUDDY,        /* a power of two, aligned to itself up to a MiB, from anywhere */
     SINGLE_PAGES, /* from anywhere; it refuses more */
     GROWTH_KINDS,
 };
@@ -56,7 +56,7 @@ extern struct rig {
     size_t least_grant;
     size_t hole; /* left before the next adjoining grant */
     size_t grow_calls, grant_count, granted;
-    bool refused; /* by the latest call of the hook */
+    bool refused; /* by the hook, since a test cleared this */
     uint64_t random;
     bool page_is_out[MAX_GRANTS];
     struct grant {

@@ -20,7 +20,8 @@ TEST(one_exact_grant_is_enough)
                 assert_non_null(block);
                 assert_true(rig_owns(block, size));
                 assert_int_equal((uintptr_t)block % aligns[i], 0);
-                assert_int_equal(rig.grow_calls, 1);
+                bool found_unaligned = !under && aligns[i] > 16; /* as these grants are */
+                assert_in_range(rig.grow_calls, 1, 1u + found_unaligned);
             }
 }
 
@@ -129,6 +130,92 @@ TEST(single_pages_are_enough_for_small_blocks)
     assert_true(rig.budget == 0 && kheap_check(heap));
 }
 
+/* A trailer makes such a block a page longer, which a buddy allocator doubles. */
+TEST(whole_pages_cost_what_they_are)
+{
+    for (size_t size = 4 * KIB; size <= 64 * KIB && !TRAILERS; size *= 2)
+        for (size_t align = 16; align <= size; align = align < size ? size : 2 * size) {
+            kheap_t *heap = rig_open(32 * KIB, BUDDY);
+            void *blocks[150];
+            for (int again = 0; again < 2; again++) {
+                size_t calls = rig.grow_calls;
+                for (size_t i = 0; i < COUNT(blocks); i++) {
+                    blocks[i] = kheap_alloc_aligned(heap, size, align);
+                    assert_true(blocks[i] && (uintptr_t)blocks[i] % align == 0);
+                    memset(blocks[i], (int)i, size);
+                }
+                assert_true(COUNT(blocks) * size >= rig.granted / 10 * 9);
+                assert_true(!again || rig.grow_calls <= calls + 2); /* hybrid makes a cache */
+                for (size_t i = 0; i < COUNT(blocks); i++) {
+                    assert_filled(blocks[i], size, (int)i);
+                    kheap_free(heap, blocks[i]);
+                }
+            }
+            kheap_trim(heap);
+            assert_true(!rig.granted && kheap_check(heap));
+        }
+}
+
+TEST(a_hook_of_single_pages_serves_a_page_and_its_aligned_half)
+{
+    for (size_t size = 2048; size <= (TRAILERS ? 2048 : 4096); size *= 2) {
+        kheap_t *heap = rig_open(32 * KIB, SINGLE_PAGES);
+        size_t most = RELEASED_BACKEND ? 10 : 500; /* their records cannot have more room */
+        for (size_t count = 0; count < most; count++) {
+            void *block = kheap_alloc_aligned(heap, size, size);
+            assert_true(block && (uintptr_t)block % size == 0 && rig_owns(block, size));
+        }
+        assert_true(kheap_check(heap));
+    }
+}
+
+TEST(a_block_that_is_a_grant_is_a_block_like_any_other)
+{
+    kheap_t *heap = rig_open_with(32 * KIB, BUDDY, (kheap_config_t){.quarantine_bytes = 1});
+    char *stale = alloc_filled(100, 0);
+    kheap_free(heap, stale);
+    char *block = memset(kheap_alloc_aligned(heap, 64 * KIB, 64 * KIB), 7, 64 * KIB);
+    assert_int_equal(rig.granted, TRAILERS ? 128 * KIB : 64 * KIB);
+    kheap_free(heap, stale); /* where its record may be now */
+    expect_fault(KHEAP_FAULT_DOUBLE_FREE, stale);
+    kheap_free(heap, block + 4096);
+    expect_fault(KHEAP_FAULT_BAD_POINTER, block + 4096);
+    assert_true(rig_stats().blocks == 1 && kheap_resize(heap, block, 60 * KIB));
+
+    char *moved = kheap_realloc(heap, block, 256 * KIB);
+    assert_filled(moved, 60 * KIB, 7);
+    kheap_free(heap, block);
+    expect_fault(KHEAP_FAULT_DOUBLE_FREE, block);
+    kheap_free(heap, moved);
+    kheap_free(heap, kheap_alloc(heap, 1)); /* pushes that out of the quarantine */
+    rig.budget = 0;
+    assert_true(kheap_largest(heap) >= 256 * KIB && rig_free_bytes() >= 320 * KIB);
+    char *again = kheap_alloc_with(heap, 64 * KIB, 64 * KIB, KHEAP_NO_WAIT);
+    assert_true(TRAILERS ? again != NULL : again == block);
+    for (size_t count = 0; count < 150; count++)
+        alloc_filled(500, 1);
+    assert_true(kheap_check(heap));
+}
+
+TEST(an_unaligned_hook_is_found_out_once)
+{
+    kheap_t *heap = rig_open(32 * KIB, SCATTERED);
+    for (size_t count = 0; count < 30; count++)
+        assert_int_equal((uintptr_t)kheap_alloc_aligned(heap, 32 * KIB, 32 * KIB) % (32 * KIB), 0);
+    assert_true(rig_stats().blocks == 30 && rig.grow_calls <= 31);
+}
+
+/* As the example of docs/porting.md has always expected. */
+TEST(a_heap_that_grows_in_one_piece_stays_so)
+{
+    if (backend_is("buddy") || backend_is("slab") || RELEASED_BACKEND)
+        return; /* they cannot lengthen a region, or not by what it lacks */
+    kheap_t *heap = rig_open(32 * KIB, ADJOINING);
+    kheap_free(heap, alloc_filled(MIB, 1));
+    assert_int_equal(rig_stats().regions, 1);
+    assert_true(TRAILERS || kheap_trim(heap) > MIB);
+}
+
 /* Pages from one run, of which the rest of the kernel may take some. */
 static struct {
     _Alignas(4096) char memory[16 * MIB];
@@ -186,7 +273,8 @@ TEST(a_release_like_sbrk_gets_the_top_grant_first)
     kheap_t *heap = kheap_create(run.memory, run.top, &config);
     void *blocks[200] = {0};
     size_t released = 0;
-    for (uint64_t turn = 0, random = 1; turn < 3000; turn++) {
+    uint64_t random = 1;
+    for (size_t turn = 0; turn < 3000; turn++) {
         void **block = &blocks[random_below(&random, COUNT(blocks))];
         kheap_free(heap, *block);
         size_t size = turn % 4 ? random_below(&random, 500) : (1 + turn / 4 % 9) * 4096;
@@ -272,4 +360,7 @@ SUITE(CASE(only_a_refusal_ends_the_growth), CASE(single_pages_are_enough_for_sma
       CASE(a_refusal_is_not_retried), CASE(trim_returns_every_unused_grant),
       CASE(an_added_region_is_never_released), CASE(hundreds_of_regions_work),
       CASE(each_growth_may_fail_in_turn), CASE(a_short_grant_goes_back),
-      CASE(a_release_like_sbrk_gets_the_top_grant_first))
+      CASE(a_heap_that_grows_in_one_piece_stays_so), CASE(whole_pages_cost_what_they_are),
+      CASE(a_hook_of_single_pages_serves_a_page_and_its_aligned_half),
+      CASE(a_block_that_is_a_grant_is_a_block_like_any_other),
+      CASE(an_unaligned_hook_is_found_out_once), CASE(a_release_like_sbrk_gets_the_top_grant_first))

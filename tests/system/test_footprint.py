@@ -9,12 +9,14 @@ RISCV = "riscv64-unknown-elf-gcc -mcmodel=medany".split()
 RV32 = RISCV + ["-march=rv32imc_zicsr", "-mabi=ilp32"]
 RV64 = RISCV + ["-march=rv64imac_zicsr", "-mabi=lp64"]
 INLINE_PORT = ["-DKHEAP_SMP=1", '-DKHEAP_PORT="kheap_port_riscv_s.h"']
+LEAN = ["-DKHEAP_NO_WHOLE_PAGES=1"]
 BARE = ["-ffreestanding", "-nostdlib", "-ffunction-sections", "-fdata-sections"]
 
 
 @pytest.mark.parametrize("alloc, flags, most", [
-    ("hybrid", RV32 + ["-Os"], 14), ("tlsf", RV32 + ["-Os"], 4), ("hybrid", RV64 + ["-O2"] + INLINE_PORT, 22)],
-    ids=["hybrid-rv32", "tlsf-rv32", "hybrid-port"])
+    ("hybrid", RV32 + ["-Os"] + LEAN, 14), ("tlsf", RV32 + ["-Os"] + LEAN, 4), ("hybrid", RV32 + ["-Os"], 15.5),
+    ("tlsf", RV32 + ["-Os"], 6), ("hybrid", RV64 + ["-O2"] + INLINE_PORT, 22)],
+    ids=["hybrid-lean", "tlsf-lean", "hybrid-rv32", "tlsf-rv32", "hybrid-port"])
 def test_create_alloc_and_free_link_little(dist, alloc, flags, most):
     folder = dist(alloc)
     run(*flags, *BARE, "-Wl,--gc-sections,--unresolved-symbols=ignore-all,-e,kheap_create,-u,kheap_alloc,-u,kheap_free",
@@ -23,31 +25,38 @@ def test_create_alloc_and_free_link_little(dist, alloc, flags, most):
 
 
 def call_graph(folder, *command):
-    """Each function's frame, and its callees. A call through a pointer may reach any of ours that can be passed."""
+    """Each function's frame, and its callees."""
     run(*command, "-fcallgraph-info=su", "-c", "kheap.c", cwd=folder)
     text = (folder / "kheap.ci").read_text().replace("kheap.c:", "")
     frames = {name: int(size) for name, size in re.findall(r'title: "([^"]+)" label: "[^"]*?(\d+) bytes', text)}
     callees = {name: set() for name in frames}
     for caller, callee in re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', text):
-        if callee != "__indirect_call":
-            callees[caller].add(callee)
-        elif "walk" in caller:
-            callees[caller] |= {"blame_block", "note_if_live"} & set(frames)
-        elif re.match("reclaim|call_grow|ask_or", caller):
-            callees[caller] |= {name for name in frames if re.match("ask_(plainly|aligned|to_move)", name)}
+        callees[caller].add(callee)
     return frames, callees
+
+
+# The functions that make a request, and how that then asks for room.
+ASKS = {"place_plain": "ask_plainly", "place_aligned": "ask_aligned", "place_again": "ask_to_move",
+        "reallocate": "ask_to_move", "make_page_block": "ask_for_record"}
+
+
+def deepest_stack(frames, callees, call):
+    """A call through a pointer reaches the request's way of asking, or a fault's visitors. Hooks are the user's."""
+    @cache
+    def deepest(name, ask):  # recursion would never end here
+        stem = name.split(".")[0]
+        ask, reached = ASKS.get(stem, ask), set(callees.get(name, ()))
+        if "__indirect_call" in reached:
+            reached |= {"blame_block", "note_if_live"} if "walk" in stem else {ask}
+        return frames.get(name, 0) + max((deepest(callee, ask) for callee in reached - {stem, None}), default=0)
+    return deepest(call, None)
 
 
 @pytest.mark.parametrize("alloc", ["hybrid", "tlsf"])
 def test_an_unoptimised_call_needs_under_a_kib_of_stack(dist, alloc):
-    frames, callees = call_graph(dist(alloc), *RV32, "-ffreestanding", "-O0", "-DKHEAP_PAGES=1")
-
-    @cache
-    def deepest(name):  # recursion would never end here
-        return frames.get(name, 0) + max(map(deepest, callees.get(name, ())), default=0)
-
-    for name in ("free", "realloc", "alloc", "alloc_aligned", "add_region", "trim", "pages_add", "pages_alloc"):
-        assert 100 < deepest(f"kheap_{name}") < 1024, name
+    graph = call_graph(dist(alloc), *RV32, "-ffreestanding", "-O0", "-DKHEAP_PAGES=1")
+    for name in "free realloc resize alloc alloc_aligned alloc_with add_region trim pages_add pages_alloc".split():
+        assert 100 < deepest_stack(*graph, f"kheap_{name}") < 1024, name
 
 
 def test_no_bounded_step_is_left_to_the_c_librarys_memset(dist):

@@ -65,7 +65,7 @@ COLD static void tables_move_away(struct backend *hybrid, size_t leaves)
     hide_neighbours(hybrid, (char *)page_map_users(&hybrid->view.map), &hidden);
     if (tables) {
         hide_neighbours(hybrid, (char *)tables, &hidden);
-        moved = hybrid_reserve(hybrid, TABLES_SIZE, GRAIN);
+        moved = backend_reserve(hybrid, TABLES_SIZE, GRAIN);
     }
     if (map_start(hybrid, (struct page_map){.places = 2 * leaves})) {
         while (!map_blank_some(&hybrid->upkeep))
@@ -125,7 +125,8 @@ COLD HELPER void backend_review_regions(struct backend *hybrid)
     if (upkeep->stage == MAP_OUTGROWN)
         upkeep->stage = MAP_SETTLED;
     FOR_EACH_REGION (record, regions_of(hybrid))
-        tables_follow(hybrid, &record->region, NULL);
+        if (record->region.start != record->region.end)
+            tables_follow(hybrid, &record->region, NULL);
 }
 
 #endif

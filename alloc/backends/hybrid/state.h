@@ -70,15 +70,15 @@ INLINE void *as_reserved(void *payload)
     return payload;
 }
 
-static void *hybrid_reserve(struct backend *hybrid, size_t size, size_t align)
+INLINE bool backend_is_cached(struct backend *hybrid)
 {
-    void *payload = store_take_aligned(&hybrid->store, units_for(size), align);
-    return payload ? as_reserved(payload) : NULL;
+    return hybrid->small_limit;
 }
 
 HELPER void *backend_reserve(struct backend *hybrid, size_t size, size_t align)
 {
-    return hybrid->small_limit ? hybrid_reserve(hybrid, size, align) : NULL;
+    void *payload = store_take_aligned(&hybrid->store, units_for(size), align);
+    return payload ? as_reserved(payload) : NULL;
 }
 
 HELPER void backend_unreserve(struct backend *hybrid, void *reserved)

@@ -99,7 +99,7 @@ static void map_let_go(struct backend *hybrid, const struct page_map *map)
 /* Starts to replace the map by one of this shape. False if there is no room. */
 COLD static bool map_start(struct backend *hybrid, struct page_map map)
 {
-    size_t *users = hybrid_reserve(hybrid, sizeof *users + page_map_bytes(&map), GRAIN);
+    size_t *users = backend_reserve(hybrid, sizeof *users + page_map_bytes(&map), GRAIN);
     if (!users)
         return false;
     *users = 1;
@@ -154,7 +154,7 @@ COLD static void tables_start(struct backend *hybrid)
 {
     hybrid->upkeep.stage = MAP_SETTLED;
     if (!hybrid->tables) {
-        if (!(hybrid->tables = hybrid_reserve(hybrid, TABLES_SIZE, GRAIN)))
+        if (!(hybrid->tables = backend_reserve(hybrid, TABLES_SIZE, GRAIN)))
             return;
         fill_words(hybrid->tables, TABLES_SIZE, 0);
         for (size_t size_class = 0; size_class < SLOT_CLASSES; size_class++)

@@ -1,0 +1,103 @@
+/* What the layers above do with a block, whether it is the back end's or a page block. */
+#ifndef KHEAP_CORE_BLOCKS_H
+#define KHEAP_CORE_BLOCKS_H
+
+#include "page_blocks.h"
+
+/* Of a live block. */
+INLINE size_t core_size(struct core *core, void *block)
+{
+    struct page_block *pages = core_page_block(core, block);
+    return pages ? page_block_size(pages) : backend_size(&core->backend, block);
+}
+
+/* The same, or 0 for any other address. */
+INLINE size_t core_measure(struct core *core, void *address)
+{
+    struct region *region = region_of(&core->backend, address);
+    if (unlikely(!region)) {
+        struct page_block *pages = core_page_block(core, address);
+        return pages ? page_block_size(pages) : 0;
+    }
+    if (unlikely(!backend_is_live(&core->backend, region, address) ||
+                 core_is_record(core, address)))
+        return 0;
+    backend_learn(&core->backend, region, address);
+    return backend_size(&core->backend, address);
+}
+
+/* The same or 0, for a CPU whose own view of the back end may be missing or out of date. */
+HELPER size_t core_known_size(struct core *core, void *address)
+{
+    (void)core, (void)address;
+#if CORE_IS_FAST && MANY_CPUS
+    struct found_block found;
+    if (backend_find(backend_view(&core->backend), address, &found))
+        return found.usable;
+#endif
+    return 0;
+}
+
+/* Frees a live block if it is a page block. */
+INLINE bool core_free_page_block(struct core *core, void *block, size_t usable)
+{
+    struct page_block *pages = likely(usable % PAGE) ? NULL : core_page_block(core, block);
+    if (pages)
+        core_idle_page_block(core, pages);
+    return pages;
+}
+
+/* A page block stays while more than half of it is wanted. */
+HELPER bool core_resize(struct core *core, void *block, size_t size)
+{
+    struct page_block *pages = core_page_block(core, block);
+    if (pages)
+        return size <= page_block_size(pages) && size > page_block_size(pages) / 2;
+    bool resized = backend_resize(&core->backend, block, size);
+    core_note_low_water(core);
+    return resized;
+}
+
+/* Bytes that the heap has. */
+HELPER size_t core_total(struct core *core)
+{
+    return core_regions(core)->total + (HAS_PAGE_BLOCKS ? core->page_blocks.bytes : 0);
+}
+
+HELPER size_t core_largest(struct core *core)
+{
+    return max_size(backend_largest(&core->backend), core_longest_idle_page_block(core));
+}
+
+/* The record of the region or the page block that holds `address`, or NULL. */
+HELPER struct region_record *core_record_of(struct core *core, const void *address)
+{
+    struct region *region = region_of(&core->backend, address);
+    if (region || !core_has_page_blocks(core))
+        return region ? regions_record(region) : NULL;
+    struct region_record *record = regions_from(core_regions(core), address);
+    return page_block_of(record) && !is_below(address, record->base) ? record : NULL;
+}
+
+/* Visits the blocks in a record's memory. False if they are damaged. */
+HELPER bool core_walk_record(struct core *core, struct region_record *record, struct walk *walk)
+{
+    struct page_block *pages = page_block_of(record);
+    note_suspect(&core->backend, record->region.start);
+    if (pages)
+        walk->visit(walk, record->base, page_block_size(pages), !pages->is_idle);
+    return pages || backend_walk(&core->backend, &record->region, walk);
+}
+
+/* Visits every block. False if the heap is damaged. */
+COLD static bool core_walk(struct core *core, struct walk *walk)
+{
+    if (!regions_check(core_regions(core)) || !core_check_page_blocks(core))
+        return false;
+    FOR_EACH_REGION (record, core_regions(core))
+        if (!core_walk_record(core, record, walk))
+            return false;
+    return true;
+}
+
+#endif

@@ -1,0 +1,201 @@
+/* Page blocks: blocks that are a whole grant each, so that whole pages cost no more than that.
+ *
+ * The back end knows nothing of them. Each has a record in the tree of regions, with an empty
+ * region, and that record is a small block of the back end's. A freed one stays in the heap, idle,
+ * until it serves again, or becomes a region for other blocks or for a trim. */
+#ifndef KHEAP_PAGE_BLOCKS_H
+#define KHEAP_PAGE_BLOCKS_H
+
+#include "growth.h"
+
+#define HAS_PAGE_BLOCKS (!KHEAP_NO_WHOLE_PAGES)
+
+/* Idle ones are on a list with one of each kind, the shortest first. */
+struct page_block {
+    struct region_record record;
+    struct page_block *longer; /* the next kind */
+    struct page_block *alike;  /* more of this one */
+    bool is_idle;
+};
+
+/* More than they need. It keeps them out of slabs, so that a single page has room for some. */
+#define PAGE_BLOCK_ALIGN (2 * GRAIN)
+
+ALWAYS_INLINE bool core_has_page_blocks(const struct core *core)
+{
+    return HAS_PAGE_BLOCKS && unlikely(core->page_blocks.bytes);
+}
+
+/* NULL for a region's record. */
+HELPER struct page_block *page_block_of(struct region_record *record)
+{
+    bool is_one = HAS_PAGE_BLOCKS && record && record->region.start == record->base;
+    return is_one ? CONTAINER_OF(record, struct page_block, record) : NULL;
+}
+
+HELPER size_t page_block_size(const struct page_block *block)
+{
+    return round_down(block->record.size, PAGE);
+}
+
+/* Its size and alignment in one number. */
+HELPER size_t page_block_kind(const struct page_block *block)
+{
+    return page_block_size(block) + lowest_bit((uintptr_t)block->record.base);
+}
+
+OUTLINE struct page_block *core_search_page_block(struct core *core, const void *address)
+{
+    struct page_block *block = page_block_of(regions_from(core_regions(core), address));
+    return block && block->record.base == address && !block->is_idle ? block : NULL;
+}
+
+/* The live one that starts at `address`, or NULL. */
+INLINE struct page_block *core_page_block(struct core *core, const void *address)
+{
+    return core_has_page_blocks(core) ? core_search_page_block(core, address) : NULL;
+}
+
+OUTLINE bool core_search_record(struct core *core, void *block)
+{
+    if (core_search_page_block(core, block) ||
+        backend_size(&core->backend, block) < sizeof(struct page_block))
+        return false;
+    const struct page_block *perhaps = block;
+    void *base = (void *)shared_glance_word(&perhaps->record.base);
+    return page_block_of(regions_from(core_regions(core), base)) == perhaps;
+}
+
+/* Whether a live block is such a record, and not the user's. A fast back end reserves them, so to
+ * it they are not live. */
+ALWAYS_INLINE bool core_is_record(struct core *core, void *block)
+{
+    return !CORE_IS_FAST && core_has_page_blocks(core) && core_search_record(core, block);
+}
+
+/* Room for a record, or NULL. */
+COLD HELPER struct page_block *core_alloc_record(struct core *core)
+{
+    struct page_block *room = backend_reserve(&core->backend, sizeof *room, PAGE_BLOCK_ALIGN);
+    core_note_low_water(core);
+    return room;
+}
+
+/* Makes a live one out of a grant, with its record in `block`. */
+COLD HELPER void core_add_page_block(struct core *core, struct page_block *block, char *memory,
+                                     size_t size)
+{
+    fill_words(block, sizeof *block, 0);
+    block->record.region.start = block->record.region.end = block->record.base = memory;
+    block->record.size = block->record.limit = size;
+    regions_seal(&block->record);
+    regions_insert(core_regions(core), &block->record);
+    core->page_blocks.count++;
+    core->page_blocks.bytes += size;
+}
+
+COLD HELPER void core_idle_page_block(struct core *core, struct page_block *block)
+{
+    size_t kind = page_block_kind(block);
+    struct page_block **link = &core->page_blocks.idle;
+    while (*link && page_block_kind(*link) < kind)
+        link = &(*link)->longer;
+    block->alike = *link && page_block_kind(*link) == kind ? *link : NULL;
+    block->longer = block->alike ? block->alike->longer : *link;
+    block->is_idle = true;
+    *link = block;
+    core->page_blocks.idle_bytes += page_block_size(block);
+}
+
+/* Takes the one at `link` off the list, which makes it live. */
+COLD HELPER struct page_block *core_wake_page_block(struct core *core, struct page_block **link)
+{
+    struct page_block *block = *link;
+    *link = block->alike ? block->alike : block->longer;
+    if (block->alike)
+        block->alike->longer = block->longer;
+    block->is_idle = false;
+    core->page_blocks.idle_bytes -= page_block_size(block);
+    return block;
+}
+
+/* Makes a region out of the idle one at `link`, which is long enough for that. */
+COLD HELPER void core_dissolve_page_block(struct core *core, struct page_block **link)
+{
+    struct page_block *block = core_wake_page_block(core, link);
+    char *memory = block->record.base;
+    size_t size = block->record.size;
+    regions_remove(core_regions(core), &block->record);
+    backend_unreserve(&core->backend, block);
+    core->page_blocks.count--;
+    core->page_blocks.bytes -= size;
+    core_take_in(core, memory, size, 0, !core->gives_back);
+}
+
+/* The link to the shortest idle one that holds such a block, or has `enough` bytes; or NULL. */
+COLD HELPER struct page_block **core_find_page_block(struct core *core, size_t size, size_t align,
+                                                     size_t enough)
+{
+    for (struct page_block **link = &core->page_blocks.idle; *link; link = &(*link)->longer)
+        if ((*link)->record.size >= enough ||
+            (page_block_size(*link) >= size && !padding((*link)->record.base, align)))
+            return link;
+    return NULL;
+}
+
+/* An idle one that such a block fills by half at least, or NULL. */
+COLD HELPER void *core_take_page_block(struct core *core, size_t size, size_t align)
+{
+    struct page_block **link = core_find_page_block(core, size, align, SIZE_MAX);
+    bool fills = link && page_block_size(*link) / 2 <= size;
+    return fills ? core_wake_page_block(core, link)->record.base : NULL;
+}
+
+/* For a trim, which then finds their grants as it does any other. */
+COLD HELPER void core_dissolve_page_blocks(struct core *core)
+{
+    for (struct page_block **link = &core->page_blocks.idle; HAS_PAGE_BLOCKS && *link;) {
+        if ((*link)->record.size >= core_lone_grant(core, REGION_MIN))
+            core_dissolve_page_block(core, link);
+        else /* too short for a region's notes */
+            link = &(*link)->longer;
+    }
+}
+
+COLD HELPER size_t core_longest_idle_page_block(struct core *core)
+{
+    size_t longest = 0;
+    for (struct page_block *block = core->page_blocks.idle; HAS_PAGE_BLOCKS && block;
+         block = block->longer)
+        longest = page_block_size(block);
+    return longest;
+}
+
+COLD HELPER void core_visit_idle_page_blocks(struct core *core, struct walk *walk)
+{
+    for (struct page_block *kind = core->page_blocks.idle; HAS_PAGE_BLOCKS && kind;
+         kind = kind->longer)
+        for (struct page_block *block = kind; block; block = block->alike)
+            walk->visit(walk, block->record.base, page_block_size(block), false);
+}
+
+/* After regions_check. A cycle cannot pass, as it would hold too many bytes. */
+COLD HELPER bool core_check_page_blocks(struct core *core)
+{
+    size_t left = core->page_blocks.idle_bytes;
+    for (struct page_block *kind = core->page_blocks.idle; HAS_PAGE_BLOCKS && kind;
+         kind = kind->longer)
+        for (struct page_block *block = kind; block; block = block->alike) {
+            if (padding(block, GRAIN) || !region_of(&core->backend, block) ||
+                !region_of(&core->backend, &block->is_idle) ||
+                page_block_of(regions_from(core_regions(core), block->record.base)) != block)
+                return false;
+            note_suspect(&core->backend, block);
+            if (!block->is_idle || page_block_size(block) > left)
+                return false;
+            left -= page_block_size(block);
+        }
+    return !HAS_PAGE_BLOCKS || !left;
+}
+
+#endif

@@ -1,0 +1,121 @@
+/* Growing by a grant of exactly a block's size, and using such grants again. */
+#ifndef KHEAP_WHOLE_PAGES_H
+#define KHEAP_WHOLE_PAGES_H
+
+#include "grow.h"
+
+/* An idle page block is to a request what a new grant is. The caller holds the lock. */
+COLD static void reuse_page_block(kheap_t *heap, struct request *request)
+{
+    if (!HAS_PAGE_BLOCKS || request->block || !heap->core.page_blocks.idle)
+        return;
+    struct core *core = &heap->core;
+    const struct core_need *need = &request->need;
+    size_t for_region = core_grant_for(core, need, NULL, false);
+    struct page_block **link = core_find_page_block(core, need->size, need->align, for_region);
+    if (link && (*link)->record.size < for_region) {
+        char *block = core_wake_page_block(core, link)->record.base;
+        request->block = label_block(heap, block, request->label);
+    } else if (link) {
+        core_dissolve_page_block(core, link);
+        request->steps -= CORE_IS_FAST && request->steps;
+        request->ask(heap, request);
+    }
+}
+
+COLD static void ask_for_record(kheap_t *heap, struct request *request)
+{
+    request->block = core_alloc_record(&heap->core);
+}
+
+/* The bytes to ask for, or 0. Before anything has been `refused`, that is only for whole pages that
+ * the hook can be expected to align, and not to put at the end of a region. After a refusal it is
+ * also for a block that needs half a page. The caller holds the lock. */
+COLD static size_t plan_page_block(struct core *core, const struct request *request, size_t refused)
+{
+    const struct core_need *need = &request->need;
+    size_t pages = round_up(need->size, PAGE);
+    bool is_whole = request->label.size && request->label.size % PAGE == 0;
+    bool is_wanted =
+        refused == SIZE_MAX
+            ? !core->adjoining && is_whole && !(core->page_blocks.misaligned & (need->align - 1))
+            : is_whole || (pages == PAGE && max_size(need->size, need->align) >= PAGE / 2);
+    return is_wanted && !request->block && need->align <= pages && pages < refused &&
+                   pages < core_grant_for(core, need, NULL, false)
+               ? pages
+               : 0;
+}
+
+/* The caller holds the lock. */
+COLD static bool suits_page_block(struct core *core, const struct grant *grant,
+                                  const struct core_need *need)
+{
+    uintptr_t low_bits = (uintptr_t)grant->memory & (max_size(need->align, GRAIN) - 1);
+    core->page_blocks.misaligned |= (uint32_t)low_bits;
+    return !low_bits && is_valid_range(grant->memory, grant->size) &&
+           !core_overlaps(core, grant->memory, grant->size) &&
+           round_down(grant->size, PAGE) >= need->size &&
+           grant->size < core_grant_for(core, need, grant->memory, true); /* or a region would do */
+}
+
+/* False if there is no room for its record. That may need a grant of its own, which is asked for
+ * second so that a refusal leaves the heap as it was. */
+COLD static bool make_page_block(kheap_t *heap, struct request *request, const struct grant *grant)
+{
+    struct request record = {{0},
+                             {NULL, sizeof(struct page_block), PAGE_BLOCK_ALIGN},
+                             NULL,
+                             request->steps,
+                             ask_for_record,
+                             false};
+    heap_lock(heap);
+    ask_for_record(heap, &record);
+    heap_unlock(heap);
+    grow_for(heap, &record);
+    if (!record.block)
+        return false;
+    heap_lock(heap);
+    core_regions(&heap->core)->can_grow = true;
+    core_add_page_block(&heap->core, record.block, grant->memory, grant->size);
+    request->block = label_block(heap, grant->memory, request->label);
+    request->steps = record.steps;
+    heap_unlock(heap);
+    return true;
+}
+
+/* Idle page blocks, then the hook. Returns false if that is not worth asking in another way. */
+COLD static bool try_page_block(kheap_t *heap, struct request *request, size_t refused)
+{
+    struct core *core = &heap->core;
+    heap_lock(heap);
+    reuse_page_block(heap, request);
+    size_t pages = plan_page_block(core, request, refused);
+    bool fails = pages && growth_is_due(core);
+    heap_unlock(heap);
+    if (!pages || fails)
+        return !fails;
+
+    struct grant grant;
+    call_grow_hook(heap, pages, &grant);
+    heap_lock(heap);
+    bool suits = suits_page_block(core, &grant, &request->need);
+    bool adjoins = grant.memory == core->frontier && grant.size == pages;
+    heap_unlock(heap);
+    if (suits && make_page_block(heap, request, &grant))
+        return true;
+    /* It is a grant like any other. If it shows that the heap can grow in one piece, the request
+     * waits, so that the heap ends up with the margin that the usual way asks for. */
+    bool given = take_grant(heap, &grant, pages, &request->need, adjoins ? NULL : request);
+    return !suits && (given || adjoins);
+}
+
+ALWAYS_INLINE void grow_in_any_way(kheap_t *heap, struct request *request)
+{
+    if (HAS_PAGE_BLOCKS && !try_page_block(heap, request, SIZE_MAX))
+        return;
+    size_t refused = grow_for(heap, request);
+    if (HAS_PAGE_BLOCKS && refused < SIZE_MAX)
+        try_page_block(heap, request, refused);
+}
+
+#endif
