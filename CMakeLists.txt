@@ -28,7 +28,7 @@ if(NOT backend_file MATCHES "\\.c$" OR NOT EXISTS "${backend_file}")
 endif()
 target_compile_definitions(kheap PRIVATE "KHEAP_BACKEND=\"${backend_file}\"")
 
-foreach(feature SMP GUARD SCOPES SITES SCAN EVENTS GC MALLOC PAGES)
+foreach(feature SMP GUARD HARDEN WIPE POISON SCOPES SITES SCAN EVENTS GC MALLOC PAGES)
   option(KHEAP_${feature} "Turn KHEAP_${feature} on: see kheap.h" OFF)
   if(KHEAP_${feature})
     target_compile_definitions(kheap PUBLIC KHEAP_${feature}=1)

@@ -40,7 +40,7 @@ in_range TIMEOUT "$timeout" 0 86400
 one_of ICOUNT "$icount" "0 1"
 one_of KERNEL_PORT "${10}" "inline linked timed"
 for feature in $features; do
-    one_of FEATURES "$feature" "SMP GUARD SCOPES SITES SCAN EVENTS GC MALLOC PAGES" ", with spaces between"
+    one_of FEATURES "$feature" "SMP GUARD HARDEN WIPE POISON SCOPES SITES SCAN EVENTS GC MALLOC PAGES" ", with spaces between"
 done
 
 mebibytes=$("$root/scripts/mebibytes.sh" "$mem") || reject MEM "$mem" "a size such as 32M or 1G"

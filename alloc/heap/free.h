@@ -3,6 +3,7 @@
 #define KHEAP_FREE_H
 
 #include "../observe/observe.h"
+#include "forget.h"
 #include "survey.h"
 
 /* As CALLER, for the start of a function that is never inlined. On RISC-V the builtin makes GCC
@@ -99,11 +100,21 @@ INLINE bool free_to_cache(kheap_t *heap, struct cache_use use, void *block,
     return taken;
 }
 
+/* What is no sound block is left as it is, for the free to report. */
+OUTLINE void forget_block(kheap_t *heap, void *block)
+{
+    size_t usable = block ? measure_block(heap, block) : 0;
+    if (usable)
+        forget_bytes(block, 0, trailer_read(block, usable).size);
+}
+
 /* A slot has a branch of its own, so that it pays for nothing that the others need. */
 ALWAYS_INLINE void deallocate(kheap_t *heap, void *block)
 {
-    /* A port may make a call, which would overwrite the return address. */
-    void *caller = KHEAP_SMP ? caller_on_entry() : NULL;
+    const bool may_call = KHEAP_SMP || FORGETS; /* which would overwrite the return address */
+    void *caller = may_call ? caller_on_entry() : NULL;
+    if (FORGETS)
+        forget_block(heap, block);
     struct cache_use use;
     struct found_block found;
     size_t known = 0;
@@ -119,7 +130,7 @@ ALWAYS_INLINE void deallocate(kheap_t *heap, void *block)
             return;
         known = found.usable;
     }
-    free_slowly(heap, block, KHEAP_SMP ? caller : caller_on_entry(), known, true);
+    free_slowly(heap, block, may_call ? caller : caller_on_entry(), known, true);
 }
 
 #endif

@@ -7,6 +7,9 @@
 
 #define SHORT_BLOCK_MAX 256
 
+/* Not where the observers would take the lock themselves, or a wipe keep interrupts off. */
+#define MOVES_IN_CACHE (!(OBSERVED && PORT_IS_THE_LOCK) && !FORGETS)
+
 /* Blocks are word-aligned and seldom long, and a kernel's memcpy may go byte by byte. The two may
  * overlap if `to` is the lower. */
 INLINE void copy_block(void *to, const void *from, size_t size)
@@ -118,6 +121,8 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
     bool aligned = !padding(block, align), may_stay = aligned && !KHEAP_GUARD;
     bool shrinks = aligned && label.size <= old.size, slid = false;
     void *moved = block;
+    if (shrinks)
+        forget_bytes(block, label.size, old.size);
     if (!may_stay || !resize_in_place(heap, block, label))
         moved = place_again(heap, may_stay ? block : NULL, label, align, shrinks, &slid);
     if (!moved && shrinks)
@@ -127,8 +132,11 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
         return NULL;
     }
 
-    if (moved != block)
-        copy_block(moved, block, min_size(old.size, label.size));
+    if (moved != block) {
+        size_t kept = min_size(old.size, label.size), drop = (uintptr_t)block - (uintptr_t)moved;
+        copy_block(moved, block, kept);
+        forget_bytes(block, slid && drop < kept ? kept - drop : 0, shrinks ? kept : old.size);
+    }
     observe_resize(heap, block, old, moved, label);
     if (slid)
         resize_in_place(heap, moved, label); /* gives up the surplus */
@@ -146,9 +154,9 @@ static bool resize_without_moving(kheap_t *heap, void *block, struct label label
         return false;
     }
     struct label old = trailer_read(block, usable);
-    (void)old;
     if (!observe_resize_request(heap, old, &label))
         return false;
+    forget_bytes(block, label.size, old.size);
     if (!resize_in_place(heap, block, label)) {
         if (label.size > without_trailer(usable)) {
             observe_resize_failure(heap, old, label);
@@ -164,9 +172,9 @@ static bool resize_without_moving(kheap_t *heap, void *block, struct label label
 INLINE void *refit(kheap_t *heap, void *block, size_t usable, struct label label)
 {
     struct label old = trailer_read(block, usable);
-    (void)old;
     if (!observe_resize_request(heap, old, &label))
         return NULL;
+    forget_bytes(block, label.size, old.size);
     relabel(heap, block, usable, label);
     observe_resize(heap, block, old, block, label);
     return block;
@@ -227,9 +235,8 @@ INLINE enum resize_outcome resize_in_cache(kheap_t *heap, void **block, struct l
         *usable = found.usable;
         if (is_fit(found.usable, label.size))
             outcome = RESIZE_FITS;
-        else if (min_size(found.usable, label.size) <= SHORT_BLOCK_MAX &&
-                 !(OBSERVED && PORT_IS_THE_LOCK) /* where the observers take the lock themselves */
-                 && move_short_block(heap, use, block, found, label))
+        else if (MOVES_IN_CACHE && min_size(found.usable, label.size) <= SHORT_BLOCK_MAX &&
+                 move_short_block(heap, use, block, found, label))
             outcome = RESIZE_ANSWERED;
     }
     cache_leave(use);

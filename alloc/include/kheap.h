@@ -18,8 +18,8 @@
  * the first figure. With the linked port a call empties every CPU's cache before it fails, in as
  * many steps as that takes.
  *
- * On top come: waiting for the lock; the observers and the guard; the hooks; the bytes that calloc
- * clears and realloc copies; with thousands of regions, their search, which is logarithmic;
+ * On top come: waiting for the lock; the observers and the guard; the hooks; the bytes that are
+ * cleared or copied; with thousands of regions, their search, which is logarithmic;
  * and a step for each size and alignment among the freed blocks that were a grant each.
  * A call that meets a fault, kheap_trim, and those that say so walk the heap with it locked.
  *
@@ -39,6 +39,10 @@
 #endif
 #ifndef KHEAP_GUARD
 #define KHEAP_GUARD 0 /* catches interior pointers, overflows and writes after free */
+#endif
+#ifndef KHEAP_WIPE
+#define KHEAP_WIPE                                                                                 \
+    0 /* clears what is freed, and what a resize gives up or a realloc leaves behind */
 #endif
 #ifndef KHEAP_SCOPES
 #define KHEAP_SCOPES 0 /* kheap_scopes.h */

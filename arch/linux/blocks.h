@@ -5,8 +5,8 @@
 #include "pages.h"
 #include "port.h"
 
-/* The guard and the observers have to see every block. */
-#define MAPS_BLOCKS (TRAILER_SIZE == 0)
+/* The guard, the observers and the wiping have to see every block. */
+#define MAPS_BLOCKS (TRAILER_SIZE == 0 && !KHEAP_WIPE)
 
 static THREAD_LOCAL unsigned frees_until_look;
 

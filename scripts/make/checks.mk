@@ -7,12 +7,14 @@ OBSERVERS := SCOPES SITES EVENTS
 
 # A variant is a way to build the library, and the suites that it is put to on each back end.
 COMMON_SUITES := calls growth misuse services
-VARIANTS := plain guard smp scan threads bare 32bit
+VARIANTS := plain guard hardened smp scan threads bare 32bit
 
 FLAGS_plain := $(SANITIZE) $(call feature_flags,GC PAGES) -DKHEAP_TABLE_SCANS
 SUITES_plain := $(COMMON_SUITES) gc space
 FLAGS_guard := $(SANITIZE) $(call feature_flags,GUARD $(OBSERVERS)) -DKHEAP_SITE_DEPTH=3
 SUITES_guard := $(COMMON_SUITES) scopes tracing
+FLAGS_hardened := $(SANITIZE) $(call feature_flags,HARDEN WIPE)
+SUITES_hardened := calls growth misuse wipe
 FLAGS_smp := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS))
 SUITES_smp := $(COMMON_SUITES) scopes tracing threads
 FLAGS_scan := $(SANITIZE) $(call feature_flags,SMP SCAN)
@@ -35,6 +37,8 @@ FLAGS_guard-scan := $(SANITIZE) $(call feature_flags,GUARD SCAN SCOPES)
 # The inline port, with many CPUs and with one; and interrupts at every instruction, with each port.
 INLINE_PORT := $(call feature_flags,SMP) -DKHEAP_PORT='"port.h"'
 FLAGS_inline := $(SANITIZE) $(INLINE_PORT)
+FLAGS_hardened-inline := $(FLAGS_hardened) $(INLINE_PORT)
+FLAGS_hardened-observed := $(FLAGS_hardened) $(call feature_flags,SMP $(OBSERVERS))
 FLAGS_racing := -O1 -fsanitize=thread $(INLINE_PORT) $(call feature_flags,SCAN $(OBSERVERS))
 FLAGS_single := $(SANITIZE) $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_flags,$(OBSERVERS))
 FLAGS_step-linked := -O2 $(call feature_flags,SMP)
@@ -49,6 +53,7 @@ EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages plain
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \
                $(addprefix observed/hybrid/,calls misuse scopes tracing log) guard/hybrid/log smp/hybrid/log \
                $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log 32bit-observed/hybrid/scan) \
+               hardened-inline/hybrid/wipe hardened-observed/hybrid/wipe \
                $(addprefix scan/hybrid/,calls growth) $(addprefix guard-scan/hybrid/,misuse scan) shuffled/tlsf/scan
 
 HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(PORT_TESTS) $(foreach variant,$(VARIANTS),\

@@ -1,0 +1,22 @@
+/* What becomes of bytes that the user gives up: KHEAP_WIPE clears them, and KHEAP_POISON makes them
+ * an error to touch. Both come before anybody else can be given them, and without the lock. */
+#ifndef KHEAP_FORGET_H
+#define KHEAP_FORGET_H
+
+#include "../base.h"
+
+#define FORGETS (KHEAP_WIPE)
+
+/* The bytes of a block from `from` up to `to`, if that is higher. */
+INLINE void forget_bytes(void *block, size_t from, size_t to)
+{
+    if (!FORGETS || from >= to)
+        return;
+    char *start = (char *)block + from;
+    if (KHEAP_WIPE) {
+        __builtin_memset(start, 0, to - from);
+        __asm__ volatile("" ::"r"(start) : "memory"); /* no dead store */
+    }
+}
+
+#endif
