@@ -9,7 +9,7 @@
  * a slower path's stack frame out of a fast one, and COLD for code to be compiled for size.
  * ALWAYS_INLINE is for a function that looks at its caller's frame, or whose constant arguments
  * keep code out of a small build. */
-#if defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__)
+#if defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__) && !KHEAP_POISON
 #define FOR_SPEED 1
 #define INLINE ALWAYS_INLINE
 #else

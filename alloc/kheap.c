@@ -2,6 +2,17 @@
  * by an absolute path; kheap.h lists the macros that turn features on. */
 #include "prelude.h"
 
+/* See poison.h. GCC has no pragma that exempts a file, and the back end may be anybody's. Nothing
+ * that touches poisoned memory is forced inline into a public function. */
+#if KHEAP_POISON
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wattributes" /* on a variable it means nothing */
+#ifdef __clang__
+#pragma clang diagnostic ignored "-Wkeyword-macro"
+#endif
+#define static static __attribute__((__no_sanitize__("address")))
+#endif
+
 #include "heap/heap.c"
 #include "heap/inspect.c"
 
@@ -20,6 +31,11 @@
 #include "heap/observed.c"
 #if KHEAP_SCAN
 #include "heap/scan.c"
+#endif
+
+#if KHEAP_POISON
+#undef static
+#pragma GCC diagnostic pop
 #endif
 
 #if OBSERVED

@@ -1,6 +1,7 @@
 /* What comes before the library in its translation unit, which may have begun with another kernel's
- * forced headers: the port, while their names still mean what it expects, and then a clean slate.
- * From here on the library takes nothing from them but the types that are checked below. */
+ * forced headers: the port and the user's macros, while names still mean what those expect, and
+ * then a clean slate. From here on the library takes nothing from them but the types that are
+ * checked below. */
 #ifndef KHEAP_PRELUDE_H
 #define KHEAP_PRELUDE_H
 
@@ -24,6 +25,18 @@ __attribute__((__always_inline__, __unused__)) static inline void kheap_drop_por
 {
     KHEAP_PORT_UNLOCK();
 }
+
+#if KHEAP_POISON && defined(KHEAP_POISON_MEMORY) && defined(KHEAP_UNPOISON_MEMORY)
+static inline void kheap_call_poison(void *address, size_t size)
+{
+    KHEAP_POISON_MEMORY(address, size);
+}
+
+static inline void kheap_call_unpoison(void *address, size_t size)
+{
+    KHEAP_UNPOISON_MEMORY(address, size);
+}
+#endif
 
 /* `make dist` undefines every name that the library defines, here. */
 

@@ -32,7 +32,7 @@ function resolve(name, includer,    path) {
 # Those of the library alone: a back end from elsewhere may take its settings from the command line.
 function note(text) {
     sub(/[^A-Za-z0-9_].*/, "", text)
-    if (text !~ /^(KHEAP_|kheap_|ENOMEM$|EINVAL$)/ && !(text in noted)) names[noted[text] = ++name_count] = text
+    if (text !~ /^(KHEAP_|kheap_|static$|ENOMEM$|EINVAL$)/ && !(text in noted)) names[noted[text] = ++name_count] = text
 }
 
 # Notes the macro, function or constants that a line defines.

@@ -82,7 +82,9 @@ static struct slab *slab_create(struct backend *backend, size_t object_size)
     if (!slab)
         return NULL;
     size_t capacity = (PAGE - SLAB_HEADER) / object_size;
-    *slab = (struct slab){.object_size = (uint16_t)object_size, .capacity = (uint16_t)capacity};
+    fill_words(slab, sizeof *slab, 0);
+    slab->object_size = (uint16_t)object_size;
+    slab->capacity = (uint16_t)capacity;
     for (size_t word = 0; word < capacity / WORD_BITS; word++)
         slab->vacant[word] = SIZE_MAX;
     slab->vacant[capacity / WORD_BITS] = ((size_t)1 << capacity % WORD_BITS) - 1;

@@ -56,7 +56,7 @@ COLD static void core_set_size(struct core *core, struct region_record *record, 
     if (BACKEND_NOTE_SHIFT && end > region->end) {
         int8_t *from = note_at(region->notes, region->end - 1, BACKEND_NOTE_SHIFT) + 1;
         int8_t *to = note_at(region->notes, end - 1, BACKEND_NOTE_SHIFT) + 1;
-        __builtin_memset(from, BACKEND_NOTE_BLANK, (size_t)(to - from));
+        unchecked_fill(from, BACKEND_NOTE_BLANK, (size_t)(to - from));
     }
     core_regions(core)->total += size - record->size;
     record->size = size;
@@ -70,6 +70,7 @@ COLD static struct region_record *core_new_record(struct core *core, char *base,
 {
     struct region_record *record = (void *)(base + taken + padding(base + taken, GRAIN));
     char *notes = (char *)record + CORE_RECORD_SIZE, *start = notes + core_note_bytes(limit);
+    unpoison_memory(record, sizeof *record); /* a leak checker finds the grants through it */
     *record = (struct region_record){{start, start, 0}, .base = base, .kept = kept, .limit = limit};
     if (BACKEND_NOTE_SHIFT) {
         record->region.notes = (uintptr_t)notes - ((uintptr_t)(start - 1) >> BACKEND_NOTE_SHIFT);
@@ -116,7 +117,9 @@ COLD static void core_join_next(struct core *core, struct region_record *record)
     record->kept = record->size += next->size;
     record->region.end = next->region.end;
     regions_seal(record);
-    backend_join(&core->backend, from, next->region.start);
+    char *to = next->region.start;
+    poison_memory(next, sizeof *next);
+    backend_join(&core->backend, from, to);
 }
 
 /* The first `taken` bytes are in use. `kept` memory never goes back. False, with nothing written,
@@ -125,11 +128,11 @@ COLD static bool core_take_in(struct core *core, char *memory, size_t size, size
 {
     struct region_record *record = core_extensible(core, memory, size, kept);
     bool extends = record && core_gain(size, kept) >= CORE_LEAST_EXTENSION;
-    if (!extends) {
-        if (size - taken < core_overhead(core, size, kept ? 0 : size) + REGION_MIN)
-            return false;
+    if (!extends && size - taken < core_overhead(core, size, kept ? 0 : size) + REGION_MIN)
+        return false;
+    poison_memory(memory + taken, size - taken);
+    if (!extends)
         record = core_new_record(core, memory, taken, 0, core_limit_for(core, size));
-    }
     char *old_end = record->region.end;
     size_t old_size = record->size;
     record->kept += kept ? size : 0;

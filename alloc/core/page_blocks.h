@@ -85,6 +85,8 @@ COLD HELPER struct page_block *core_alloc_record(struct core *core)
 COLD HELPER void core_add_page_block(struct core *core, struct page_block *block, char *memory,
                                      size_t size)
 {
+    poison_memory(memory, size);
+    unpoison_memory(&block->record, sizeof block->record);
     fill_words(block, sizeof *block, 0);
     block->record.region.start = block->record.region.end = block->record.base = memory;
     block->record.size = block->record.limit = size;
@@ -126,6 +128,7 @@ COLD HELPER void core_dissolve_page_block(struct core *core, struct page_block *
     char *memory = block->record.base;
     size_t size = block->record.size;
     regions_remove(core_regions(core), &block->record);
+    poison_memory(&block->record, sizeof block->record);
     backend_unreserve(&core->backend, block);
     core->page_blocks.count--;
     core->page_blocks.bytes -= size;

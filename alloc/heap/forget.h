@@ -3,9 +3,9 @@
 #ifndef KHEAP_FORGET_H
 #define KHEAP_FORGET_H
 
-#include "../base.h"
+#include "../poison.h"
 
-#define FORGETS (KHEAP_WIPE)
+#define FORGETS (KHEAP_WIPE || KHEAP_POISON)
 
 /* The bytes of a block from `from` up to `to`, if that is higher. */
 INLINE void forget_bytes(void *block, size_t from, size_t to)
@@ -17,6 +17,7 @@ INLINE void forget_bytes(void *block, size_t from, size_t to)
         __builtin_memset(start, 0, to - from);
         __asm__ volatile("" ::"r"(start) : "memory"); /* no dead store */
     }
+    poison_memory(start, to - from);
 }
 
 #endif

@@ -1,4 +1,5 @@
-/* KHEAP_GUARD: a canary after each block, and poison and a spell in quarantine after each free. */
+/* KHEAP_GUARD: a canary after each block, and a pattern and a spell in quarantine after each free.
+ */
 #ifndef KHEAP_GUARD_H
 #define KHEAP_GUARD_H
 
@@ -15,7 +16,7 @@ struct verdict {
 
 #if KHEAP_GUARD
 
-#define POISON 0xd9
+#define FREED_FILL 0xd9
 
 static bool is_filled(const char *from, const void *to, uint8_t value)
 {
@@ -45,7 +46,7 @@ static struct verdict guard_judge(kheap_t *heap, char *block, size_t usable)
     if (!intact)
         verdict = (struct verdict){is_quarantined(&heap->quarantine, block), 0, usable, NULL};
     else if (verdict.freed)
-        intact = is_filled(block, guard, POISON);
+        intact = is_filled(block, guard, FREED_FILL);
     else
         intact = is_filled(block + guard->size, guard, CANARY);
     if (!intact)
@@ -90,7 +91,7 @@ static void guard_hold_and_unlock(kheap_t *heap, void *block, size_t usable, voi
     if (queue->count == QUARANTINE_BLOCKS)
         fault = guard_evict(heap, caller);
     struct guard *guard = guard_of(block, usable);
-    __builtin_memset(block, POISON, (size_t)((char *)guard - (char *)block));
+    unchecked_fill(block, FREED_FILL, (size_t)((char *)guard - (char *)block));
     guard->seal = ~guard->seal;
     quarantine_push(queue, block, usable);
     heap_unlock(heap);

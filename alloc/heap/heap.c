@@ -7,6 +7,7 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     size_t taken = padding(memory, _Alignof(kheap_t)) + sizeof(kheap_t);
     if (!is_valid_range(memory, size) || size < taken)
         return NULL;
+    unpoison_memory(memory, size); /* it may have been a heap before */
     kheap_t *heap = (void *)((char *)memory + taken - sizeof(kheap_t));
     __builtin_memset(heap, 0, sizeof *heap);
     if (config) /* an assignment would be unrolled, which is larger */
@@ -22,7 +23,10 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     core->gives_back = heap->config.release;
     core->frontier = (char *)((uintptr_t)memory + size);
     regions_init(core_regions(core), heap->config.grow);
-    if (!core_add_memory(core, memory, size, taken))
+    unchecked_begin();
+    bool fits = core_add_memory(core, memory, size, taken);
+    unchecked_end();
+    if (!fits)
         return NULL;
     core_open_fast_path(core);
     while (core_upkeep(core))
@@ -143,6 +147,23 @@ size_t kheap_usable_size(kheap_t *heap, const void *block)
     return 0;
 }
 
+/* Returns their bytes. */
+COLD static size_t release_grants(kheap_t *heap, struct core_range *grant)
+{
+    size_t released = 0;
+    while (grant) {
+        unchecked_begin();
+        char *start = grant->start;
+        size_t size = grant->size;
+        grant = grant->next;
+        unchecked_end();
+        unpoison_memory(start, size);
+        heap->config.release(heap->config.context, start, size);
+        released += size;
+    }
+    return released;
+}
+
 COLD size_t kheap_trim(kheap_t *heap)
 {
     if (!heap->config.release)
@@ -150,17 +171,10 @@ COLD size_t kheap_trim(kheap_t *heap)
     guard_drain(heap, true, CALLER);
     heap_lock(heap);
     tidy_heap(heap);
-    struct core_range *grant = core_detach_grants(&heap->core, heap->config.trim_from_top);
+    struct core_range *grants = core_detach_grants(&heap->core, heap->config.trim_from_top);
     heap_unlock(heap);
     finish_chores(heap);
-
-    size_t released = 0;
-    for (struct core_range *next; grant; grant = next) {
-        next = grant->next;
-        released += grant->size;
-        heap->config.release(heap->config.context, grant->start, grant->size);
-    }
-    return released;
+    return release_grants(heap, grants);
 }
 
 COLD void kheap_flush_cpu(kheap_t *heap)

@@ -25,11 +25,13 @@ INLINE size_t gross_size(struct label label)
     return TRAILER_SIZE ? with_trailer(label.size) : label.size + (!BACKEND_FAST && !label.size);
 }
 
-/* The caller holds the lock. */
+/* For a new block, or NULL. The caller holds the lock. */
 INLINE void *label_block(kheap_t *heap, void *block, struct label label)
 {
-    if (TRAILER_SIZE && block)
+    if (TRAILER_SIZE && block) {
         trailer_write(block, core_size(&heap->core, block), label);
+        unpoison_memory(block, label.size);
+    }
     return block;
 }
 

@@ -54,8 +54,8 @@ static bool resize_in_place(kheap_t *heap, void *block, struct label label)
 {
     heap_lock(heap);
     bool resized = label.size < REQUEST_MAX && core_resize(&heap->core, block, gross_size(label));
-    if (resized)
-        label_block(heap, block, label);
+    if (TRAILER_SIZE && resized)
+        trailer_write(block, core_size(&heap->core, block), label);
     heap_unlock(heap);
     return resized;
 }
@@ -117,7 +117,7 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct label label, size_t 
     if (!observe_resize_request(heap, old, &label))
         return NULL;
 
-    /* The guard moves every block that it can, so that a stale pointer meets poison. */
+    /* The guard moves every block that it can, so that a stale pointer meets its pattern. */
     bool aligned = !padding(block, align), may_stay = aligned && !KHEAP_GUARD;
     bool shrinks = aligned && label.size <= old.size, slid = false;
     void *moved = block;
@@ -164,6 +164,8 @@ static bool resize_without_moving(kheap_t *heap, void *block, struct label label
         }
         relabel(heap, block, usable, label);
     }
+    if (label.size > old.size)
+        unpoison_memory((char *)block + old.size, label.size - old.size);
     observe_resize(heap, block, old, block, label);
     return true;
 }

@@ -7,6 +7,8 @@
 #include "../observe/observers.h"
 #include "quarantine.h"
 
+_Static_assert(KHEAP_GUARD || !KHEAP_POISON, "KHEAP_POISON needs KHEAP_GUARD");
+
 struct kheap {
 #if OBSERVED
     struct observers observers; /* first: see observers_of */
@@ -32,10 +34,12 @@ struct kheap {
 INLINE void heap_lock(kheap_t *heap)
 {
     lock_take(&heap->core.lock, &heap->config);
+    unchecked_begin();
 }
 
 INLINE void heap_unlock(kheap_t *heap)
 {
+    unchecked_end();
     lock_drop(&heap->core.lock);
 }
 

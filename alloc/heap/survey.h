@@ -72,8 +72,11 @@ COLD static void count_block(struct walk *walk, char *start, size_t size, bool l
         if (!survey->stats.free_blocks++ || size < survey->stats.smallest)
             survey->stats.smallest = size;
     }
-    if (survey->user_visit)
+    if (survey->user_visit) {
+        unchecked_end();
         survey->user_visit(survey->user_context, start, size, live);
+        unchecked_begin();
+    }
 }
 
 /* The most that an allocation could be given without growth. The caller holds the lock. */

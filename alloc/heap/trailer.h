@@ -77,7 +77,7 @@ INLINE void trailer_write(void *block, size_t usable, struct label label)
 #if KHEAP_GUARD
     struct guard *guard = guard_of(block, usable);
     char *slack_start = (char *)block + label.size;
-    __builtin_memset(slack_start, CANARY, (size_t)((char *)guard - slack_start));
+    unchecked_fill(slack_start, CANARY, (size_t)((char *)guard - slack_start));
     *guard = (struct guard){label.size, label.allocated_by, 0};
     guard->seal = guard_seal(block, guard);
 #endif
@@ -96,6 +96,7 @@ INLINE struct label trailer_read(void *block, size_t usable)
 {
     (void)block;
     struct label label = {.size = usable};
+    unchecked_begin();
 #if OBSERVED
     const record_t *record = record_of(block, usable);
     label = label_in(*record, usable);
@@ -106,6 +107,7 @@ INLINE struct label trailer_read(void *block, size_t usable)
     label.size = guard_of(block, usable)->size;
     label.allocated_by = guard_of(block, usable)->allocated_by;
 #endif
+    unchecked_end();
     return label;
 }
 

@@ -37,8 +37,11 @@
 #ifndef KHEAP_SMP
 #define KHEAP_SMP 0 /* safe across harts and interrupts; needs the port functions below */
 #endif
+#ifndef KHEAP_POISON
+#define KHEAP_POISON 0 /* for AddressSanitizer, Valgrind or KASAN: see the end of this file */
+#endif
 #ifndef KHEAP_GUARD
-#define KHEAP_GUARD 0 /* catches interior pointers, overflows and writes after free */
+#define KHEAP_GUARD KHEAP_POISON /* catches interior pointers, overflows and writes after free */
 #endif
 #ifndef KHEAP_WIPE
 #define KHEAP_WIPE                                                                                 \
@@ -342,6 +345,18 @@ unsigned kheap_port_cpu(void); /* 0 .. KHEAP_MAX_CPUS - 1; hybrid traps on any o
 uintptr_t kheap_port_irq_save(void);
 void kheap_port_irq_restore(uintptr_t state);
 #endif
+
+/* KHEAP_POISON marks all of a heap's memory as out of bounds, but for the bytes that the user has
+ * asked for and the heap's own state. It turns the guard on, for the bytes after each block and the
+ * delay before one is used again. A grant is in bounds again when `release` gets it. Other memory
+ * stays poisoned when you stop using the heap: unpoison it, unless it goes to free or kheap_create.
+ *
+ * It finds AddressSanitizer by itself. For another checker, define KHEAP_POISON_MEMORY(address,
+ * size) and KHEAP_UNPOISON_MEMORY(address, size), which get ranges of any alignment, perhaps with
+ * the heap locked. With neither it is only the guard. The library reads and writes what it has
+ * poisoned: it exempts itself from -fsanitize=address and kernel-address, and from Valgrind's
+ * reports if valgrind.h has been included. A back end of your own must not call memset or memcpy on
+ * its regions. */
 
 #ifdef __cplusplus
 }

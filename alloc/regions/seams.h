@@ -6,6 +6,7 @@
 #ifndef KHEAP_SEAMS_H
 #define KHEAP_SEAMS_H
 
+#include "../poison.h"
 #include "regions.h"
 
 /* The bitmap's length changes in steps that are long enough for a free block. */
@@ -52,9 +53,9 @@ COLD static void seams_inherit(const struct region_record *record, const uint8_t
     uint8_t *seams = seams_of(record);
     if (!bytes)
         return;
-    __builtin_memmove(seams, old, top / 8 + 1);
+    unchecked_move(seams, old, top / 8 + 1);
     seams[top / 8] &= (uint8_t)((1u << top % 8) - 1);
-    __builtin_memset(seams + top / 8 + 1, 0, bytes - top / 8 - 1);
+    unchecked_fill(seams + top / 8 + 1, 0, bytes - top / 8 - 1);
 }
 
 HELPER bool seams_has(const struct region_record *record, const uint8_t *seams, size_t offset)

@@ -5,10 +5,11 @@ import sys
 from pathlib import Path
 from typing import Iterator
 
-GROUND = {"include", "base"}
+GROUND = {"include", "base", "poison"}
 BESIDE = GROUND | {"sync"}
 BELOW: dict[str, set[str]] = {
-    "include": set(), "prelude": {"include"}, "base": {"include"}, "sync": GROUND, "ports": GROUND,
+    "include": set(), "prelude": {"include"}, "base": {"include"}, "poison": {"base"},
+    "sync": GROUND, "ports": GROUND,
     "observe": BESIDE, "regions": BESIDE, "gc": GROUND, "pages": GROUND, "malloc": BESIDE,
     "backends": BESIDE | {"regions"},
     "core": BESIDE | {"regions", "backends"},

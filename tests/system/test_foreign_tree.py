@@ -74,7 +74,7 @@ def test_any_of_its_names_may_be_a_macro_already(dist, alloc):
     source = (folder / "kheap.c").read_text()
     names = {*re.findall(r"(?m)^#define (\w+)", source), *re.findall(r"(?m)^(?:[\w*]+ )+\**(\w+)\(.*\)\n\{", source),
              *re.findall(r"\b[A-Z]+_[A-Z_]+\b", " ".join(re.findall(r"(?ms)^enum .*?\}", source)))}
-    names = {name for name in names if not re.match(r"(?i)kheap_|ENOMEM|EINVAL", name)} - set(
+    names = {name for name in names if not re.match(r"(?i)kheap_|static|ENOMEM|EINVAL", name)} - set(
         re.findall(r"(?m)^(?:void|int|size_t) \*?(\w+)\(", source))
     assert len(names) > 400
     flags = tree(folder, **{"forced.h": "#include <stdint.h>\n" + "".join(
