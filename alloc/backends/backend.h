@@ -62,6 +62,12 @@ INLINE void note_suspect(struct backend *backend, const void *block)
     regions_of(backend)->suspect = block;
 }
 
+/* KHEAP_HARDEN: see defence.h. The store and the buddies seal their own tags and links. */
+INLINE struct defence *defence_of(struct backend *backend)
+{
+    return regions_defence(regions_of(backend));
+}
+
 /* ---- Required ---- */
 
 /* How long a new region must be for backend_alloc to be sure to succeed. */

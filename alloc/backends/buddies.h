@@ -17,6 +17,9 @@
 
 struct buddy {
     struct buddy *next, **link;
+#if KHEAP_HARDEN
+    size_t seal; /* of its address and those two */
+#endif
 };
 
 struct buddies {
@@ -52,12 +55,54 @@ INLINE bool buddy_fits(const struct region *region, uintptr_t block, size_t orde
     return block >= (uintptr_t)region->start && block < end && end - block >= order_size(order);
 }
 
+/* Its seal changes from what the block should have held, so damage stays damage. */
+INLINE void buddy_reseal(const struct region *region, struct buddy *block, const void *from,
+                         const void *to)
+{
+    (void)region, (void)block, (void)from, (void)to;
+#if KHEAP_HARDEN
+    block->seal ^=
+        keyed(region_key(region), (uintptr_t)from) ^ keyed(region_key(region), (uintptr_t)to);
+#endif
+}
+
+INLINE bool buddy_is_sealed(const struct region *region, const struct buddy *block)
+{
+    (void)region, (void)block;
+#if KHEAP_HARDEN
+    uint64_t key = region_key(region);
+    return block->seal == (keyed(key, ~(uintptr_t)block) ^ keyed(key, (uintptr_t)block->next) ^
+                           keyed(key, (uintptr_t)block->link));
+#else
+    return true;
+#endif
+}
+
+/* Whether the links of a free block may be followed. If not it is lost, and if it is the first of
+ * its list the others there can be found only by their buddies. */
+INLINE bool buddies_trust(struct buddies *all, struct region *region, void *block, size_t order)
+{
+    if (!KHEAP_HARDEN || (*buddy_note(region, block) && buddy_is_sealed(region, block)))
+        return true;
+    defence_note(defence_in(region), block);
+    *buddy_note(region, block) = 0;
+    if (all->free[order] == block) {
+        all->free[order] = NULL;
+        all->occupied &= ~order_size(order);
+    }
+    return false;
+}
+
 static void buddies_insert(struct buddies *all, struct region *region, void *memory, size_t order)
 {
     struct buddy *block = memory;
-    *block = (struct buddy){all->free[order], &all->free[order]};
-    if (block->next)
+    *block = (struct buddy){.next = all->free[order], .link = &all->free[order]};
+    buddy_reseal(region, block, (void *)~(uintptr_t)block, block->next);
+    buddy_reseal(region, block, NULL, block->link);
+    if (block->next) {
         block->next->link = &block->next;
+        buddy_reseal(region, block->next, block->link, &block->next);
+    }
     all->free[order] = block;
     all->occupied |= order_size(order);
     all->bytes += order_size(order);
@@ -68,8 +113,12 @@ static void buddies_remove(struct buddies *all, struct region *region, void *mem
 {
     struct buddy *block = memory;
     *block->link = block->next;
-    if (block->next)
+    if (KHEAP_HARDEN && block->link != &all->free[order])
+        buddy_reseal(region, CONTAINER_OF(block->link, struct buddy, next), block, block->next);
+    if (block->next) {
         block->next->link = block->link;
+        buddy_reseal(region, block->next, &block->next, block->link);
+    }
     all->bytes -= order_size(order);
     if (!all->free[order])
         all->occupied &= ~order_size(order);
@@ -100,7 +149,7 @@ static bool buddies_drop(struct buddies *all, struct region *region)
     char *at;
     for (at = buddies_start(region); (order = largest_order_at(region, at));
          at += order_size(order))
-        if (*buddy_note(region, at) != -(int)order)
+        if (*buddy_note(region, at) != -(int)order || !buddies_trust(all, region, at, order))
             return false;
     for (at = buddies_start(region); (order = largest_order_at(region, at));
          at += order_size(order))
@@ -128,6 +177,8 @@ static void *buddies_take(struct backend *backend, struct buddies *all, size_t s
     size_t order = wanted + lowest_bit(all->occupied >> wanted);
     char *block = (char *)all->free[order];
     struct region *region = region_of(backend, block);
+    if (!buddies_trust(all, region, block, order))
+        return NULL;
     buddies_remove(all, region, block, order);
     while (order-- > wanted)
         buddies_insert(all, region, block + order_size(order), order);
@@ -168,7 +219,9 @@ static void buddies_give(struct buddies *all, struct region *region, char *addre
         size_t size = order_size(order);
         bool is_upper = buddy_offset(region, block) & size;
         uintptr_t buddy = is_upper ? (uintptr_t)block - size : (uintptr_t)block + size;
-        if (!buddy_fits(region, buddy, order) || *buddy_note(region, (void *)buddy) != -(int)order)
+        if (!buddy_fits(region, buddy, order) ||
+            *buddy_note(region, (void *)buddy) != -(int)order ||
+            !buddies_trust(all, region, (void *)buddy, order))
             break;
         buddies_remove(all, region, (void *)buddy, order);
         if (is_upper)
@@ -227,7 +280,7 @@ static bool buddies_check(struct backend *backend, struct buddies *all, size_t f
                 *buddy_note(region, *link) != -(int)order)
                 return false;
             note_suspect(backend, *link);
-            if ((*link)->link != link)
+            if ((*link)->link != link || !buddy_is_sealed(region, *link))
                 return false;
             free_blocks--;
         }

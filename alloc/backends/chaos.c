@@ -25,7 +25,7 @@
 
 struct backend {
     struct store store;
-    struct block *slots[SLOT_COUNT]; /* BLOCK_RESERVED while idle; NULL in a tiny heap */
+    struct block *slots[SLOT_COUNT]; /* reserved while idle; NULL in a tiny heap */
     bool has_region;
     bool grows_in_place; /* the latest memory adjoined earlier memory */
     size_t items;        /* in this round; even ones go to the tail */
@@ -59,7 +59,7 @@ static void reserve_slots(struct backend *chaos, struct block *memory)
         return;
     for (size_t slot = 0; slot < SLOT_COUNT; slot++) {
         store_cut_low(&chaos->store, memory, units_for(SLOT_SIZE(slot)));
-        memory->state = BLOCK_RESERVED;
+        memory->state = reserved_state(store_key(&chaos->store), memory);
         chaos->slots[slot] = memory;
         memory = block_after(memory);
     }
@@ -69,8 +69,8 @@ static void *take_slot(struct backend *chaos, size_t size)
 {
     for (size_t slot = 0; slot < SLOT_COUNT; slot++) {
         struct block *block = chaos->slots[slot];
-        if (size == SLOT_SIZE(slot) && block && block->state == BLOCK_RESERVED) {
-            block->state = BLOCK_LIVE;
+        if (size == SLOT_SIZE(slot) && block && is_reserved_tag(store_key(&chaos->store), block)) {
+            block->state = live_state(store_key(&chaos->store), block);
             return payload_of(block);
         }
     }
@@ -87,7 +87,7 @@ static bool is_slot(const struct backend *chaos, const struct block *block)
 
 static void *take_from_head(struct store *store, size_t units)
 {
-    struct block *gap = store->current, *hole = bins_find(&store->bins, units);
+    struct block *gap = store_current(store), *hole = bins_find(&store->bins, units);
     if (!hole)
         return store_current_holds(store, units) ? store_cut_low(store, gap, units) : NULL;
     void *payload = store_cut_low(store, hole, units);
@@ -116,7 +116,7 @@ static size_t backend_need(struct backend *chaos, size_t size, size_t align)
 
 static void backend_add(struct backend *chaos, struct region *region)
 {
-    struct block *gap = chaos->store.current;
+    struct block *gap = store_current(&chaos->store);
     store_add(&chaos->store, region);
     offer_as_gap(&chaos->store, gap);
     if (!chaos->has_region)
@@ -127,7 +127,7 @@ static void backend_add(struct backend *chaos, struct region *region)
 
 static void backend_extend(struct backend *chaos, struct region *region, char *old_end)
 {
-    struct block *gap = chaos->store.current;
+    struct block *gap = store_current(&chaos->store);
     bool widens_gap = gap && block_after(gap) == fence_at(old_end);
     store_extend(&chaos->store, region, old_end);
     if (!widens_gap)
@@ -177,10 +177,10 @@ static inline void backend_free(struct backend *chaos, void *payload)
 {
     struct block *block = block_of(payload);
     if (is_slot(chaos, block)) {
-        block->state = BLOCK_RESERVED;
+        block->state = reserved_state(store_key(&chaos->store), block);
         return;
     }
-    struct block *gap = chaos->store.current;
+    struct block *gap = store_current(&chaos->store);
     bool widens_gap = gap && (block_after(block) == gap || block_after(gap) == block);
     if (block->bin == IS_ITEM)
         end_round(chaos);
@@ -191,7 +191,7 @@ static inline void backend_free(struct backend *chaos, void *payload)
 
 static inline bool backend_resize(struct backend *chaos, void *payload, size_t size)
 {
-    struct block *block = block_of(payload), *gap = chaos->store.current;
+    struct block *block = block_of(payload), *gap = store_current(&chaos->store);
     if (is_slot(chaos, block))
         return size <= payload_size(block);
     bool at_head = block_after(block) == gap;

@@ -6,7 +6,7 @@
 #ifndef KHEAP_FAST_H
 #define KHEAP_FAST_H
 
-#include "backend.h"
+#include "idle.h"
 
 /* Each multiple of 16 below this is a size class with slots. */
 #define SMALL_LIMIT ((size_t)1024)
@@ -17,19 +17,13 @@ INLINE bool is_small_slot(size_t usable)
     return usable % GRAIN == 0 && usable < SMALL_LIMIT;
 }
 
-/* A freed block on a list. The mark is its address under the heap's key, so a copy of it has none.
- * It has 64 bits everywhere: a live block must never hold it by chance. */
-struct MAY_ALIAS idle_block {
-    struct idle_block *next;
-    _Alignas(8) uint64_t mark;
-};
-
 /* A live block. It stays true for as long as the block lives. */
 struct found_block {
     size_t usable;
     bool is_slot;
     size_t small_size; /* of a slot below SMALL_LIMIT; otherwise 0 */
     void *home;
+    uint64_t key;
     uint64_t mark; /* that it gets when it is freed */
 };
 
@@ -53,7 +47,8 @@ struct backend_view;
 /* Takes any address. False if it is no live block, and in any case of doubt. */
 HELPER bool backend_find(const struct backend_view *view, void *block, struct found_block *found);
 
-HELPER uint64_t backend_mark(struct backend *backend, const void *block);
+/* What idle.h needs. */
+HELPER uint64_t backend_key(const struct backend_view *view);
 
 /* ---- With one CPU ---- */
 
@@ -75,7 +70,7 @@ HELPER size_t backend_take_slots(struct backend *backend, size_t small_size,
 HELPER const struct backend_view *backend_view(struct backend *backend);
 
 /* Frees the first of a list of blocks of one size, at least 1 and at most `most`, and returns how
- * many. */
+ * many. With KHEAP_HARDEN it drops all of a list that is damaged. */
 HELPER size_t backend_give_blocks(struct backend *backend, struct idle_block **list, size_t usable,
                                   size_t most, moves_t *moves);
 

@@ -67,7 +67,7 @@ OUTLINE void *take_from_new_span(struct backend *hybrid, size_t size, size_t ali
         max_size(least + 1, span_pages_for(ring, slot_size, align, backend_has_plenty(hybrid)));
     void *block;
     if (span_open(hybrid, ring, slot_size, least, most) &&
-        span_take(ring->front, slot_size, &block))
+        span_take(hybrid, ring->front, slot_size, &block))
         return block;
     if (may_grow && heap_can_grow(hybrid) && has_only_crumbs(hybrid))
         return NULL;
@@ -103,7 +103,7 @@ OUTLINE void *take_of_class(struct backend *hybrid, size_t size, size_t align, b
                             struct ring *ring, size_t slot_size)
 {
     void *block;
-    if (span_take(ring_front(ring), slot_size, &block))
+    if (span_take(hybrid, ring_front(hybrid, ring), slot_size, &block))
         return block;
     return take_without_slot(hybrid, size, align, may_grow, ring, slot_size);
 }
@@ -143,7 +143,7 @@ COLD static void *take_longer_slot(struct backend *hybrid, size_t size, size_t a
     void *block = NULL;
     for (size = round_up(size + !size, step); size < hybrid->small_limit; size += step)
         if (small_ring(hybrid, size)->pages &&
-            span_take(ring_front(small_ring(hybrid, size)), size, &block))
+            span_take(hybrid, ring_front(hybrid, small_ring(hybrid, size)), size, &block))
             break;
     return block;
 }
@@ -161,7 +161,7 @@ ALWAYS_INLINE void *backend_alloc_or_grow(struct backend *hybrid, size_t size, s
 }
 
 /* A block without a tag stays only while at least half of it is wanted. */
-static inline bool backend_resize(struct backend *hybrid, void *block, size_t size)
+INLINE bool backend_resize(struct backend *hybrid, void *block, size_t size)
 {
     size_t usable = backend_size(hybrid, block);
     if (usable % GRAIN)
@@ -184,7 +184,7 @@ INLINE size_t backend_free_bytes(struct backend *hybrid)
 COLD static size_t backend_largest(struct backend *hybrid)
 {
     size_t size = round_down(hybrid->small_limit, GRAIN);
-    while (size && ring_front(small_ring(hybrid, size)) == NO_SPAN)
+    while (size && ring_front(hybrid, small_ring(hybrid, size)) == NO_SPAN)
         size -= GRAIN;
     return max_size(size, store_largest(&hybrid->store));
 }

@@ -15,6 +15,9 @@
 #define NOTE_SLAB (NOTE_INNER - 1)
 
 struct slab {
+#if KHEAP_HARDEN
+    uint64_t canary; /* the key, which an overflow from below meets first */
+#endif
     struct slab *next, **link;
     uint16_t object_size, capacity, live;
     size_t vacant[VACANCY_WORDS];
@@ -38,6 +41,16 @@ static struct slab *slab_holding(const struct region *region, const void *addres
     if (!buddy_fits(region, page, order_of(PAGE)) || *slab_mark(region, (void *)page) != NOTE_SLAB)
         return NULL;
     return (struct slab *)page;
+}
+
+static bool slab_is_sealed(const struct region *region, const struct slab *slab)
+{
+    (void)region, (void)slab;
+#if KHEAP_HARDEN
+    return slab->canary == region_key(region);
+#else
+    return true;
+#endif
 }
 
 static char *slab_object(struct slab *slab, size_t index)
@@ -85,6 +98,9 @@ static struct slab *slab_create(struct backend *backend, size_t object_size)
     fill_words(slab, sizeof *slab, 0);
     slab->object_size = (uint16_t)object_size;
     slab->capacity = (uint16_t)capacity;
+#if KHEAP_HARDEN
+    slab->canary = defence_of(backend)->key;
+#endif
     for (size_t word = 0; word < capacity / WORD_BITS; word++)
         slab->vacant[word] = SIZE_MAX;
     slab->vacant[capacity / WORD_BITS] = ((size_t)1 << capacity % WORD_BITS) - 1;
@@ -127,6 +143,10 @@ static inline void *backend_alloc(struct backend *backend, size_t size, size_t a
     if (size <= OBJECT_MAX && align <= GRAIN) {
         size_t object_size = round_up(size, GRAIN);
         struct slab *slab = backend->open[object_size / GRAIN];
+        if (KHEAP_HARDEN && slab && !slab_is_sealed(region_of(backend, slab), slab)) {
+            defence_note(defence_of(backend), slab);
+            slab = backend->open[object_size / GRAIN] = NULL; /* the others can only be emptied */
+        }
         if (slab || (slab = slab_create(backend, object_size)))
             return slab_take(slab);
     }
@@ -139,6 +159,8 @@ static inline bool backend_is_live(struct backend *backend, struct region *regio
     struct slab *slab = slab_holding(region, block);
     if (!slab)
         return buddy_is_live(region, block);
+    if (!slab_is_sealed(region, slab))
+        return false;
     size_t index = slab_index(slab, block);
     return index < slab->capacity && block == slab_object(slab, index) && !is_vacant(slab, index);
 }
@@ -185,7 +207,7 @@ static bool walk_slab_or_buddy(struct region *region, char *block, size_t size, 
     struct slab *slab = slab_holding(region, block);
     if (!slab)
         return walk_whole_buddy(region, block, size, walk);
-    if (!slab->object_size || slab->object_size % GRAIN ||
+    if (!slab_is_sealed(region, slab) || !slab->object_size || slab->object_size % GRAIN ||
         slab->capacity != (PAGE - SLAB_HEADER) / slab->object_size)
         return false;
     size_t live = 0;

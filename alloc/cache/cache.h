@@ -145,6 +145,15 @@ INLINE void cache_leave(struct cache_use use)
         section_leave(use.token);
 }
 
+INLINE const struct backend_view *cache_view(struct cache_use use)
+{
+#if MANY_CPUS
+    return &cache_of(use)->view;
+#else
+    return backend_view(use.backend);
+#endif
+}
+
 /* The list for slots of this size, counting from the `first`. */
 INLINE struct cache_list *cache_list_at(struct cpu_cache *cache, size_t first, size_t size)
 {
@@ -164,31 +173,39 @@ INLINE struct cache_list *cache_exact_list(struct cpu_cache *cache, size_t usabl
     return cache_list_at(cache, SLOT_LISTS, offset);
 }
 
-INLINE bool cache_pop(struct cache_list *list, size_t align, void **block)
-{
-    struct idle_block *first = list->first;
-    if (unlikely(!first || (align > GRAIN && (uintptr_t)first & (align - 1))))
-        return false;
-    list->first = first->next;
-    list->room++;
-    first->mark = 0;
-    *block = first;
-    return true;
-}
-
-INLINE void cache_push(struct cache_list *list, struct idle_block *block, uint64_t mark)
-{
-    list->room--;
-    *block = (struct idle_block){list->first, mark};
-    list->first = block;
-}
-
 /* A block that was asked for. If there was none, `usable` is the size that its list has turned
  * away before, or 0. */
 struct cache_answer {
     void *block;
     size_t usable;
+    bool met_damage; /* so the call has to come to the lock, which reports that */
 };
+
+/* A list whose first block is damaged is dropped. */
+INLINE bool cache_pop(struct cache_use use, struct cache_list *list, size_t align,
+                      struct cache_answer *answer)
+{
+    struct idle_block *first = list->first;
+    if (unlikely(!first || (align > GRAIN && (uintptr_t)first & (align - 1))))
+        return false;
+    if (!idle_is_sealed(backend_key(cache_view(use)), first)) {
+        defence_note(defence_of(use.backend), first);
+        list->first = NULL;
+        list->room = list->depth;
+        answer->met_damage = true;
+        return false;
+    }
+    list->first = first->next;
+    list->room++;
+    answer->block = idle_unmark(first);
+    return true;
+}
+
+INLINE void cache_push(struct cache_list *list, void *block, uint64_t key, mark_t mark)
+{
+    list->room--;
+    idle_push_marked(&list->first, key, block, mark);
+}
 
 /* A slot is aligned as its size is. */
 INLINE bool cache_take_slot(struct cache_use use, size_t size, struct cache_answer *answer)
@@ -196,9 +213,12 @@ INLINE bool cache_take_slot(struct cache_use use, size_t size, struct cache_answ
     answer->usable = round_up(size, GRAIN);
 #if MANY_CPUS
     return likely(size < cache_of(use)->small_limit) &&
-           cache_pop(cache_list_at(cache_of(use), 0, answer->usable), 1, &answer->block);
+           cache_pop(use, cache_list_at(cache_of(use), 0, answer->usable), 1, answer);
 #else
-    return backend_take_slot(use.backend, size, &answer->block);
+    if (backend_take_slot(use.backend, size, &answer->block))
+        return true;
+    answer->met_damage = defence_has_note(defence_of(use.backend));
+    return false;
 #endif
 }
 
@@ -207,7 +227,7 @@ INLINE bool cache_take_exact(struct cache_use use, size_t usable, size_t align,
 {
     struct cache_list *list = cache_exact_list(cache_of(use), usable);
     answer->usable = usable;
-    if (list->size == usable && cache_pop(list, align, &answer->block))
+    if (list->size == usable && cache_pop(use, list, align, answer))
         return true;
     if (list->turned_away != usable)
         answer->usable = 0;
@@ -222,7 +242,7 @@ ALWAYS_INLINE bool cache_take(struct cache_use use, size_t size, size_t align,
     if (cache_take_slot(use, rounds ? backend_untagged_size(size, align) : size, answer))
         return true;
     answer->usable = 0;
-    if (unlikely(size >= cache_of(use)->exact_limit))
+    if (unlikely(size >= cache_of(use)->exact_limit) || answer->met_damage)
         return false;
     size_t untagged = align > GRAIN ? backend_untagged_size(size, align) : 0;
     if (untagged >= SMALL_LIMIT)
@@ -233,11 +253,7 @@ ALWAYS_INLINE bool cache_take(struct cache_use use, size_t size, size_t align,
 /* As backend_find. */
 INLINE bool cache_find(struct cache_use use, void *block, struct found_block *found)
 {
-#if MANY_CPUS
-    return backend_find(&cache_of(use)->view, block, found);
-#else
-    return backend_find(backend_view(use.backend), block, found);
-#endif
+    return backend_find(cache_view(use), block, found);
 }
 
 /* The exact list that has room for a block of this size, or NULL. */
@@ -272,7 +288,7 @@ INLINE void cache_give(struct cache_use use, void *block, struct found_block fou
     if (!MANY_CPUS && found.is_slot)
         backend_give_slot(use.backend, block, found);
     else
-        cache_push(found.home, block, found.mark);
+        cache_push(found.home, block, found.key, (mark_t)found.mark);
 }
 
 #else

@@ -12,6 +12,11 @@
 #define FREES_PER_TRY 8 /* at making a cache, for one CPU: there may be no room for long */
 #define LARGE_CACHE_SHARE 16
 
+INLINE uint64_t caches_key(struct core *core)
+{
+    return backend_key(backend_view(&core->backend));
+}
+
 HELPER void caches_init(struct caches *caches)
 {
     for (size_t cpu = 0; cpu < CACHE_PLACES; cpu++)
@@ -110,8 +115,8 @@ OUTLINE bool caches_keep_slot(struct caches *caches, struct core *core, void *bl
     }
     bool kept = cache_make_room(caches, core, place->cache, small_size);
     if (kept)
-        cache_push(cache_list_at(place->cache, 0, small_size), block,
-                   backend_mark(&core->backend, block));
+        cache_push(cache_list_at(place->cache, 0, small_size), block, caches_key(core),
+                   idle_mark(caches_key(core), block));
     cache_open_gate(place);
     return kept;
 }
@@ -153,10 +158,11 @@ OUTLINE COLD bool caches_search(struct caches *caches, struct core *core, const 
             continue;
         struct cache_place *place = caches_reach(caches, cpu);
         bool is_slot = MANY_CPUS && is_small_slot(usable);
-        held = !place || cache_list_has(core,
-                                        is_slot ? cache_list_at(cache, 0, usable)
-                                                : cache_exact_list(cache, usable),
-                                        block);
+        held = !place ? !KHEAP_HARDEN || idle_seems_marked(caches_key(core), block, true)
+                      : cache_list_has(core,
+                                       is_slot ? cache_list_at(cache, 0, usable)
+                                               : cache_exact_list(cache, usable),
+                                       block);
         if (place)
             cache_open_gate(place);
     }
@@ -166,8 +172,7 @@ OUTLINE COLD bool caches_search(struct caches *caches, struct core *core, const 
 /* For a block that the back end takes for live, and that its owner may be writing. */
 INLINE bool caches_see_mark(struct core *core, const void *block, size_t usable)
 {
-    return usable <= CACHED_SIZE_MAX && shared_glance(&((const struct idle_block *)block)->mark) ==
-                                            backend_mark(&core->backend, block);
+    return usable <= CACHED_SIZE_MAX && idle_seems_marked(caches_key(core), block, false);
 }
 
 INLINE bool caches_may_hold(struct caches *caches, struct core *core, const void *block,
@@ -209,7 +214,7 @@ COLD static bool cache_list_check(struct core *core, const struct cache_list *li
         if (count++ >= list->depth || padding(block, GRAIN) || !region_of(&core->backend, block))
             return false;
         note_suspect(&core->backend, block);
-        if (block->mark != backend_mark(&core->backend, block))
+        if (!has_idle_mark(caches_key(core), block) || !idle_is_sealed(caches_key(core), block))
             return false;
     }
     return count == list->depth;

@@ -58,6 +58,8 @@ INLINE void cache_spill(struct core *core, struct cache_list *list, size_t kept,
         list->room = (int16_t)((size_t)list->room +
                                backend_give_blocks(&core->backend, &list->first, list->size,
                                                    cache_count(list) - kept, moves));
+    if (KHEAP_HARDEN && !list->first) /* it may have been dropped */
+        list->room = list->depth;
 }
 
 /* Lowers a list's depth, as far as the moves go. */

@@ -48,7 +48,7 @@ INLINE bool core_free_page_block(struct core *core, void *block, size_t usable)
 }
 
 /* A page block stays while more than half of it is wanted. */
-HELPER bool core_resize(struct core *core, void *block, size_t size)
+INLINE bool core_resize(struct core *core, void *block, size_t size)
 {
     struct page_block *pages = core_page_block(core, block);
     if (pages)

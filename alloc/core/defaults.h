@@ -104,7 +104,6 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 #if !CORE_IS_FAST
 #define backend_free_sized(backend, block, usable) backend_free(backend, block)
 #define backend_reserve backend_alloc
-#define backend_unreserve backend_free
 #define backend_learn(backend, region, block) ((void)0)
 #define backend_open(backend) ((void)0)
 #define backend_needs_upkeep(backend) ((void)(backend), false)
@@ -116,6 +115,15 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 #define backend_visit_free_slots(backend, walk) ((void)0)
 #define backend_shed_tables(backend) ((void)0)
 #define backend_review_regions(backend) ((void)0)
+
+#define backend_unreserve free_own_block
+HELPER void free_own_block(struct backend *backend, void *block)
+{
+    if (!KHEAP_HARDEN || backend_is_live(backend, region_of(backend, block), block))
+        backend_free(backend, block);
+    else
+        defence_note(defence_of(backend), block);
+}
 #endif
 
 #endif

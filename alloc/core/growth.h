@@ -71,7 +71,11 @@ COLD static struct region_record *core_new_record(struct core *core, char *base,
     struct region_record *record = (void *)(base + taken + padding(base + taken, GRAIN));
     char *notes = (char *)record + CORE_RECORD_SIZE, *start = notes + core_note_bytes(limit);
     unpoison_memory(record, sizeof *record); /* a leak checker finds the grants through it */
-    *record = (struct region_record){{start, start, 0}, .base = base, .kept = kept, .limit = limit};
+    *record = (struct region_record){
+        .region = {.start = start, .end = start}, .base = base, .kept = kept, .limit = limit};
+#if KHEAP_HARDEN
+    record->region.defence = defence_of(&core->backend);
+#endif
     if (BACKEND_NOTE_SHIFT) {
         record->region.notes = (uintptr_t)notes - ((uintptr_t)(start - 1) >> BACKEND_NOTE_SHIFT);
         *notes = (char)BACKEND_NOTE_BLANK;

@@ -47,7 +47,7 @@ OUTLINE void *allocate_observed(kheap_t *heap, struct label label, size_t align,
     if (!observe_request(heap, &label))
         return NULL;
     struct cache_use use;
-    struct cache_answer answer = {NULL, turned_away};
+    struct cache_answer answer = {.usable = turned_away};
     if (KHEAP_SCOPES && heap_enter_cache(heap, &use)) {
         take_labelled(use, label, align, &answer);
         cache_leave(use);
@@ -70,7 +70,7 @@ ALWAYS_INLINE void *allocate(kheap_t *heap, struct label label, size_t align, en
 {
     observe_sampling(heap, &label);
     struct cache_use use;
-    struct cache_answer answer = {NULL, 0};
+    struct cache_answer answer = {0};
     if (likely(heap_enter_cache(heap, &use))) {
         struct label quick = label;
         struct scope *scope = NULL;

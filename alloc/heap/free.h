@@ -97,6 +97,7 @@ INLINE bool free_to_cache(kheap_t *heap, struct cache_use use, void *block,
         cache_give(use, block, found);
     }
     cache_leave(use);
+    report_any_damage(heap);
     return taken;
 }
 
@@ -111,7 +112,8 @@ OUTLINE void forget_block(kheap_t *heap, void *block)
 /* A slot has a branch of its own, so that it pays for nothing that the others need. */
 ALWAYS_INLINE void deallocate(kheap_t *heap, void *block)
 {
-    const bool may_call = KHEAP_SMP || FORGETS; /* which would overwrite the return address */
+    const bool may_call =
+        KHEAP_SMP || KHEAP_HARDEN || FORGETS; /* which would overwrite the return address */
     void *caller = may_call ? caller_on_entry() : NULL;
     if (FORGETS)
         forget_block(heap, block);

@@ -23,6 +23,8 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     core->gives_back = heap->config.release;
     core->frontier = (char *)((uintptr_t)memory + size);
     regions_init(core_regions(core), heap->config.grow);
+    if (KHEAP_HARDEN)
+        defence_init(defence_of(&core->backend), heap->config.secret);
     unchecked_begin();
     bool fits = core_add_memory(core, memory, size, taken);
     unchecked_end();

@@ -205,7 +205,7 @@ INLINE bool move_short_block(kheap_t *heap, struct cache_use use, void **block,
     (void)heap;
     void *from = *block;
     struct label old = trailer_read(from, found.usable);
-    struct cache_answer answer;
+    struct cache_answer answer = {0};
     if (!cache_has_room(use, &found))
         return false;
     if (!observe_resize_request(heap, old, &label)) {
@@ -242,6 +242,7 @@ INLINE enum resize_outcome resize_in_cache(kheap_t *heap, void **block, struct l
             outcome = RESIZE_ANSWERED;
     }
     cache_leave(use);
+    report_any_damage(heap);
     return outcome;
 }
 

@@ -37,20 +37,41 @@ INLINE void heap_lock(kheap_t *heap)
     unchecked_begin();
 }
 
-INLINE void heap_unlock(kheap_t *heap)
-{
-    unchecked_end();
-    lock_drop(&heap->core.lock);
-}
-
-#define heap_enter_cache(heap, use) cache_enter(&(heap)->caches, &(heap)->core, use)
-
 /* The caller does not hold the lock. */
 COLD static void raise_fault(kheap_t *heap, const kheap_fault_t *fault)
 {
     if (!heap->config.on_fault)
         __builtin_trap();
     heap->config.on_fault(heap->config.context, fault);
+}
+
+OUTLINE COLD void unlock_and_report_damage(kheap_t *heap)
+{
+    struct defence *defence = defence_of(&heap->core.backend);
+    void *block = (void *)shared_load(&defence->damage, relaxed);
+    defence_note(defence, NULL);
+    lock_drop(&heap->core.lock);
+    raise_fault(heap, &(kheap_fault_t){.kind = KHEAP_FAULT_CORRUPTION, .address = block});
+}
+
+INLINE void heap_unlock(kheap_t *heap)
+{
+    unchecked_end();
+    if (defence_has_note(defence_of(&heap->core.backend)))
+        unlock_and_report_damage(heap);
+    else
+        lock_drop(&heap->core.lock);
+}
+
+#define heap_enter_cache(heap, use) cache_enter(&(heap)->caches, &(heap)->core, use)
+
+/* After a free on the fast path, which with one CPU may go as far as the store. */
+INLINE void report_any_damage(kheap_t *heap)
+{
+    if (!MANY_CPUS && defence_has_note(defence_of(&heap->core.backend))) {
+        heap_lock(heap);
+        heap_unlock(heap);
+    }
 }
 
 #endif

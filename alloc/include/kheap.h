@@ -43,6 +43,10 @@
 #ifndef KHEAP_GUARD
 #define KHEAP_GUARD KHEAP_POISON /* catches interior pointers, overflows and writes after free */
 #endif
+#ifndef KHEAP_HARDEN
+#define KHEAP_HARDEN 0 /* checks links and tags before it follows them: see the end of this file   \
+                        */
+#endif
 #ifndef KHEAP_WIPE
 #define KHEAP_WIPE                                                                                 \
     0 /* clears what is freed, and what a resize gives up or a realloc leaves behind */
@@ -346,7 +350,23 @@ uintptr_t kheap_port_irq_save(void);
 void kheap_port_irq_restore(uintptr_t state);
 #endif
 
-/* KHEAP_POISON marks all of a heap's memory as out of bounds, but for the bytes that the user has
+/* KHEAP_HARDEN seals, under `secret`, each link and length that lies among the user's bytes, and
+ * checks it before it is followed: in free blocks, tags, the heads of spans and slabs, and caches'
+ * lists. A broken seal is a KHEAP_FAULT_CORRUPTION with the block's address, and with no caller if
+ * that is not the block that was passed. If the handler returns, the call goes on without that
+ * block and any that were listed after it: they are lost, and kheap_check is false from then on.
+ *
+ * It does not catch:
+ *   - a write that no call goes on to follow, or one into another live block. That includes memory
+ *     that has been used again since it was freed, for a block or for a table;
+ *   - an overflow that runs on past a tag into hybrid's tables, a cache or a region's record, or
+ *     one into the observers' 8 bytes at the end of a block. KHEAP_GUARD finds those;
+ *   - a guess: 1 in 2^14 passes for a live tag, 2^16 for a free block, 2^32 for a list of slots;
+ *   - whoever can read freed or uninitialised memory, which gives seals and the key away.
+ * Of hybrid's mark only 32 bits then tell a freed block, so one free in 2^32 takes a walk. A back
+ * end of your own is covered as far as it is built on the store or the buddies.
+ *
+ * KHEAP_POISON marks all of a heap's memory as out of bounds, but for the bytes that the user has
  * asked for and the heap's own state. It turns the guard on, for the bytes after each block and the
  * delay before one is used again. A grant is in bounds again when `release` gets it. Other memory
  * stays poisoned when you stop using the heap: unpoison it, unless it goes to free or kheap_create.

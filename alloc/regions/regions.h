@@ -12,12 +12,15 @@
 #ifndef KHEAP_REGIONS_H
 #define KHEAP_REGIONS_H
 
-#include "../base.h"
+#include "defence.h"
 
 /* Memory for the back end to use. Both ends are multiples of 16. */
 struct region {
     char *start, *end;
     uintptr_t notes; /* see BACKEND_NOTE_SHIFT */
+#if KHEAP_HARDEN
+    struct defence *defence;
+#endif
 };
 
 struct region_record {
@@ -40,7 +43,24 @@ struct regions {
     size_t count, total; /* of those that the back end has, and their bytes from base to top */
     const void *suspect; /* what a check has looked at last, or NULL */
     bool can_grow;       /* there is a grow hook, and it did not refuse last time */
+#if KHEAP_HARDEN
+    struct defence defence;
+#endif
 };
+
+/* Only with KHEAP_HARDEN may the results be used. `holder` has a pointer named `defence`. */
+#if KHEAP_HARDEN
+#define regions_defence(regions) (&(regions)->defence)
+#define defence_in(holder) ((holder)->defence)
+#else
+#define regions_defence(regions) ((void)(regions), (struct defence *)NULL)
+#define defence_in(holder) ((void)(holder), (struct defence *)NULL)
+#endif
+
+INLINE uint64_t region_key(const struct region *region)
+{
+    return KHEAP_HARDEN ? defence_in(region)->key : 0;
+}
 
 INLINE struct region_record *regions_record(struct region *region)
 {

@@ -14,7 +14,7 @@ SUITES_plain := $(COMMON_SUITES) gc space
 FLAGS_guard := $(SANITIZE) $(call feature_flags,GUARD $(OBSERVERS)) -DKHEAP_SITE_DEPTH=3
 SUITES_guard := $(COMMON_SUITES) scopes tracing
 FLAGS_hardened := $(SANITIZE) $(call feature_flags,HARDEN WIPE)
-SUITES_hardened := calls growth misuse wipe
+SUITES_hardened := calls growth misuse wipe harden
 FLAGS_smp := $(SANITIZE) $(call feature_flags,SMP $(OBSERVERS))
 SUITES_smp := $(COMMON_SUITES) scopes tracing threads
 FLAGS_scan := $(SANITIZE) $(call feature_flags,SMP SCAN)
@@ -33,6 +33,7 @@ endif
 # What only one back end is put to. "observed" has the spans that the guard does without.
 FLAGS_observed := $(SANITIZE) $(call feature_flags,$(OBSERVERS))
 FLAGS_32bit-observed := $(FLAGS_32bit) $(call feature_flags,SCAN $(OBSERVERS))
+FLAGS_32bit-hardened := $(FLAGS_32bit) $(call feature_flags,HARDEN)
 FLAGS_guard-scan := $(SANITIZE) $(call feature_flags,GUARD SCAN SCOPES)
 # The inline port, with many CPUs and with one; and interrupts at every instruction, with each port.
 INLINE_PORT := $(call feature_flags,SMP) -DKHEAP_PORT='"port.h"'
@@ -53,7 +54,8 @@ EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages plain
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \
                $(addprefix observed/hybrid/,calls misuse scopes tracing log) guard/hybrid/log smp/hybrid/log \
                $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log 32bit-observed/hybrid/scan) \
-               hardened-inline/hybrid/wipe hardened-observed/hybrid/wipe \
+               $(addprefix hardened-inline/hybrid/,calls caches wipe harden) $(addprefix hardened-observed/hybrid/,wipe harden) \
+               $(if $(filter 32bit,$(VARIANTS)),32bit-hardened/hybrid/harden) \
                $(addprefix scan/hybrid/,calls growth) $(addprefix guard-scan/hybrid/,misuse scan) shuffled/tlsf/scan
 
 HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(PORT_TESTS) $(foreach variant,$(VARIANTS),\

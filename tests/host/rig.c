@@ -134,17 +134,15 @@ int rig_teardown(void **state)
     size_t unexpected_faults = rig.faults;
     while (rig.growth == SCATTERED && rig.grant_count)
         free(rig.grant[--rig.grant_count].start);
-    free(rig.memory);
+    if (!rig.is_borrowed)
+        free(rig.memory);
     memset(&rig, 0, sizeof rig);
     test_cpu = 0;
     return unexpected_faults != 0;
 }
 
-kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config)
+static kheap_t *start_heap(size_t size, enum growth growth, kheap_config_t config)
 {
-    assert_int_equal(rig_teardown(NULL), 0);
-    rig.memory = aligned_alloc(KHEAP_PAGE_SIZE,
-                               (size | 4095) + 1 + (growth > SCATTERED ? BUDGET + ARENA_ALIGN : 0));
     memset(rig.memory, 0xee, size < MIB ? size : MIB);
     rig.size = size;
     rig.growth = growth;
@@ -157,6 +155,22 @@ kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config)
     rig.heap = kheap_create(rig.memory, size, &config);
     assert_non_null(rig.heap);
     return rig.heap;
+}
+
+kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config)
+{
+    assert_int_equal(rig_teardown(NULL), 0);
+    rig.memory = aligned_alloc(KHEAP_PAGE_SIZE,
+                               (size | 4095) + 1 + (growth > SCATTERED ? BUDGET + ARENA_ALIGN : 0));
+    return start_heap(size, growth, config);
+}
+
+kheap_t *rig_open_in(void *memory, size_t size, kheap_config_t config)
+{
+    assert_int_equal(rig_teardown(NULL), 0);
+    rig.memory = memory;
+    rig.is_borrowed = true;
+    return start_heap(size, FIXED, config);
 }
 
 kheap_t *rig_open(size_t size, enum growth growth)

@@ -51,6 +51,7 @@ extern struct rig {
     kheap_t *heap;
     char *memory;
     size_t size;
+    bool is_borrowed;
     enum growth growth;
     size_t budget; /* bytes that the hook may still give */
     size_t least_grant;
@@ -72,6 +73,7 @@ extern struct rig {
 /* Replaces the rig's heap. The hooks in `config` are filled in. */
 kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config);
 kheap_t *rig_open(size_t size, enum growth growth);
+kheap_t *rig_open_in(void *memory, size_t size, kheap_config_t config);
 int rig_teardown(void **state);
 
 bool rig_owns(const void *block, size_t size);

@@ -47,7 +47,8 @@ def test_dist_needs_only_the_memory_functions(dist, alloc):
     run(folder / "a.out")
 
 
-@pytest.mark.parametrize("names", ["", "SMP", "GUARD", "SCOPES", "SITES", "SCAN", "EVENTS", "MALLOC",
+@pytest.mark.parametrize("names", ["", "SMP", "GUARD", "SCOPES", "SITES", "SCAN", "EVENTS", "MALLOC", "HARDEN WIPE",
+                                   "SMP HARDEN",
                                    "SMP GUARD SCOPES SCAN EVENTS GC PAGES", "SMP SCOPES SITES EVENTS"])
 def test_each_feature_is_clean_with_gcc_and_clang(dist, names):
     for alloc in ("buddy", "hybrid"):

@@ -27,21 +27,26 @@ INLINE bool backend_has_slots(struct backend *hybrid, size_t small_size)
 HELPER size_t backend_take_slots(struct backend *hybrid, size_t small_size,
                                  struct idle_block **list, size_t most)
 {
-    struct span *span = ring_front(small_ring(hybrid, small_size));
+    struct span *span = ring_front(hybrid, small_ring(hybrid, small_size));
     if (span == NO_SPAN || !most)
         return 0;
     size_t count = (size_t)span->capacity - span->countdown - span->unused;
+    uint64_t key = hybrid->view.key;
     struct idle_block *first = span->free, *last = first;
     if (count > most) {
-        for (size_t left = count = most; --left;)
+        for (size_t left = count = most; idle_is_sealed(key, last) && --left;)
             last = last->next;
+        if (!idle_is_sealed(key, last)) {
+            span_drop_free_slots(hybrid, span, last);
+            return 0;
+        }
         span->free = last->next;
-        last->next = NULL;
+        idle_link(key, last, NULL);
     } else {
         size_t fresh = min_size(most - count, span->unused);
         char *slot = span_bump(span, small_size, fresh), *end = slot + fresh * small_size;
         span->free = NULL;
-        for (uint64_t key = hybrid->view.key; slot != end; slot += small_size)
+        for (; slot != end; slot += small_size)
             idle_push(&first, key, slot);
         count += fresh;
     }
@@ -51,8 +56,8 @@ HELPER size_t backend_take_slots(struct backend *hybrid, size_t small_size,
 }
 
 /* Gives a span the first slots of a list, as many as are its own, up to `most`. They are linked
- * already. Returns how many. */
-INLINE size_t span_put_row(struct span *span, struct idle_block **list, size_t most)
+ * already. Returns how many; or 0, with the list at a damaged one. */
+INLINE size_t span_put_row(struct span *span, uint64_t key, struct idle_block **list, size_t most)
 {
     struct idle_block *first = *list, *last, *next = first;
     size_t left = min_size(most, span->countdown), count = left;
@@ -60,12 +65,40 @@ INLINE size_t span_put_row(struct span *span, struct idle_block **list, size_t m
     do {
         last = next;
         next = last->next;
-    } while (--left && (uintptr_t)next - (uintptr_t)span < length);
-    last->next = span->free;
+    } while (idle_is_sealed(key, last) && --left && (uintptr_t)next - (uintptr_t)span < length);
+    if (!idle_is_sealed(key, last)) {
+        *list = last;
+        return 0;
+    }
+    idle_link(key, last, span->free);
     span->free = first;
     span->countdown = (uint8_t)(span->countdown - (count -= left));
     *list = next;
     return count;
+}
+
+/* Gives back the first blocks of a list. Returns how many; or 0, with the list at the damage. */
+INLINE size_t give_first_blocks(struct backend *hybrid, struct idle_block **list, size_t usable,
+                                size_t most, moves_t *moves)
+{
+    uint64_t key = hybrid->view.key;
+    struct idle_block *block = *list;
+    if (MANY_CPUS && is_small_slot(usable)) {
+        struct span *span = span_at(page_number(block), map_get(hybrid, block));
+        size_t count = span_is_sealed(key, span)
+                           ? span_put_row(span, key, list, min_size(most, SLOTS_PER_MOVE))
+                           : 0;
+        if (!KHEAP_HARDEN || count)
+            *moves -= span->countdown ? 0 : span_settle(hybrid, span);
+        return count;
+    }
+    if (!idle_is_sealed(key, block) ||
+        (usable % GRAIN && !store_trusts_tag(&hybrid->store, block_of(block))))
+        return 0;
+    *list = block->next;
+    backend_free_sized(hybrid, block, usable);
+    *moves -= usable % GRAIN == 0;
+    return 1;
 }
 
 HELPER size_t backend_give_blocks(struct backend *hybrid, struct idle_block **list, size_t usable,
@@ -75,18 +108,13 @@ HELPER size_t backend_give_blocks(struct backend *hybrid, struct idle_block **li
     size_t left = most;
     moves_t spare = *moves;
     do {
-        if (MANY_CPUS && is_small_slot(usable)) {
-            struct span *span = span_at(page_number(first), map_get(hybrid, first));
-            left -= span_put_row(span, &first, min_size(left, SLOTS_PER_MOVE));
-            spare -= span->countdown ? 0 : span_settle(hybrid, span);
-        } else {
-            struct idle_block *block = first;
-            first = block->next;
-            left--;
-            backend_free_sized(hybrid, block, usable);
-            spare -= usable % GRAIN == 0;
+        size_t given = give_first_blocks(hybrid, &first, usable, left, &spare);
+        left -= given;
+        if (KHEAP_HARDEN && unlikely(!given)) {
+            defence_note(defence_of(hybrid), first);
+            first = NULL;
         }
-    } while (--spare > 0 && left);
+    } while (--spare > 0 && left && (!KHEAP_HARDEN || first));
     *list = first;
     *moves = spare;
     return most - left;

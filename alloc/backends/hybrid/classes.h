@@ -1,4 +1,4 @@
-/* Size classes, and the mark that tells a freed block from a live one.
+/* Size classes.
  *
  * Up to 1 KiB, class n is n * 16 bytes. Above that a class has four significant bits, and is only
  * for aligned blocks: 1,536 is 12 * 128, so its class is 56 + 12, and each doubling adds 8. */
@@ -59,30 +59,6 @@ INLINE size_t backend_untagged_size(size_t size, size_t align)
 INLINE size_t backend_tagged_size(size_t size)
 {
     return round_up(size + TAG_SIZE, GRAIN) - TAG_SIZE;
-}
-
-INLINE uint64_t idle_mark(uint64_t key, const void *block)
-{
-    return key ^ (uintptr_t)block;
-}
-
-INLINE bool has_idle_mark(uint64_t key, const void *block)
-{
-    return ((const struct idle_block *)block)->mark == idle_mark(key, block);
-}
-
-INLINE void idle_push(struct idle_block **list, uint64_t key, void *block)
-{
-    struct idle_block *idle = block;
-    *idle = (struct idle_block){*list, idle_mark(key, block)};
-    *list = idle;
-}
-
-/* For each block that is handed out: free memory keeps the marks of those that were there. */
-INLINE void *idle_unmark(void *block)
-{
-    ((struct idle_block *)block)->mark = 0;
-    return block;
 }
 
 #endif

@@ -63,11 +63,12 @@ OUTLINE COLD struct block *gap_search_on(struct backend *hybrid, struct gap *gap
 {
     struct store *store = &hybrid->store;
     struct block *block = store_search(store, gap->least / GRAIN + worst_lead(gap->align) + 3);
-    block = block ? block : store->current;
+    block = block ? block : store_current(store);
     size_t bin = bin_for(gap->least / GRAIN - 1) - 1;
     for (int probes = 0; !block || !gap_fit(hybrid, block, gap); probes++) {
         block = probes && block ? block->next : NULL;
-        if (probes == GAP_PROBES || (!block && !bins_above(&store->bins, bin, &block)))
+        if (probes == GAP_PROBES || (!block && !bins_above(&store->bins, bin, &block)) ||
+            !bins_trust_found(&store->bins, block))
             return NULL;
         bin = block->bin;
     }

@@ -35,7 +35,7 @@ OUTLINE NEVER_NULL void *cut_by_lifetime(struct backend *hybrid, struct block *b
 INLINE void *cut_low(struct backend *hybrid, struct block *block, size_t units)
 {
     size_t total = store_take_out(&hybrid->store, block, &hybrid->store.current);
-    write_state(block, BLOCK_LIVE, false);
+    write_live(block, false);
     idle_unmark(payload_of(block));
     return store_split(&hybrid->store, block, units, total);
 }

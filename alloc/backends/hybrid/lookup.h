@@ -18,13 +18,13 @@ INLINE bool backend_find(const struct backend_view *view, void *block, struct fo
     found->home = NULL;
     if (likely(entry >= 0)) {
         struct span *span = found->home = span_at(page_number(block), entry);
-        if (unlikely(!span_has_used(span, block)))
+        if (!span_is_sealed(view->key, span) || unlikely(!span_has_used(span, block)))
             return false;
         found->usable = span->size;
         found->small_size = span->small_size;
     } else if ((uintptr_t)block % MAP_PAGE) {
         if (unlikely(entry != PAGE_TAGGED || (uintptr_t)block % GRAIN ||
-                     block_of(block)->state != BLOCK_LIVE))
+                     !is_live_tag(view->key, block_of(block))))
             return false;
         found->usable = payload_size(block_of(block));
     } else if (entry <= PAGE_RUN) {
@@ -32,8 +32,11 @@ INLINE bool backend_find(const struct backend_view *view, void *block, struct fo
     } else {
         return false;
     }
-    found->mark = idle_mark(view->key, block);
-    return likely(((const struct idle_block *)block)->mark != found->mark);
+    found->key = view->key;
+    found->mark = (uint64_t)idle_mark(view->key, block);
+    if (KHEAP_HARDEN && WORD_BITS == 64)
+        OPAQUE(found->mark);
+    return likely((uint64_t)((const struct idle_block *)block)->mark != found->mark);
 }
 
 INLINE const struct backend_view *backend_view(struct backend *hybrid)
@@ -50,13 +53,16 @@ INLINE struct ring *small_ring(struct backend *hybrid, size_t size)
 INLINE bool backend_take_slot(struct backend *hybrid, size_t size, void **block)
 {
     size_t slot_size = round_up(size, GRAIN);
-    return likely(size < hybrid->small_limit) &&
-           likely(span_take(small_ring(hybrid, slot_size)->front, slot_size, block));
+    if (unlikely(size >= hybrid->small_limit))
+        return false;
+    struct span *span = small_ring(hybrid, slot_size)->front;
+    return span_is_sealed(hybrid->view.key, span) &&
+           likely(span_take(hybrid, span, slot_size, block));
 }
 
 INLINE void backend_give_slot(struct backend *hybrid, void *block, struct found_block found)
 {
-    if (unlikely(span_put(found.home, block, found.mark)))
+    if (unlikely(span_put(found.home, block, found.key)))
         span_settle(hybrid, found.home);
 }
 
@@ -75,7 +81,7 @@ OUTLINE void free_untagged(struct backend *hybrid, void *block, size_t usable)
         return;
     }
     struct span *span = span_at(page_number(block), map_get(hybrid, block));
-    if (span_put(span, block, backend_mark(hybrid, block)))
+    if (span_is_trusted(hybrid, span) && span_put(span, block, hybrid->view.key))
         span_settle(hybrid, span);
 }
 

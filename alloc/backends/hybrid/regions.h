@@ -41,7 +41,8 @@ COLD HELPER size_t backend_ample(struct backend *hybrid, size_t size, size_t ali
 
 COLD static void backend_add(struct backend *hybrid, struct region *region)
 {
-    hybrid->view.key = 0xb5ad4eceda1ce2a9u ^ scatter((uintptr_t)hybrid) >> 8;
+    hybrid->view.key =
+        KHEAP_HARDEN ? region_key(region) : 0xb5ad4eceda1ce2a9u ^ scatter((uintptr_t)hybrid) >> 8;
     store_add(&hybrid->store, region);
     tables_follow(hybrid, region, NULL);
 }
@@ -70,7 +71,7 @@ COLD static size_t backend_lack(struct backend *hybrid, struct region *region, v
                                 size_t size, size_t align)
 {
     bool is_tagged = block && !is_gap_entry(map_get(hybrid, block));
-    return store_lack(region, is_tagged ? block : NULL, size, align);
+    return store_lack(&hybrid->store, region, is_tagged ? block : NULL, size, align);
 }
 
 COLD static void backend_join(struct backend *hybrid, char *from, char *to)

@@ -34,13 +34,15 @@ COLD static void hide_within(struct backend *hybrid, struct block *block, uintpt
     uintptr_t start = (uintptr_t)block;
     size_t lead = from > start + MIN_UNITS * GRAIN ? (from - start) / GRAIN : 0;
     size_t units = min_size(units_of(block), (to - start) / GRAIN) - lead;
-    idle_push(hidden, 0, as_reserved(store_cut(&hybrid->store, block, lead, units)));
+    idle_push(hidden, 0, as_reserved(hybrid, store_cut(&hybrid->store, block, lead, units)));
 }
 
 /* Hides what is free beside a table in its own grants, so that it cannot move there. */
 COLD static void hide_neighbours(struct backend *hybrid, char *table, struct idle_block **hidden)
 {
     struct block *block = block_of(table), *after = block_after(block);
+    if (KHEAP_HARDEN && !is_reserved_tag(hybrid->view.key, block))
+        return; /* giving it back will report that */
     const struct region_record *record = regions_record(region_of(hybrid, table));
     size_t first = (size_t)(table - record->base), last = (size_t)((char *)after - record->base);
     if (last < record->kept)
@@ -51,9 +53,9 @@ COLD static void hide_neighbours(struct backend *hybrid, char *table, struct idl
     size_t below = min_size(RECORDS_ROOM + seams_bytes(record->size - record->kept), first);
     uintptr_t from = (uintptr_t)record->base + first - below;
     uintptr_t to = (uintptr_t)record->base + min_size(last + RECORDS_ROOM, record->size - 1);
-    if (block->follows_free)
+    if (store_may_merge_before(&hybrid->store, store_current(&hybrid->store), block))
         hide_within(hybrid, block_before(block), from, to, hidden);
-    if (after->state == BLOCK_FREE)
+    if (store_may_merge(&hybrid->store, store_current(&hybrid->store), after))
         hide_within(hybrid, after, from, to, hidden);
 }
 

@@ -14,6 +14,9 @@ HELPER bool span_open(struct backend *hybrid, struct ring *ring, size_t size, si
     if (!gap_open(hybrid, &gap))
         return false;
     map_fill(hybrid, page_number(gap.from), page_number(gap.from + gap.size), 0, 1);
+#if KHEAP_HARDEN
+    ((struct span *)(void *)gap.from)->canary = hybrid->view.key;
+#endif
     ring_start(ring, (struct span *)(void *)gap.from, gap.size / MAP_PAGE,
                (size_t)(ring - hybrid->tables->ring), size);
     return true;
@@ -65,7 +68,7 @@ OUTLINE moves_t span_close(struct backend *hybrid, struct span *span)
 /* Closes a span that has lost its parking place, if it is still empty. Returns the moves. */
 INLINE moves_t span_unpark(struct backend *hybrid, struct span *span)
 {
-    if (!span)
+    if (!span || !span_is_trusted(hybrid, span))
         return 0;
     span->parked = false;
     return span->next && !--span->countdown ? span_close(hybrid, span) : 0;
@@ -90,7 +93,7 @@ OUTLINE moves_t span_retire(struct backend *hybrid, struct span *span)
 OUTLINE moves_t span_settle(struct backend *hybrid, struct span *span)
 {
     if (!span->next) {
-        ring_link(&hybrid->tables->ring[span->size_class], span);
+        ring_link(hybrid, &hybrid->tables->ring[span->size_class], span);
         span->countdown = (uint8_t)(span->capacity - 1 + (PARKED_SPANS && span->parked));
     }
     return span->countdown ? 0 : span_retire(hybrid, span);

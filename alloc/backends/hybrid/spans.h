@@ -14,6 +14,9 @@
 #define SPAN_PAGES_MAX ((size_t)31)
 
 struct span {
+#if KHEAP_HARDEN
+    uint64_t canary; /* the key, which an overflow from below meets first */
+#endif
     struct idle_block *free;
     struct span *next, *prev; /* the ring of its class; `next` is NULL while it is full */
     shared_t bump;            /* an address; relaxed, as a slot is passed on after it was taken */
@@ -40,6 +43,24 @@ struct ring {
 /* The front of a class without spans. It never has room, so it is never written. */
 static const struct span no_span;
 #define NO_SPAN ((struct span *)(uintptr_t)&no_span)
+
+INLINE bool span_is_sealed(uint64_t key, const struct span *span)
+{
+#if KHEAP_HARDEN
+    return likely(span->canary == key);
+#else
+    return (void)key, (void)span, true;
+#endif
+}
+
+/* The same, and notes one that is not. Nothing is ever again taken from that, or given to it. */
+INLINE bool span_is_trusted(struct backend *hybrid, const struct span *span)
+{
+    if (!KHEAP_HARDEN || span_is_sealed(defence_of(hybrid)->key, span))
+        return true;
+    defence_note(defence_of(hybrid), span);
+    return false;
+}
 
 INLINE struct span *span_at(uintptr_t page, ptrdiff_t pages_back)
 {
@@ -89,10 +110,23 @@ INLINE char *span_bump(struct span *span, size_t size, size_t count)
     return (char *)slot;
 }
 
+/* For a span in its ring, whose free list has been damaged at `slot`. They all count as live now.
+ */
+INLINE void span_drop_free_slots(struct backend *hybrid, struct span *span, const void *slot)
+{
+    defence_note(defence_of(hybrid), slot);
+    span->free = NULL;
+    span->countdown = (uint8_t)(span->capacity - span->unused + span->parked);
+}
+
 /* `size` is the slot size, which the caller knows already. */
-INLINE bool span_take(struct span *span, size_t size, void **block)
+INLINE bool span_take(struct backend *hybrid, struct span *span, size_t size, void **block)
 {
     struct idle_block *slot = span->free;
+    if (KHEAP_HARDEN && slot && !idle_is_sealed(defence_of(hybrid)->key, slot)) {
+        span_drop_free_slots(hybrid, span, slot);
+        return false;
+    }
     if (slot)
         span->free = slot->next;
     else if (span->unused)
@@ -105,20 +139,27 @@ INLINE bool span_take(struct span *span, size_t size, void **block)
 }
 
 /* True if the span is now empty, or no longer full. */
-INLINE bool span_put(struct span *span, struct idle_block *slot, uint64_t mark)
+INLINE bool span_put(struct span *span, void *slot, uint64_t key)
 {
     size_t countdown = span->countdown - (size_t)1;
     OPAQUE(countdown);
-    *slot = (struct idle_block){span->free, mark};
-    span->free = slot;
+    idle_push(&span->free, key, slot);
     span->countdown = (uint8_t)countdown;
     return countdown == 0;
 }
 
-/* At the back, where a span that was full has time to gather more free slots. */
-HELPER void ring_link(struct ring *ring, struct span *span)
+/* The front of a ring. A damaged one takes the others out with it: they can only be emptied. */
+INLINE struct span *ring_first(struct backend *hybrid, struct ring *ring)
 {
-    struct span *front = ring->front;
+    if (KHEAP_HARDEN && ring->front != NO_SPAN && !span_is_trusted(hybrid, ring->front))
+        ring->front = NO_SPAN;
+    return ring->front;
+}
+
+/* At the back, where a span that was full has time to gather more free slots. */
+HELPER void ring_link(struct backend *hybrid, struct ring *ring, struct span *span)
+{
+    struct span *front = ring_first(hybrid, ring);
     if (front == NO_SPAN) {
         ring->front = span->next = span->prev = span;
         return;
@@ -139,15 +180,16 @@ HELPER void ring_unlink(struct ring *ring, struct span *span)
 }
 
 /* The first span that has room, or NO_SPAN. A full one leaves the ring. */
-INLINE struct span *ring_front(struct ring *ring)
+INLINE struct span *ring_front(struct backend *hybrid, struct ring *ring)
 {
-    struct span *span = ring->front;
+    struct span *span = ring_first(hybrid, ring);
     if (span != NO_SPAN && !span_has_room(span)) {
         ring_unlink(ring, span);
         span->next = NULL;
         span->countdown = 1;
+        span = ring_first(hybrid, ring);
     }
-    return ring->front;
+    return span;
 }
 
 /* Makes the only span of a ring out of pages that the map leads to already. */

@@ -21,7 +21,7 @@ struct hybrid_tables {
 
 struct backend_view {
     struct page_map map;
-    uint64_t key; /* of the marks */
+    uint64_t key; /* of the marks, and of any seals */
 };
 
 /* Leaves of the page map, by the first page of the first and of the one after the last. */
@@ -58,15 +58,16 @@ struct backend {
     uint8_t streak[BIN_COUNT]; /* twice the run so far, plus 1 while its latest block is live */
 };
 
-INLINE uint64_t backend_mark(struct backend *hybrid, const void *block)
+INLINE uint64_t backend_key(const struct backend_view *view)
 {
-    return idle_mark(hybrid->view.key, block);
+    return view->key;
 }
 
-INLINE void *as_reserved(void *payload)
+INLINE void *as_reserved(struct backend *hybrid, void *payload)
 {
-    block_of(payload)->state = BLOCK_RESERVED;
-    disown_tag_of(payload_of(block_after(block_of(payload))) - GRAIN);
+    struct block *block = block_of(payload);
+    block->state = reserved_state(hybrid->view.key, block);
+    disown_tag_of(hybrid->view.key, payload_of(block_after(block)) - GRAIN);
     return payload;
 }
 
@@ -78,17 +79,19 @@ INLINE bool backend_is_cached(struct backend *hybrid)
 HELPER void *backend_reserve(struct backend *hybrid, size_t size, size_t align)
 {
     void *payload = store_take_aligned(&hybrid->store, units_for(size), align);
-    return payload ? as_reserved(payload) : NULL;
+    return payload ? as_reserved(hybrid, payload) : NULL;
 }
 
 HELPER void backend_unreserve(struct backend *hybrid, void *reserved)
 {
-    store_give(&hybrid->store, block_of(reserved));
+    if (store_trusts_tag(&hybrid->store, block_of(reserved)))
+        store_give(&hybrid->store, block_of(reserved));
 }
 
 HELPER bool backend_is_reserved(struct backend *hybrid, void *reserved, size_t size)
 {
-    return is_block_in(hybrid, block_of(reserved), BLOCK_RESERVED) &&
+    return is_block_in(hybrid, block_of(reserved)) &&
+           is_reserved_tag(hybrid->view.key, block_of(reserved)) &&
            payload_size(block_of(reserved)) >= size;
 }
 

@@ -36,6 +36,7 @@ struct slot_set {
  * have lost a page. False if the list is damaged. */
 static bool span_unlisted_slots(struct backend *hybrid, struct span *span, struct slot_set *set)
 {
+    note_suspect(hybrid, span);
     size_t size = span->size, used = span_used_slots(span);
     for (size_t word = 0, first = 0; first < SPAN_SLOTS_MAX; word++, first += WORD_BITS)
         set->word[word] =
@@ -48,6 +49,8 @@ static bool span_unlisted_slots(struct backend *hybrid, struct span *span, struc
             return false;
         set->word[index / WORD_BITS] ^= bit;
         note_suspect(hybrid, slot);
+        if (!idle_is_sealed(hybrid->view.key, slot))
+            return false;
     }
     return true;
 }
@@ -70,8 +73,11 @@ static uint32_t pages_to_keep(uint32_t held, uint32_t needed)
 static void span_thin(struct backend *hybrid, struct span *span)
 {
     struct slot_set unlisted;
-    if (!span_unlisted_slots(hybrid, span, &unlisted))
+    if (!span_unlisted_slots(hybrid, span, &unlisted)) {
+        if (KHEAP_HARDEN)
+            span_drop_free_slots(hybrid, span, regions_of(hybrid)->suspect);
         return;
+    }
     uint32_t held = span_held_pages(hybrid, span), needed = 1;
     for (size_t word = 0; word < SPAN_SLOTS_MAX / WORD_BITS; word++)
         for (size_t bits = unlisted.word[word]; bits; bits &= bits - 1) {
@@ -82,13 +88,15 @@ static void span_thin(struct backend *hybrid, struct span *span)
 
     uint32_t kept = pages_to_keep(held, needed);
     size_t capacity = span->countdown;
-    struct idle_block **end = &span->free;
-    for (struct idle_block *slot = span->free; slot; slot = slot->next)
+    struct idle_block *slot = span->free;
+    span->free = NULL;
+    for (struct idle_block *next; slot; slot = next) {
+        next = slot->next;
         if (!(span_pages_of(span, slot) & ~kept)) {
-            end = &(*end = slot)->next;
+            idle_push(&span->free, hybrid->view.key, slot);
             capacity++;
         }
-    *end = NULL;
+    }
     span->capacity = (uint8_t)capacity;
     span->unused = 0;
     span->thinned = true;
@@ -102,7 +110,7 @@ HELPER void backend_thin(struct backend *hybrid)
     struct hybrid_tables *tables = hybrid->tables;
     for (size_t rings = tables ? SMALL_CLASSES : 0, spans = SPANS_SEEN_PER_STEP; rings && spans;) {
         struct ring *ring = &tables->ring[tables->thinning_turn % SMALL_CLASSES];
-        struct span *span = ring_front(ring);
+        struct span *span = ring_front(hybrid, ring);
         uint8_t lap =
             (uint8_t)(tables->thinning_turn / SMALL_CLASSES | 0x80); /* never a new span's */
         if (span == NO_SPAN || span->lap == lap) {
@@ -113,7 +121,7 @@ HELPER void backend_thin(struct backend *hybrid)
         span->lap = lap;
         if (span_is_sparse(span)) {
             span_thin(hybrid, span);
-            ring_front(ring); /* it may have no room left */
+            ring_front(hybrid, ring); /* it may have no room left */
             return;
         }
         ring->front = span->next;

@@ -5,7 +5,7 @@
 #ifndef KHEAP_BINS_H
 #define KHEAP_BINS_H
 
-#include "tags.h"
+#include "seals.h"
 
 #define BIN_COUNT ((size_t)120) /* 31 bits of length: the last bin is 7 + 28 * 4 */
 #define BIN_WORDS ((BIN_COUNT + WORD_BITS - 1) / WORD_BITS)
@@ -16,7 +16,20 @@
 struct bins {
     struct block *first[BIN_COUNT];
     size_t occupied[BIN_WORDS];
+#if KHEAP_HARDEN
+    uint64_t key;
+    struct defence *defence;
+#endif
 };
+
+INLINE uint64_t bins_key(const struct bins *bins)
+{
+#if KHEAP_HARDEN
+    return bins->key;
+#else
+    return (void)bins, 0;
+#endif
+}
 
 #define TIMES_2(bin) bin, bin
 #define TIMES_4(bin) TIMES_2(bin), TIMES_2(bin)
@@ -49,26 +62,70 @@ INLINE void bins_flip(struct bins *bins, size_t bin)
 
 INLINE void bins_insert(struct bins *bins, struct block *block, size_t units)
 {
+    uint64_t key = bins_key(bins);
     size_t bin = bin_for(units);
-    struct block *next = bins->first[bin];
+    struct block *next = bins->first[bin], **link = &bins->first[bin];
     block->bin = (uint8_t)bin;
     block->next = next;
-    block->link = &bins->first[bin];
-    bins->first[bin] = block;
-    if (next)
+    block->link = link;
+    *link = block;
+    seal_binned(key, block, units, keyed_next(key, next) ^ keyed_link(key, link, bin));
+    if (next) {
         next->link = &block->next;
-    else
+        reseal(next, keyed_link(key, link, bin) ^ keyed_link(key, &block->next, bin));
+    } else {
         bins_flip(bins, bin);
+    }
 }
 
+/* For a block that bins_trust has passed. */
 INLINE void bins_remove(struct bins *bins, struct block *block)
 {
+    uint64_t key = bins_key(bins);
     struct block *next = block->next, **link = block->link;
     *link = next;
-    if (next)
+    if (KHEAP_HARDEN && link != &bins->first[block->bin])
+        reseal(CONTAINER_OF(link, struct block, next),
+               keyed_next(key, block) ^ keyed_next(key, next));
+    if (next) {
         next->link = link;
-    else if (link == &bins->first[block->bin])
+        reseal(next, keyed_link(key, &block->next, block->bin) ^ keyed_link(key, link, block->bin));
+    } else if (link == &bins->first[block->bin]) {
         bins_flip(bins, block->bin);
+    }
+}
+
+/* Puts a damaged free block out of use for good. Even a search has to, whatever its `const` says.
+ */
+INLINE void bins_condemn(const struct bins *bins, const struct block *damaged)
+{
+    struct block *block = (struct block *)(uintptr_t)damaged;
+    defence_note(defence_in(bins), payload_of(block));
+    block->state = BLOCK_LOST;
+}
+
+/* Whether the length and the links of a block in a bin may be followed. */
+INLINE bool bins_trust(const struct bins *bins, const struct block *block)
+{
+    if (is_sealed_binned(bins_key(bins), block))
+        return true;
+    bins_condemn(bins, block);
+    return false;
+}
+
+/* The same for one that a search has come to. If it is the first of its bin and damaged, the bin is
+ * emptied: the others there can be found only by their neighbours. */
+INLINE bool bins_trust_found(const struct bins *searched, const struct block *block)
+{
+    if (bins_trust(searched, block))
+        return true;
+    struct bins *bins = (struct bins *)(uintptr_t)searched;
+    for (size_t bin = 0; bin < BIN_COUNT; bin++)
+        if (bins->first[bin] == block) {
+            bins->first[bin] = NULL;
+            bins_flip(bins, bin);
+        }
+    return false;
 }
 
 /* Finds the first block of the lowest occupied bin above `bin`. */
@@ -87,8 +144,9 @@ INLINE bool bins_above(const struct bins *bins, size_t bin, struct block **block
     return true;
 }
 
-/* A block of at least `units`, from the lowest bin that readily has one, or NULL. */
-INLINE struct block *bins_find(const struct bins *bins, size_t units)
+/* A block of at least `units`, from the lowest bin that readily has one, or NULL. It has yet to
+ * be trusted. */
+INLINE struct block *bins_pick(const struct bins *bins, size_t units)
 {
     size_t bin = bin_for(units);
     struct block *own = bins->first[bin], *larger;
@@ -97,8 +155,14 @@ INLINE struct block *bins_find(const struct bins *bins, size_t units)
     if (likely(bins_above(bins, bin, &larger)))
         return larger;
     for (int probes = BIN_PROBES - 1; own && units_of(own) < units; probes--)
-        own = probes ? own->next : NULL;
+        own = probes && bins_trust_found(bins, own) ? own->next : NULL;
     return own;
+}
+
+INLINE struct block *bins_find(const struct bins *bins, size_t units)
+{
+    struct block *block = bins_pick(bins, units);
+    return !block || bins_trust_found(bins, block) ? block : NULL;
 }
 
 /* The most units for which bins_find succeeds, even if `ahead` more blocks go in front first. */
@@ -108,7 +172,8 @@ HELPER size_t bins_largest(const struct bins *bins, int ahead)
     while (bin && !bins->first[bin])
         bin--;
     const struct block *block = bins->first[bin];
-    for (int probes = BIN_PROBES - ahead; block && probes; probes--, block = block->next)
+    for (int probes = BIN_PROBES - ahead; block && probes && bins_trust_found(bins, block);
+         probes--, block = block->next)
         largest = max_size(largest, units_of(block));
     return largest;
 }

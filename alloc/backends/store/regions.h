@@ -13,13 +13,16 @@ HELPER size_t store_need(size_t size, size_t align)
 OUTLINE COLD void store_annex(struct store *store, struct block *block, char *end,
                               bool follows_free)
 {
-    write_end_fence(end);
-    write_tag(block, units_between(block, fence_at(end)), BLOCK_LIVE, follows_free);
-    store_give(store, block);
+    write_end_fence(store, end);
+    store_give_new(store, block, units_between(block, fence_at(end)), follows_free);
 }
 
 HELPER void store_add(struct store *store, struct region *region)
 {
+#if KHEAP_HARDEN
+    store->bins.key = region_key(region);
+    store->bins.defence = region->defence;
+#endif
     store_annex(store, first_block(region), region->end, false);
 }
 
@@ -31,7 +34,7 @@ HELPER void store_extend(struct store *store, struct region *region, char *old_e
 
 HELPER bool store_shrink(struct store *store, struct region *region, char *end)
 {
-    if (!fence_at(region->end)->follows_free)
+    if (!store_may_merge_before(store, store_current(store), fence_at(region->end)))
         return false;
     struct block *last = block_before(fence_at(region->end));
     struct block *fence = end == region->start ? first_block(region) : fence_at(end);
@@ -46,17 +49,12 @@ HELPER bool store_shrink(struct store *store, struct region *region, char *end)
     return true;
 }
 
-/* The free block at the region's end, or else its fence, which has no units. */
-HELPER struct block *store_tail(struct region *region)
+/* For backend_lack. A region without a free end has a fence there, which has no units. */
+HELPER size_t store_lack(struct store *store, struct region *region, void *payload, size_t size,
+                         size_t align)
 {
-    struct block *fence = fence_at(region->end);
-    return fence->follows_free ? block_before(fence) : fence;
-}
-
-/* For backend_lack. */
-HELPER size_t store_lack(struct region *region, void *payload, size_t size, size_t align)
-{
-    struct block *tail = store_tail(region);
+    struct block *tail = fence_at(region->end);
+    tail = store_may_merge_before(store, store_current(store), tail) ? block_before(tail) : tail;
     size_t have = units_of(tail), units = units_for(size);
     if (payload && block_after(block_of(payload)) == tail)
         have += units_of(block_of(payload));
@@ -70,7 +68,8 @@ HELPER void store_visit_free(struct store *store, size_t least, struct walk *wal
     if (store_current_holds(store, least / GRAIN))
         walk->visit(walk, payload_of(store->current), payload_size(store->current), false);
     for (size_t bin = bin_for(least / GRAIN); bin < BIN_COUNT; bin++)
-        for (struct block *block = store->bins.first[bin]; block; block = block->next)
+        for (struct block *block = store->bins.first[bin];
+             block && bins_trust_found(&store->bins, block); block = block->next)
             walk->visit(walk, payload_of(block), payload_size(block), false);
 }
 
@@ -84,6 +83,7 @@ HELPER struct block *store_walk_row(struct backend *backend, struct region *regi
                                     walk_reserved_fn *walk_reserved)
 {
     struct block *last = fence_at(region->end);
+    uint64_t key = region_key(region);
     bool follows_free = false;
     for (; block->state != BLOCK_FENCE; block = block_after(block)) {
         if (units_of(block) < MIN_UNITS || units_of(block) > units_between(block, last) ||
@@ -95,9 +95,9 @@ HELPER struct block *store_walk_row(struct backend *backend, struct region *regi
                 return NULL;
             walk->tally += units_of(block);
         }
-        if (follows_free || block->state == BLOCK_LIVE)
+        if (follows_free || is_live_tag(key, block))
             walk->visit(walk, payload_of(block), payload_size(block), !follows_free);
-        else if (block->state != BLOCK_RESERVED || !walk_reserved ||
+        else if (!is_reserved_tag(key, block) || !walk_reserved ||
                  !walk_reserved(backend, block, walk))
             return NULL;
     }
@@ -113,22 +113,29 @@ HELPER bool store_walk(struct backend *backend, struct region *region, struct wa
 }
 
 /* Reads nothing through `block` before it is known to lie in the heap. */
-COLD static bool is_block_in(struct backend *backend, struct block *block, int16_t state)
+COLD static bool is_block_in(struct backend *backend, struct block *block)
 {
     struct region *region = region_of(backend, block);
     return region && (uintptr_t)block % GRAIN == TAG_SIZE &&
-           units_between(block, fence_at(region->end)) >= MIN_UNITS && block->state == state;
+           units_between(block, fence_at(region->end)) >= MIN_UNITS;
 }
 
-INLINE bool is_free_block(struct backend *backend, struct block *block)
+/* Once it is known to be one, it is the suspect. */
+HELPER bool is_free_block(struct backend *backend, struct store *store, struct block *block)
 {
-    return is_block_in(backend, block, BLOCK_FREE);
+    if (!is_block_in(backend, block) || block->state != BLOCK_FREE)
+        return false;
+    note_suspect(backend, payload_of(block));
+    if (block == store->current)
+        return store_current_is_intact(store);
+    return is_sealed_binned(store_key(store), block) &&
+           has_sealed_footer(store_key(store), block_after(block));
 }
 
 /* A cycle cannot pass: the block at which it closes has the wrong link. */
 HELPER bool store_check(struct backend *backend, struct store *store, size_t free_units)
 {
-    if (store->current && !is_free_block(backend, store->current))
+    if (store->current && !is_free_block(backend, store, store->current))
         return false;
     size_t listed = store->current ? units_of(store->current) : 0, blocks = listed != 0;
     for (size_t bin = 0; bin < BIN_COUNT; bin++) {
@@ -136,10 +143,7 @@ HELPER bool store_check(struct backend *backend, struct store *store, size_t fre
         if ((store->bins.occupied[bin / WORD_BITS] >> bin % WORD_BITS & 1) != (*link != NULL))
             return false;
         for (struct block *block; (block = *link); link = &block->next) {
-            if (!is_free_block(backend, block))
-                return false;
-            note_suspect(backend, payload_of(block));
-            if (block->link != link || block->bin != bin)
+            if (!is_free_block(backend, store, block) || block->link != link || block->bin != bin)
                 return false;
             listed += units_of(block);
             blocks++;

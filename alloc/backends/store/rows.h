@@ -17,15 +17,15 @@ INLINE struct block *row_at(char *start)
 }
 
 /* After memory that is about to be freed. */
-INLINE void write_end_fence(char *end)
+INLINE void write_end_fence(struct store *store, char *end)
 {
-    disown_tag_of(end - GRAIN);
+    disown_tag_of(store_key(store), end - GRAIN);
     write_tag(fence_at(end), 0, BLOCK_FENCE, false);
 }
 
 /* The gap must leave nothing or a whole block at each end of the free one. It may also start where
  * the block's row does, or end where it does, if another gap is there. */
-HELPER void store_open_gap(struct store *store, struct block *block, char *from, char *to)
+INLINE void store_open_gap(struct store *store, struct block *block, char *from, char *to)
 {
     struct block *after = block_after(block), *fence = fence_at(from), *row = row_at(to);
     store->free_bytes -= payload_size(block);
@@ -34,7 +34,7 @@ HELPER void store_open_gap(struct store *store, struct block *block, char *from,
         size_t units = units_between(block, fence);
         write_tag(fence, 0, BLOCK_FENCE, units);
         if (units) {
-            disown_tag_of(from - GRAIN);
+            disown_tag_of(store_key(store), from - GRAIN);
             write_free(block, units);
             store->free_bytes += payload_size(block);
             store_file(block, store, block);
@@ -55,11 +55,10 @@ HELPER void store_close_gap(struct store *store, char *from, bool row_below, cha
 {
     struct block *block = row_below ? fence_at(from) : row_at(from);
     struct block *after = row_above ? row_at(to) : fence_at(to);
-    disown_tag_of(to);
+    disown_tag_of(store_key(store), to);
     if (!row_above)
-        write_end_fence(to);
-    write_tag(block, units_between(block, after), BLOCK_LIVE, row_below && block->follows_free);
-    store_give(store, block);
+        write_end_fence(store, to);
+    store_give_new(store, block, units_between(block, after), row_below && block->follows_free);
 }
 
 #endif

@@ -12,7 +12,68 @@ struct store {
     struct bins bins;
     struct block *current; /* or NULL */
     size_t free_bytes;     /* without the tags, which nobody can be given */
+#if KHEAP_HARDEN
+    size_t current_units; /* a copy, which is cheaper than seals on a block that keeps changing */
+#endif
 };
+
+INLINE uint64_t store_key(const struct store *store)
+{
+    return bins_key(&store->bins);
+}
+
+INLINE bool store_current_is_intact(const struct store *store)
+{
+#if KHEAP_HARDEN
+    return likely(units_of(store->current) == store->current_units);
+#else
+    return (void)store, true;
+#endif
+}
+
+/* NULL if there is none, or it has been damaged. Every block that the store gives out, merges or
+ * files has come from here or passed bins_trust. */
+INLINE struct block *store_current(const struct store *store)
+{
+    if (!KHEAP_HARDEN || !store->current || store_current_is_intact(store))
+        return store->current;
+    bins_condemn(&store->bins, store->current);
+    return ((struct store *)(uintptr_t)store)->current = NULL;
+}
+
+/* The one before has been dealt with. */
+INLINE void store_make_current(struct store *store, struct block *block, size_t units)
+{
+    (void)units;
+    store->current = block;
+#if KHEAP_HARDEN
+    store->current_units = units;
+#endif
+}
+
+/* Whether a block is free, and may be merged with the one before. `current` is store_current's. */
+INLINE bool store_may_merge(const struct store *store, const struct block *current,
+                            const struct block *block)
+{
+    return block->state == BLOCK_FREE &&
+           (!KHEAP_HARDEN || block == current || bins_trust(&store->bins, block));
+}
+
+/* Whether the block before this one is. If its end is damaged, the two are parted for good. */
+INLINE bool store_may_merge_before(const struct store *store, struct block *current,
+                                   struct block *block)
+{
+    if (!KHEAP_HARDEN || !block->follows_free)
+        return block->follows_free;
+    struct block *before = block_before(block);
+    if (before == current ? unlikely(*footer_before(block) != current->units)
+                          : !has_sealed_footer(store_key(store), block))
+        defence_note(defence_in(&store->bins), payload_of(block));
+    else if (before == current || bins_trust(&store->bins, before))
+        return true;
+    block->follows_free = false;
+    return false;
+}
 
 /* Bins a block. Returns `result`, so that a cut can end in a jump here and needs no stack frame. */
 OUTLINE NEVER_NULL void *store_file(void *result, struct store *store, struct block *block)
@@ -23,8 +84,10 @@ OUTLINE NEVER_NULL void *store_file(void *result, struct store *store, struct bl
 
 INLINE void store_set_current(struct store *store, struct block *block)
 {
-    struct block *old = store->current;
-    store->current = block;
+    struct block *old = store_current(store);
+    if (KHEAP_HARDEN && block && block->state == BLOCK_LOST)
+        block = NULL;
+    store_make_current(store, block, block ? units_of(block) : 0);
     if (old)
         store_file(old, store, old);
 }
@@ -43,22 +106,25 @@ INLINE size_t store_take_out(struct store *store, struct block *block, struct bl
 /* One copy for the paths that are not hot. */
 OUTLINE void store_detach(struct store *store, struct block *block)
 {
-    store_take_out(store, block, &store->current);
+    if (!KHEAP_HARDEN || block == store_current(store) || bins_trust(&store->bins, block))
+        store_take_out(store, block, &store->current);
 }
 
 INLINE bool store_current_holds(const struct store *store, size_t units)
 {
-    return store->current && units_of(store->current) >= units;
+    return store_current(store) && units_of(store->current) >= units;
 }
 
 /* The better fit of the bins' choice and the current block, or NULL. */
 INLINE struct block *store_find(const struct store *store, size_t units)
 {
-    struct block *current = store->current;
+    struct block *current = store_current(store);
     if (current && units_of(current) < units)
         current = NULL;
-    struct block *block = bins_find(&store->bins, units);
-    return !current || (block && block->units <= current->units) ? block : current;
+    struct block *block = bins_pick(&store->bins, units);
+    if (current && !(block && block->units <= current->units))
+        return current;
+    return !block || bins_trust_found(&store->bins, block) ? block : NULL;
 }
 
 /* Leaves `block` with `units` of the `total` from its start on, which is detached, and counted
@@ -70,20 +136,23 @@ OUTLINE NEVER_NULL void *store_split(struct store *store, struct block *block, s
     if (total - units < MIN_UNITS) {
         store->free_bytes -= total * GRAIN - TAG_SIZE;
         block->units = (int32_t)total;
+        seal_live(store_key(store), block);
         block_at(block, total)->follows_free = false;
         return payload_of(block);
     }
-    struct block *old = store->current;
+    struct block *old = store_current(store);
     store->free_bytes -= units * GRAIN;
     block->units = (int32_t)units;
-    write_free(store->current = block_at(block, units), total - units);
+    seal_live(store_key(store), block);
+    store_make_current(store, block_at(block, units), total - units);
+    write_free(block_at(block, units), total - units);
     return old ? store_file(payload_of(block), store, old) : payload_of(block);
 }
 
 OUTLINE NEVER_NULL void *store_cut_low(struct store *store, struct block *block, size_t units)
 {
     size_t total = store_take_out(store, block, &store->current);
-    write_state(block, BLOCK_LIVE, false);
+    write_live(block, false);
     return store_split(store, block, units, total);
 }
 
@@ -99,9 +168,10 @@ OUTLINE NEVER_NULL void *store_cut(struct store *store, struct block *block, siz
         store_set_current(store, block);
     }
     store->free_bytes -= TAG_SIZE;
-    disown_tag_of(payload_of(block_at(block, lead)) - GRAIN);
+    disown_tag_of(store_key(store), payload_of(block_at(block, lead)) - GRAIN);
+    store_make_current(store, block, lead);
     write_free(block, lead);
-    write_tag(block_at(block, lead), total, BLOCK_LIVE, true);
+    write_live(block_at(block, lead), true);
     return store_split(store, block_at(block, lead), units, total);
 }
 
@@ -138,28 +208,48 @@ OUTLINE void *store_take_aligned(struct store *store, size_t units, size_t align
     return block ? store_cut(store, block, lead_for(block, align), units) : NULL;
 }
 
+/* For a live or a reserved block that no call has just been passed: whether it may be freed. */
+INLINE bool store_trusts_tag(const struct store *store, struct block *block)
+{
+    if (!KHEAP_HARDEN || is_live_tag(store_key(store), block) ||
+        is_reserved_tag(store_key(store), block))
+        return true;
+    defence_note(defence_in(&store->bins), payload_of(block));
+    return false;
+}
+
 /* Frees a block. Merged with its free neighbours, it becomes current. */
 OUTLINE void store_give(struct store *store, struct block *block)
 {
-    struct block *next = block_after(block), *current = store->current;
+    struct block *next = block_after(block), *current = store_current(store);
     size_t units = units_of(block), free_bytes = store->free_bytes + units * GRAIN;
 
-    if (next->state == BLOCK_FREE) {
+    if (store_may_merge(store, current, next)) {
         units += store_take_out(store, next, &current);
     } else {
         next->follows_free = true;
         free_bytes -= TAG_SIZE;
     }
-    if (block->follows_free) {
+    if (store_may_merge_before(store, current, block)) {
         block->state = BLOCK_FREE;
         block = block_before(block);
         units += store_take_out(store, block, &current);
         free_bytes += TAG_SIZE;
     }
     store->free_bytes = free_bytes;
-    write_free(store->current = block, units);
+    store_make_current(store, block, units);
+    write_free(block, units);
     if (current)
         store_file(block, store, current);
+}
+
+/* Frees memory that has been no block. */
+INLINE void store_give_new(struct store *store, struct block *block, size_t units,
+                           bool follows_free)
+{
+    block->units = (int32_t)units;
+    write_live(block, follows_free);
+    store_give(store, block);
 }
 
 /* Grows a block into the free one after it, or frees its surplus. */
@@ -169,7 +259,7 @@ INLINE bool store_resize(struct store *store, struct block *block, size_t units)
     size_t own = units_of(block), total = own;
     if (units <= own && own - units < MIN_UNITS)
         return true;
-    if (next->state == BLOCK_FREE)
+    if (store_may_merge(store, store_current(store), next))
         total += units_of(next);
     if (units > total)
         return false;
@@ -186,16 +276,18 @@ INLINE bool store_resize(struct store *store, struct block *block, size_t units)
  * from above. Returns the new payload, or NULL. No byte of the old one changes. */
 HELPER void *store_slide(struct store *store, struct block *block, size_t units, size_t align)
 {
-    if (!block->follows_free)
+    if (!store_may_merge_before(store, store_current(store), block))
         return NULL;
     struct block *below = block_before(block), *next = block_after(block);
     size_t lead = align > GRAIN ? lead_for(below, align) : 0, own = units_of(block);
-    size_t gain = units_of(below) - lead, above = next->state == BLOCK_FREE ? units_of(next) : 0;
+    size_t gain = units_of(below) - lead,
+           above = store_may_merge(store, store_current(store), next) ? units_of(next) : 0;
     if (units_of(below) < lead + MIN_UNITS || gain + own + above < units)
         return NULL;
     void *payload = store_cut(store, below, lead, gain);
     block->state = BLOCK_FREE; /* so that the old address is no longer a live block */
     block_of(payload)->units += (int32_t)own;
+    seal_live(store_key(store), block_of(payload));
     if (gain + own < units)
         store_resize(store, block_of(payload), units);
     return payload;

@@ -48,8 +48,7 @@ static bool backend_check(struct backend *backend, const struct walk *walk)
 static size_t backend_lack(struct backend *backend, struct region *region, void *block, size_t size,
                            size_t align)
 {
-    (void)backend;
-    return store_lack(region, block, size, align);
+    return store_lack(&backend->store, region, block, size, align);
 }
 
 static void backend_join(struct backend *backend, char *from, char *to)

@@ -20,8 +20,16 @@ struct block {
     struct block *next, **link;
 };
 
-/* The states in use are numbers that data seldom holds, yet RISC-V loads in one instruction. */
-enum { BLOCK_FREE = 0, BLOCK_LIVE = -0x65b, BLOCK_RESERVED = -0x4d3, BLOCK_FENCE = -0x32f };
+/* The states in use are numbers that data seldom holds, yet RISC-V loads in one instruction. With
+ * KHEAP_HARDEN that of a live or a reserved block is a seal instead, and a damaged block is lost.
+ */
+enum {
+    BLOCK_FREE = 0,
+    BLOCK_LIVE = -0x65b,
+    BLOCK_RESERVED = -0x4d3,
+    BLOCK_FENCE = -0x32f,
+    BLOCK_LOST = -1
+};
 
 #define TAG_SIZE offsetof(struct block, next)
 #define MIN_UNITS ((size_t)2)
@@ -73,7 +81,7 @@ INLINE int32_t *footer_before(struct block *block)
 /* Only for a block that follows a free one. */
 INLINE struct block *block_before(struct block *block)
 {
-    return (struct block *)(void *)((char *)block - (size_t)*footer_before(block) * GRAIN);
+    return (struct block *)((uintptr_t)block - (size_t)*footer_before(block) * GRAIN);
 }
 
 INLINE struct block *first_block(const struct region *region)
@@ -112,12 +120,59 @@ INLINE void write_free(struct block *block, size_t units)
     *footer_before(block_at(block, units)) = (int32_t)units;
 }
 
+INLINE size_t keyed_length(uint64_t key, const void *block, size_t units)
+{
+    return keyed(key, (uintptr_t)block + units);
+}
+
+/* Sealed, it is from 1 to 16,384, and for a reserved block 32,768 less. */
+INLINE int16_t live_state(uint64_t key, const struct block *block)
+{
+    return (int16_t)(KHEAP_HARDEN
+                         ? (int)seal_of_bits(keyed_length(key, &block->next, units_of(block)), 14) +
+                               1
+                         : BLOCK_LIVE);
+}
+
+INLINE int16_t reserved_state(uint64_t key, const struct block *block)
+{
+    return (int16_t)(KHEAP_HARDEN ? live_state(key, block) - 0x8000 : BLOCK_RESERVED);
+}
+
+INLINE bool is_live_tag(uint64_t key, const struct block *block)
+{
+    return block->state == live_state(key, block);
+}
+
+INLINE bool is_reserved_tag(uint64_t key, const struct block *block)
+{
+    return block->state == reserved_state(key, block);
+}
+
+/* After any change to the length of a live block. */
+INLINE void seal_live(uint64_t key, struct block *block)
+{
+    if (KHEAP_HARDEN)
+        block->state = live_state(key, block);
+}
+
+/* The block has yet to be sealed. */
+INLINE void write_live(struct block *block, bool follows_free)
+{
+    write_state(block, BLOCK_LIVE, follows_free);
+}
+
+/* A back end that used these would make tags without seals. It has to use the functions above. */
+#if KHEAP_HARDEN
+#pragma GCC poison BLOCK_LIVE BLOCK_RESERVED
+#endif
+
 /* A tag that is written into free memory overwrites the mark of a block that was freed at the
  * address before it. What lies before that address was once a neighbour's, and must not pass for a
  * live tag. */
-INLINE void disown_tag_of(char *address)
+INLINE void disown_tag_of(uint64_t key, char *address)
 {
-    if (block_of(address)->state == BLOCK_LIVE) /* anything else may be part of another mark */
+    if (is_live_tag(key, block_of(address))) /* anything else may be part of another mark */
         block_of(address)->state = BLOCK_FREE;
 }
 
@@ -125,7 +180,7 @@ INLINE void disown_tag_of(char *address)
 INLINE bool is_live_block(const struct region *region, void *payload)
 {
     struct block *block = block_of(payload);
-    return (uintptr_t)payload % GRAIN == 0 && block->state == BLOCK_LIVE &&
+    return (uintptr_t)payload % GRAIN == 0 && is_live_tag(region_key(region), block) &&
            units_of(block) * (uint64_t)GRAIN <= (size_t)(region->end - (char *)payload);
 }
 

@@ -1,0 +1,47 @@
+/* KHEAP_HARDEN: the key that seals are made with, and where a broken one is noted.
+ *
+ * A link or a length that lies next to the user's bytes has a seal, which is tested before it is
+ * followed. Whoever finds a broken one notes the block here, puts that out of use, and goes on. The
+ * front makes a fault of the note as soon as it has dropped the lock. */
+#ifndef KHEAP_DEFENCE_H
+#define KHEAP_DEFENCE_H
+
+#include "../sync/shared.h"
+
+struct defence {
+    uint64_t key;    /* odd */
+    shared_t damage; /* an address, or 0. Relaxed: the note is all that there is to see */
+};
+
+/* Every bit of the key depends on every bit of the secret, and no two heaps have the same. */
+HELPER void defence_init(struct defence *defence, uint64_t secret)
+{
+    uint64_t key = secret ^ (uintptr_t)defence;
+    for (int round = 0; round < 3; round++)
+        key = (key ^ key >> 32) * 0x9e3779b97f4a7c15u;
+    defence->key = (key ^ key >> 32) | 1;
+}
+
+INLINE void defence_note(struct defence *defence, const void *block)
+{
+    shared_store(&defence->damage, (uintptr_t)block, relaxed);
+}
+
+INLINE bool defence_has_note(struct defence *defence)
+{
+    return KHEAP_HARDEN && unlikely(shared_load(&defence->damage, relaxed));
+}
+
+/* A seal is the top bits of such products, joined by exclusive or. Those depend on all of a word,
+ * so whoever changes one without the key has to guess. */
+INLINE size_t keyed(uint64_t key, uintptr_t word)
+{
+    return word * (size_t)key;
+}
+
+INLINE size_t seal_of_bits(size_t products, unsigned bits)
+{
+    return products >> (WORD_BITS - bits);
+}
+
+#endif
