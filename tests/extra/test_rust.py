@@ -151,20 +151,37 @@ def test_the_example_in_the_readme_compiles():
     assert "test result: ok. 1 passed" in on_host("test", "--offline", "--doc")
 
 
-def test_the_mirrored_structures_match_the_header(tmp_path):
+def mirrored_facts():
+    """Pairs of a C and a Rust expression that must be equal."""
     source = (CRATE / "src/ffi.rs").read_text()
-    checks = ["#include <kheap.h>"]
-    for name in ("Fault", "Config", "Stats"):
-        fields = re.findall(r"pub (\w+):", re.search(rf"pub struct {name} {{(.*?)\n}}", source, re.S)[1])
-        c_type = f"kheap_{name.lower()}_t"
-        # With its padding, each field is a word.
-        checks += [f'_Static_assert(offsetof({c_type}, {field}) == {at} * sizeof(size_t), "{field}");'
-                   for at, field in enumerate(fields)]
-        checks.append(f'_Static_assert(sizeof({c_type}) == {len(fields)} * sizeof(size_t), "{name}");')
-    checks += [f'_Static_assert(KHEAP_{name} == {value}, "{name}");'
-               for name, value in re.findall(r"pub const (\w+): c_int = (\d+)", source)]
-    (tmp_path / "mirror.c").write_text("\n".join(checks))
-    assert run("cc", "-fsyntax-only", "-Ialloc/include", tmp_path / "mirror.c") == ""
+    for name in re.findall(r"pub const (\w+):", source):
+        yield f"KHEAP_{name}", f"{name} as usize"
+    for name, body in re.findall(r"pub struct (\w+) {(.*?)\n}", source, re.S):
+        c_type, fields = f"kheap_{name.lower()}_t", re.findall(r"pub (\w+):", body)
+        # The compiler objects to a short initialiser, so a C field cannot hide in Rust's padding.
+        yield f"sizeof(({c_type}){{{'0, ' * len(fields)}}})", f"size_of::<{name}>()"
+        yield f"_Alignof({c_type})", f"align_of::<{name}>()"
+        for field in fields:
+            yield f"offsetof({c_type}, {field})", f"core::mem::offset_of!({name}, {field})"
+            yield f"sizeof((({c_type} *)0)->{field})", f"size_of_field(|all: &{name}| &all.{field})"
+
+
+@pytest.mark.parametrize("target", ["riscv32imac-unknown-none-elf", TARGET])
+def test_the_mirrored_structures_match_the_header(tmp_path, target):
+    in_c, in_rust = zip(*mirrored_facts())
+    assert "core::mem::offset_of!(Config, secret)" in in_rust
+    (tmp_path / "facts.c").write_text(f"#include <kheap.h>\nconst unsigned facts[] = {{{', '.join(in_c)}}};\n")
+    assembly = run("clang", f"--target={target[:len('riscv32')]}", "-ffreestanding", "-Wextra", "-Werror",
+                   "-Ialloc/include", "-S", "-o-", tmp_path / "facts.c")
+    values = re.findall(r"\.word\s+(\d+)", assembly)
+
+    (tmp_path / "Cargo.toml").write_text('[package]\nname = "mirror"\nversion = "0.1.0"\nedition = "2021"\n'
+                                         '[lib]\npath = "mirror.rs"\n[workspace]\n[profile.dev]\nopt-level = 2\n')
+    (tmp_path / "mirror.rs").write_text("\n".join([
+        f'#![no_std]\n#[path = "{CRATE}/src/ffi.rs"]\npub mod ffi;\nuse ffi::*;',
+        "const fn size_of_field<S, F>(_: fn(&S) -> &F) -> usize { size_of::<F>() }",
+        *(f"const _: [(); {value}] = [(); {fact}];" for value, fact in zip(values, in_rust, strict=True))]))
+    on_metal("check", cwd=tmp_path, env={"CARGO_BUILD_TARGET": target})
 
 
 def test_rustfmt_changes_nothing():

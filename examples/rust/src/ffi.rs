@@ -46,6 +46,9 @@ pub struct Config {
     pub site_capacity: usize,
     pub event_capacity: usize,
     pub clock: Option<unsafe extern "C" fn(*mut c_void) -> u64>,
+    pub on_exhausted: Option<unsafe extern "C" fn(*mut c_void, usize, usize) -> bool>,
+    pub secret: u64,
+    pub trim_from_top: bool,
 }
 
 /// What a walk of the heap finds.
