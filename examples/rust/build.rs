@@ -114,11 +114,31 @@ fn target_flags(target: &str, is_clang: bool) -> Vec<String> {
     flags
 }
 
-/// rustc copies the member into the rlib and indexes it there, so no `ar` for the target is needed.
-fn archive(object: &[u8]) -> Vec<u8> {
-    let (name, mode, size) = ("kheap.o/", 644, object.len());
-    let header = format!("!<arch>\n{name:<16}{0:<12}{0:<6}{0:<6}{mode:<8}{size:<10}`\n", 0);
-    [header.as_bytes(), object, &b"\n"[..size % 2]].concat()
+/// The functions that the crate calls.
+fn imports() -> Vec<&'static str> {
+    let declarations = include_str!("src/ffi.rs").split("pub fn ").skip(1);
+    let names = declarations.filter_map(|rest| rest.split('(').next());
+    names.filter(|name| name.starts_with("kheap_")).collect()
+}
+
+fn member(name: &str, bytes: &[u8]) -> Vec<u8> {
+    let (mode, size) = (644, bytes.len());
+    let header = format!("{name:<16}{0:<12}{0:<6}{0:<6}{mode:<8}{size:<10}`\n", 0);
+    [header.as_bytes(), bytes, &b"\n"[..size % 2]].concat()
+}
+
+/// Written here, so that no `ar` for the target is needed. rustc indexes an rlib's copy itself, but
+/// the crate's unit tests hand this file to the linker, and GNU ld refuses one with no index.
+fn archive(object: &[u8], symbols: &[&str]) -> Vec<u8> {
+    let magic = b"!<arch>\n".to_vec();
+    let index = |object_at: usize| {
+        let mut table = (symbols.len() as u32).to_be_bytes().to_vec();
+        table.extend((object_at as u32).to_be_bytes().repeat(symbols.len()));
+        table.extend(symbols.iter().flat_map(|name| name.bytes().chain([0])));
+        member("/", &table)
+    };
+    let object_at = magic.len() + index(0).len();
+    [magic, index(object_at), member("kheap.o/", object)].concat()
 }
 
 fn build() -> Result<(), Box<dyn std::error::Error>> {
@@ -147,7 +167,7 @@ fn build() -> Result<(), Box<dyn std::error::Error>> {
         return Err(format!("the C compiler failed: {cc:?}").into());
     }
 
-    fs::write(out.join("libkheap.a"), archive(&fs::read(object)?))?;
+    fs::write(out.join("libkheap.a"), archive(&fs::read(object)?, &imports()))?;
     println!("cargo:rustc-link-search=native={}", out.display());
     println!("cargo:rustc-link-lib=static=kheap");
     Ok(())

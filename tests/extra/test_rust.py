@@ -147,6 +147,18 @@ def test_the_crate_on_the_host(features):
     assert re.search(r"test result: ok\. [1-9]\d* passed", output)
 
 
+def test_plain_cargo_test_passes():
+    output = on_host("test")
+    assert "Running unittests src/lib.rs" in output and "Doc-tests kheap" in output and "warning" not in output
+
+
+def test_gnu_ld_finds_the_library_through_its_index(tmp_path):
+    messages = on_host("build", "--offline", "--message-format=json")
+    folder = re.search(r'"linked_paths":\["native=(.*?)"', messages)[1]
+    (tmp_path / "main.c").write_text("#include <kheap.h>\nint main(void) { return !!kheap_create(0, 0, 0); }\n")
+    run("cc", "-fuse-ld=bfd", "-Ialloc/include", tmp_path / "main.c", "-L", folder, "-lkheap", "-o", tmp_path / "main")
+
+
 def test_the_example_in_the_readme_compiles():
     assert "test result: ok. 1 passed" in on_host("test", "--offline", "--doc")
 
