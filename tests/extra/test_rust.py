@@ -143,7 +143,7 @@ def test_a_wrong_setting_is_named(arguments, env, message):
 
 @pytest.mark.parametrize("features", [*BACKENDS, "smp", "smp,guard"])
 def test_the_crate_on_the_host(features):
-    output = on_host("test", "--offline", "--test=heap", f"--features={features}")
+    output = on_host("test", "--offline", "--test=*", f"--features={features}")
     assert re.search(r"test result: ok\. [1-9]\d* passed", output)
 
 

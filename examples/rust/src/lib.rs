@@ -1,4 +1,4 @@
-//! A [`GlobalAlloc`] over kheap.
+//! A [`GlobalAlloc`](core::alloc::GlobalAlloc) over kheap.
 //!
 //! # Harts and interrupts
 //!
@@ -15,12 +15,13 @@
 #[cfg(not(target_has_atomic = "ptr"))]
 compile_error!("the kheap crate needs a target with atomic compare-and-swap, such as riscv32imac");
 
+mod blocks;
 mod ffi;
+mod hooks;
+mod inspect;
 mod lock;
 mod port;
 
-use core::alloc::{GlobalAlloc, Layout};
-use core::ffi::c_void;
 use core::fmt;
 use core::mem::MaybeUninit;
 use core::ptr::{null_mut, NonNull};
@@ -76,7 +77,7 @@ impl Heap {
         if self.raw.load(Ordering::Acquire).is_null() {
             let config = ffi::Config {
                 context: Some(NonNull::from(&self.lock).cast()),
-                on_fault: Some(on_fault),
+                on_fault: Some(hooks::on_fault),
                 ..Default::default()
             };
             // SAFETY: the memory is ours alone for ever, and the context lives as long.
@@ -102,21 +103,6 @@ impl Heap {
         }
     }
 
-    /// Walks every block with the heap locked. All zero for a heap with no memory.
-    pub fn stats(&self) -> Stats {
-        let mut stats = Stats::default();
-        // SAFETY: Stats has the layout of kheap_stats_t.
-        self.call(|raw| unsafe { ffi::kheap_stats(raw, &mut stats) });
-        stats
-    }
-
-    /// False if the heap is damaged. It walks every block with the heap locked.
-    #[must_use]
-    pub fn check(&self) -> bool {
-        // SAFETY: it needs only a heap.
-        self.call(|raw| unsafe { ffi::kheap_check(raw) }).unwrap_or(true)
-    }
-
     /// The only way to the library's heap, so no call misses the lock.
     fn call<T>(&self, call: impl FnOnce(*mut ffi::Heap) -> T) -> Option<T> {
         let raw = self.raw.load(Ordering::Acquire);
@@ -128,35 +114,4 @@ impl Default for Heap {
     fn default() -> Self {
         Self::new()
     }
-}
-
-// SAFETY: kheap.h promises disjoint blocks of the size and alignment asked for, and that a failed
-// realloc leaves the block alone. `call` keeps callers apart, and a fault does not unwind.
-unsafe impl GlobalAlloc for Heap {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        // The true alignment goes down even if it is small: Chaos tells items from buffers by it.
-        // SAFETY: any size and alignment may be asked for.
-        self.call(|raw| unsafe { ffi::kheap_alloc_aligned(raw, layout.size(), layout.align()) })
-            .unwrap_or(null_mut())
-    }
-
-    unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        // SAFETY: the caller vouches that the block is live and from this heap.
-        self.call(|raw| unsafe { ffi::kheap_realloc_aligned(raw, block, size, layout.align()) })
-            .unwrap_or(null_mut())
-    }
-
-    unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
-        // SAFETY: the caller vouches that the block is live and from this heap.
-        self.call(|raw| unsafe { ffi::kheap_free(raw, block) });
-    }
-}
-
-/// A panic cannot leave an `extern "C"` function, so the faulty call never resumes. A hook may call
-/// the heap, so the lock is released for a panic handler that allocates.
-unsafe extern "C" fn on_fault(lock: *mut c_void, fault: *const ffi::Fault) {
-    // SAFETY: the context is the one from `add_memory`, and the fault outlives this call.
-    let (lock, fault) = unsafe { (&*lock.cast::<Lock>(), &*fault) };
-    lock.release();
-    panic!("kheap: {} of {:p} ({} bytes)", fault.name(), fault.address, fault.size);
 }

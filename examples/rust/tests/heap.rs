@@ -1,52 +1,12 @@
 //! The crate on the host, with threads for harts.
-use std::alloc::{GlobalAlloc, Layout};
-use std::mem::MaybeUninit;
-use std::process::Command;
-use std::sync::atomic::{AtomicU32, Ordering};
+mod common;
+
+use std::alloc::GlobalAlloc;
 use std::sync::Barrier;
-use std::{env, slice, thread};
+use std::thread;
 
-use kheap::{Error, Heap, Port, Stats};
-
-const MIB: usize = 1 << 20;
-const THREADS: u8 = 4;
-
-struct Threads;
-
-// SAFETY: no signal handler uses a heap.
-unsafe impl Port for Threads {
-    fn cpu() -> u32 {
-        static STARTED: AtomicU32 = AtomicU32::new(0);
-        thread_local!(static CPU: u32 = STARTED.fetch_add(1, Ordering::Relaxed) % 8);
-        CPU.with(|cpu| *cpu)
-    }
-
-    fn irq_save() -> usize {
-        0
-    }
-
-    unsafe fn irq_restore(_: usize) {}
-}
-
-kheap::port!(Threads);
-
-fn memory(size: usize) -> &'static mut [MaybeUninit<u8>] {
-    vec![MaybeUninit::new(0xa5); size].leak()
-}
-
-fn heap_of(size: usize) -> &'static Heap {
-    let heap = Box::leak(Box::new(Heap::new()));
-    heap.add_memory(memory(size)).unwrap();
-    heap
-}
-
-fn layout(size: usize, align: usize) -> Layout {
-    Layout::from_size_align(size, align).unwrap()
-}
-
-unsafe fn holds(block: *mut u8, size: usize, value: u8) -> bool {
-    slice::from_raw_parts(block, size).iter().all(|&byte| byte == value)
-}
+use common::*;
+use kheap::{Error, Heap, Stats};
 
 #[test]
 fn a_heap_fails_until_it_has_enough_memory() {
@@ -108,19 +68,6 @@ fn threads_start_and_share_one_heap() {
     assert!(HEAP.check() && stats.blocks == 0);
     assert!(stats.total > (usize::from(THREADS) * 8 - 1) * MIB);
     assert_eq!(stats.locks > 0, cfg!(feature = "smp"));
-}
-
-/// Runs `misuse` in a process of its own, which must die with `message`.
-fn dies(message: &str, misuse: impl FnOnce(&Heap, *mut u8, Layout)) {
-    if env::var_os("MISUSE").is_some() {
-        let (heap, layout) = (heap_of(MIB), layout(100, 1));
-        return misuse(heap, unsafe { heap.alloc(layout) }, layout);
-    }
-    let mut child = Command::new(env::current_exe().unwrap());
-    child.args([thread::current().name().unwrap(), "--nocapture"]);
-    let output = child.env("MISUSE", "1").output().unwrap();
-    assert_eq!(output.status.code(), None, "it was not aborted");
-    assert!(String::from_utf8_lossy(&output.stderr).contains(message));
 }
 
 #[test]
