@@ -1,9 +1,12 @@
 //! The part of kheap.h that the crate uses. Each structure mirrors the C one field by field.
-use core::ffi::{c_int, c_void};
+use core::ffi::{c_int, c_uint, c_void};
 
 pub const OK: c_int = 0;
 pub const TOO_SMALL: c_int = 2;
 pub const OVERLAP: c_int = 3;
+
+pub const ZERO: c_uint = 1;
+pub const NO_WAIT: c_uint = 2;
 
 #[repr(C)]
 pub struct Heap([u8; 0]);
@@ -85,6 +88,8 @@ extern "C" {
         size: usize,
         align: usize,
     ) -> *mut u8;
+    pub fn kheap_alloc_with(heap: *mut Heap, size: usize, align: usize, flags: c_uint) -> *mut u8;
+    pub fn kheap_resize(heap: *mut Heap, block: *mut u8, size: usize) -> bool;
     pub fn kheap_free(heap: *mut Heap, block: *mut u8);
     pub fn kheap_stats(heap: *mut Heap, out: *mut Stats);
     pub fn kheap_check(heap: *mut Heap) -> bool;

@@ -27,6 +27,7 @@ use core::mem::MaybeUninit;
 use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering};
 
+pub use blocks::Flags;
 pub use ffi::Stats;
 use lock::Lock;
 pub use port::Port;

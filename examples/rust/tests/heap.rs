@@ -6,7 +6,7 @@ use std::sync::Barrier;
 use std::thread;
 
 use common::*;
-use kheap::{Error, Heap, Stats};
+use kheap::{Error, Flags, Heap, Stats};
 
 #[test]
 fn a_heap_fails_until_it_has_enough_memory() {
@@ -33,6 +33,36 @@ fn realloc_keeps_alignment_and_bytes_even_when_it_fails() {
             assert!(!large.is_null() && large.align_offset(align) == 0 && holds(large, 100, 7));
             heap.dealloc(large, layout(20_000, align));
         }
+    }
+    assert!(heap.check() && heap.stats().blocks == 0);
+}
+
+#[test]
+fn flags_combine() {
+    let (heap, wanted) = (heap_of(MIB), layout(3000, 256));
+    for flags in [Flags::ZERO, Flags::ZERO | Flags::NO_WAIT] {
+        let block = heap.alloc_with(wanted, flags).unwrap().as_ptr();
+        unsafe {
+            assert!(block.align_offset(256) == 0 && holds(block, 3000, 0));
+            block.write_bytes(7, 3000);
+            heap.dealloc(block, wanted);
+        }
+    }
+    assert!(heap.alloc_with(layout(0, 1), Flags::NONE).is_some());
+    assert_eq!(heap.alloc_with(layout(2 * MIB, 1), Flags::ZERO), None);
+    assert_eq!(Heap::new().alloc_with(wanted, Flags::NONE), None);
+}
+
+#[test]
+fn resize_keeps_the_block_where_it_is() {
+    let heap = heap_of(MIB);
+    let block = heap.alloc_with(layout(20_000, 8), Flags::ZERO).unwrap();
+    unsafe {
+        assert!(!heap.resize(block, 2 * MIB) && holds(block.as_ptr(), 20_000, 0));
+        assert!(heap.resize(block, 10_000) && holds(block.as_ptr(), 10_000, 0));
+        assert!(heap.resize(block, 15_000));
+        block.as_ptr().write_bytes(7, 15_000);
+        heap.dealloc(block.as_ptr(), layout(15_000, 8));
     }
     assert!(heap.check() && heap.stats().blocks == 0);
 }
