@@ -50,6 +50,12 @@ impl Heap {
         // SAFETY: the caller vouches for the block.
         self.call(|raw| unsafe { ffi::kheap_resize(raw, block.as_ptr(), size) }).unwrap_or(false)
     }
+
+    /// Frees the blocks in this CPU's cache, for an idle loop or a CPU that goes offline.
+    pub fn flush_cpu(&self) {
+        // SAFETY: it needs only a heap.
+        self.call(|raw| unsafe { ffi::kheap_flush_cpu(raw) });
+    }
 }
 
 // SAFETY: kheap.h promises disjoint blocks of the size and alignment asked for, and that a failed

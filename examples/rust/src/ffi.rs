@@ -78,6 +78,18 @@ pub struct Stats {
     pub smallest: usize,
 }
 
+/// What the heap knows without a walk.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Usage {
+    /// Bytes that the heap has been given and still has, its own records included.
+    pub total: usize,
+    /// Never more than there is: it leaves out free slots and the caches.
+    pub free: usize,
+    /// At most the lowest that `free` has been since the start, or the latest reset.
+    pub least_free: usize,
+}
+
 extern "C" {
     pub fn kheap_create(memory: *mut u8, size: usize, config: *const Config) -> *mut Heap;
     pub fn kheap_add_region(heap: *mut Heap, memory: *mut u8, size: usize) -> c_int;
@@ -93,4 +105,9 @@ extern "C" {
     pub fn kheap_free(heap: *mut Heap, block: *mut u8);
     pub fn kheap_stats(heap: *mut Heap, out: *mut Stats);
     pub fn kheap_check(heap: *mut Heap) -> bool;
+    pub fn kheap_usage(heap: *mut Heap, out: *mut Usage);
+    pub fn kheap_usage_reset(heap: *mut Heap);
+    pub fn kheap_largest(heap: *mut Heap) -> usize;
+    pub fn kheap_owns(heap: *mut Heap, address: *const u8) -> bool;
+    pub fn kheap_flush_cpu(heap: *mut Heap);
 }

@@ -28,7 +28,7 @@ use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering};
 
 pub use blocks::Flags;
-pub use ffi::Stats;
+pub use ffi::{Stats, Usage};
 use lock::Lock;
 pub use port::Port;
 
