@@ -5,6 +5,11 @@ pub const OK: c_int = 0;
 pub const TOO_SMALL: c_int = 2;
 pub const OVERLAP: c_int = 3;
 
+pub const FAULT_DOUBLE_FREE: c_int = 1;
+pub const FAULT_BAD_POINTER: c_int = 2;
+pub const FAULT_OVERFLOW: c_int = 3;
+pub const FAULT_USE_AFTER_FREE: c_int = 4;
+
 pub const ZERO: c_uint = 1;
 pub const NO_WAIT: c_uint = 2;
 
@@ -18,20 +23,6 @@ pub struct Fault {
     pub size: usize,
     pub caller: *mut c_void,
     pub allocated_by: *mut c_void,
-}
-
-impl Fault {
-    /// kheap_fault_name is inline, so the library has no symbol for it.
-    pub fn name(&self) -> &'static str {
-        match self.kind {
-            1 => "double free",
-            2 => "bad pointer",
-            3 => "overflow",
-            4 => "write after free",
-            5 => "heap corruption",
-            _ => "unknown fault",
-        }
-    }
 }
 
 #[derive(Default)]
@@ -110,4 +101,10 @@ extern "C" {
     pub fn kheap_largest(heap: *mut Heap) -> usize;
     pub fn kheap_owns(heap: *mut Heap, address: *const u8) -> bool;
     pub fn kheap_flush_cpu(heap: *mut Heap);
+    pub fn kheap_find_damage(heap: *mut Heap, out: *mut Fault) -> bool;
+    pub fn kheap_walk(
+        heap: *mut Heap,
+        visit: unsafe extern "C" fn(*mut c_void, *mut u8, usize, bool),
+        context: *mut c_void,
+    ) -> bool;
 }

@@ -16,11 +16,13 @@
 compile_error!("the kheap crate needs a target with atomic compare-and-swap, such as riscv32imac");
 
 mod blocks;
+mod fault;
 mod ffi;
 mod hooks;
 mod inspect;
 mod lock;
 mod port;
+mod unwind;
 
 use core::fmt;
 use core::mem::MaybeUninit;
@@ -28,7 +30,9 @@ use core::ptr::{null_mut, NonNull};
 use core::sync::atomic::{AtomicPtr, Ordering};
 
 pub use blocks::Flags;
+pub use fault::{Fault, FaultKind};
 pub use ffi::{Stats, Usage};
+pub use inspect::Block;
 use lock::Lock;
 pub use port::Port;
 
