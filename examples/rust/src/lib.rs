@@ -26,12 +26,13 @@ mod unwind;
 
 use core::fmt;
 use core::mem::MaybeUninit;
-use core::ptr::{null_mut, NonNull};
+use core::ptr::null_mut;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
 pub use blocks::Flags;
 pub use fault::{Fault, FaultKind};
 pub use ffi::{Stats, Usage};
+use hooks::Hooks;
 pub use inspect::Block;
 use lock::Lock;
 pub use port::Port;
@@ -68,25 +69,21 @@ pub struct Heap {
     /// Null until the first memory comes, and then constant.
     raw: AtomicPtr<ffi::Heap>,
     lock: Lock,
+    hooks: Hooks,
 }
 
 impl Heap {
     /// A heap with no memory.
     pub const fn new() -> Self {
-        Self { raw: AtomicPtr::new(null_mut()), lock: Lock::new() }
+        Self { raw: AtomicPtr::new(null_mut()), lock: Lock::new(), hooks: Hooks::NONE }
     }
 
     /// Gives the heap `memory` for good, at any address. The first also holds the heap's state.
     pub fn add_memory(&'static self, memory: &'static mut [MaybeUninit<u8>]) -> Result<(), Error> {
         let (size, start) = (memory.len(), memory.as_mut_ptr().cast());
         if self.raw.load(Ordering::Acquire).is_null() {
-            let config = ffi::Config {
-                context: Some(NonNull::from(&self.lock).cast()),
-                on_fault: Some(hooks::on_fault),
-                ..Default::default()
-            };
             // SAFETY: the memory is ours alone for ever, and the context lives as long.
-            let raw = unsafe { ffi::kheap_create(start, size, &config) };
+            let raw = unsafe { ffi::kheap_create(start, size, &self.config()) };
             if raw.is_null() {
                 return Err(Error::TooSmall);
             }
