@@ -107,4 +107,5 @@ extern "C" {
         visit: unsafe extern "C" fn(*mut c_void, *mut u8, usize, bool),
         context: *mut c_void,
     ) -> bool;
+    pub fn kheap_trim(heap: *mut Heap) -> usize;
 }

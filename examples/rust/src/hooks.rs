@@ -2,19 +2,25 @@
 //! use it, so the crate's lock is dropped for as long as one runs.
 use core::alloc::Layout;
 use core::ffi::c_void;
-use core::ptr::NonNull;
+use core::panic::{RefUnwindSafe, UnwindSafe};
+use core::ptr::{null_mut, NonNull};
 
 use crate::unwind::abort_on_panic;
-use crate::{ffi, Fault, Heap};
+use crate::{ffi, Fault, Heap, PageSource, Release};
 
 /// Constant once the heap has memory, as it is borrowed for ever from then on.
 pub struct Hooks {
+    pub source: Option<&'static dyn PageSource>,
     shrinker: Option<fn(&'static Heap, Layout) -> bool>,
 }
 
 impl Hooks {
-    pub const NONE: Self = Self { shrinker: None };
+    pub const NONE: Self = Self { source: None, shrinker: None };
 }
+
+// A panic in a source aborts, so the heap never leaves one half changed.
+impl UnwindSafe for Hooks {}
+impl RefUnwindSafe for Hooks {}
 
 impl Heap {
     /// Has `shrinker` called when an allocation is about to fail for want of room. If it returns
@@ -31,9 +37,13 @@ impl Heap {
 
     /// A hook that the user has not given stays null, as the library acts on that.
     pub(crate) fn config(&'static self) -> ffi::Config {
-        let Hooks { shrinker } = self.hooks;
+        let Hooks { source, shrinker } = self.hooks;
+        let releases = source.map_or(Release::Never, PageSource::releases);
         ffi::Config {
             context: Some(NonNull::from(self).cast()),
+            grow: source.and(Some(grow)),
+            release: (releases != Release::Never).then_some(release),
+            trim_from_top: releases == Release::FromTop,
             on_fault: Some(on_fault),
             on_exhausted: shrinker.and(Some(on_exhausted)),
             ..Default::default()
@@ -49,6 +59,23 @@ unsafe fn unlocked<T>(context: *mut c_void, hook: impl FnOnce(&'static Heap) -> 
     let heap = unsafe { &*context.cast::<Heap>() };
     // SAFETY: `call` holds the lock, and the library expects other calls during a hook.
     unsafe { heap.lock.without(|| abort_on_panic(|| hook(heap))) }
+}
+
+unsafe extern "C" fn grow(context: *mut c_void, needed: usize, granted: *mut usize) -> *mut c_void {
+    // SAFETY: this is a hook.
+    let grant = unsafe { unlocked(context, |heap| heap.hooks.source?.grow(needed)) };
+    let Some(grant) = grant else { return null_mut() };
+    // SAFETY: the library passes a variable of its own.
+    unsafe { granted.write(grant.len()) };
+    grant.as_ptr().cast()
+}
+
+unsafe extern "C" fn release(context: *mut c_void, memory: *mut c_void, size: usize) {
+    // SAFETY: this is a hook, and the library is done with a grant that `grow` gave it.
+    unsafe {
+        let grant = NonNull::slice_from_raw_parts(NonNull::new_unchecked(memory.cast()), size);
+        unlocked(context, |heap| heap.hooks.source.map(|source| source.release(grant)));
+    }
 }
 
 /// The faulty call never resumes. The panic handler may allocate.

@@ -6,6 +6,11 @@
 //! stay as they are: a handler that uses the heap while its own hart holds the lock waits for ever.
 //! With the feature `smp` and a [`Port`], any hart or handler may make any call at any time.
 //!
+//! # Hooks
+//!
+//! A [`PageSource`] and a [shrinker](Heap::on_exhausted) run without the lock in either build, so
+//! they may use the heap, and so may other harts meanwhile.
+//!
 //! # Faults
 //!
 //! Misuse that the library catches, such as a double free, is a panic that does not unwind.
@@ -18,6 +23,7 @@ compile_error!("the kheap crate needs a target with atomic compare-and-swap, suc
 mod blocks;
 mod fault;
 mod ffi;
+mod growth;
 mod hooks;
 mod inspect;
 mod lock;
@@ -32,6 +38,7 @@ use core::sync::atomic::{AtomicPtr, Ordering};
 pub use blocks::Flags;
 pub use fault::{Fault, FaultKind};
 pub use ffi::{Stats, Usage};
+pub use growth::{PageSource, Release, PAGE_SIZE};
 use hooks::Hooks;
 pub use inspect::Block;
 use lock::Lock;

@@ -21,6 +21,12 @@ fn a_heap_fails_until_it_has_enough_memory() {
 }
 
 #[test]
+fn a_heap_has_the_auto_traits() {
+    fn has<T: Send + Sync + Unpin + std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
+    has::<Heap>();
+}
+
+#[test]
 fn realloc_keeps_alignment_and_bytes_even_when_it_fails() {
     let heap = heap_of(4 * MIB);
     for align in (0..=16).map(|shift| 1 << shift) {
