@@ -159,8 +159,8 @@ def test_gnu_ld_finds_the_library_through_its_index(tmp_path):
     run("cc", "-fuse-ld=bfd", "-Ialloc/include", tmp_path / "main.c", "-L", folder, "-lkheap", "-o", tmp_path / "main")
 
 
-def test_the_example_in_the_readme_compiles():
-    assert "test result: ok. 1 passed" in on_host("test", "--offline", "--doc")
+def test_the_examples_in_the_readme_compile():
+    assert "test result: ok. 2 passed" in on_host("test", "--offline", "--doc")
 
 
 def mirrored_facts():
@@ -168,6 +168,7 @@ def mirrored_facts():
     source = (CRATE / "src/ffi.rs").read_text()
     for name in re.findall(r"pub const (\w+):", source):
         yield f"KHEAP_{name}", f"{name} as usize"
+    yield "KHEAP_PAGE_SIZE", re.search(r"PAGE_SIZE: usize = (\d+)", (CRATE / "src/growth.rs").read_text())[1]
     for name, body in re.findall(r"pub struct (\w+) {(.*?)\n}", source, re.S):
         c_type, fields = f"kheap_{name.lower()}_t", re.findall(r"pub (\w+):", body)
         # The compiler objects to a short initialiser, so a C field cannot hide in Rust's padding.
