@@ -4,7 +4,7 @@ use std::process::{exit, Command};
 use std::{env, fs};
 
 const BACKENDS: [&str; 5] = ["hybrid", "chaos", "tlsf", "slab", "buddy"];
-const FEATURES: [&str; 2] = ["SMP", "GUARD"];
+const FEATURES: [&str; 4] = ["SMP", "GUARD", "HARDEN", "WIPE"];
 
 /// Any of these builds for both 32 and 64 bits.
 const RISCV_COMPILERS: [&str; 5] = [

@@ -141,10 +141,10 @@ def test_a_wrong_setting_is_named(arguments, env, message):
     assert message in on_metal("build", *arguments, env=env, ok=False)
 
 
-@pytest.mark.parametrize("features", [*BACKENDS, "smp", "smp,guard"])
+@pytest.mark.parametrize("features", [*BACKENDS, "smp", "smp,guard", "harden,wipe"])
 def test_the_crate_on_the_host(features):
     output = on_host("test", "--offline", "--test=*", f"--features={features}")
-    assert re.search(r"test result: ok\. [1-9]\d* passed", output)
+    assert len(re.findall(r"test result: ok\. [1-9]\d* passed", output)) == len(list(CRATE.glob("tests/*.rs")))
 
 
 def test_plain_cargo_test_passes():

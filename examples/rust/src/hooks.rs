@@ -12,10 +12,11 @@ use crate::{ffi, Fault, Heap, PageSource, Release};
 pub struct Hooks {
     pub source: Option<&'static dyn PageSource>,
     shrinker: Option<fn(&'static Heap, Layout) -> bool>,
+    secret: Option<fn() -> u64>,
 }
 
 impl Hooks {
-    pub const NONE: Self = Self { source: None, shrinker: None };
+    pub const NONE: Self = Self { source: None, shrinker: None, secret: None };
 }
 
 // A panic in a source aborts, so the heap never leaves one half changed.
@@ -35,9 +36,18 @@ impl Heap {
         self
     }
 
+    /// Gives the feature `harden` its secret, which is otherwise 0. It is a function so that a
+    /// `static` heap can have new bits at each boot. [`add_memory`](Self::add_memory) calls it while
+    /// the heap has no memory, so it cannot allocate.
+    #[must_use]
+    pub const fn with_secret(mut self, random: fn() -> u64) -> Self {
+        self.hooks.secret = Some(random);
+        self
+    }
+
     /// A hook that the user has not given stays null, as the library acts on that.
     pub(crate) fn config(&'static self) -> ffi::Config {
-        let Hooks { source, shrinker } = self.hooks;
+        let Hooks { source, shrinker, secret } = self.hooks;
         let releases = source.map_or(Release::Never, PageSource::releases);
         ffi::Config {
             context: Some(NonNull::from(self).cast()),
@@ -46,6 +56,7 @@ impl Heap {
             trim_from_top: releases == Release::FromTop,
             on_fault: Some(on_fault),
             on_exhausted: shrinker.and(Some(on_exhausted)),
+            secret: secret.map_or(0, |random| random()),
             ..Default::default()
         }
     }

@@ -2,6 +2,7 @@
 mod common;
 
 use std::alloc::GlobalAlloc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::Barrier;
 use std::thread;
 
@@ -24,6 +25,16 @@ fn a_heap_fails_until_it_has_enough_memory() {
 fn a_heap_has_the_auto_traits() {
     fn has<T: Send + Sync + Unpin + std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
     has::<Heap>();
+}
+
+#[test]
+fn the_secret_is_drawn_for_the_first_memory() {
+    static DRAWS: AtomicU64 = AtomicU64::new(0);
+    static HEAP: Heap = Heap::new().with_secret(|| !DRAWS.fetch_add(1, Ordering::Relaxed));
+    for _ in 0..2 {
+        HEAP.add_memory(memory(MIB)).unwrap();
+        assert_eq!(DRAWS.load(Ordering::Relaxed), 1);
+    }
 }
 
 #[test]

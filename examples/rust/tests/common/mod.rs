@@ -35,7 +35,7 @@ pub fn memory(size: usize) -> &'static mut [MaybeUninit<u8>] {
 }
 
 pub fn heap_of(size: usize) -> &'static Heap {
-    let heap = Box::leak(Box::new(Heap::new()));
+    let heap = Box::leak(Box::new(Heap::new().with_secret(|| 0x9e37_79b9_7f4a_7c15)));
     heap.add_memory(memory(size)).unwrap();
     heap
 }
