@@ -53,7 +53,7 @@ HELPER uint64_t backend_key(const struct backend_view *view);
 /* ---- With one CPU ---- */
 
 HELPER bool backend_take_slot(struct backend *backend, size_t size, void **block);
-HELPER void backend_give_slot(struct backend *backend, void *block, struct found_block found);
+HELPER void backend_give_slot(struct backend *backend, void *block, struct found_block *found);
 
 /* ---- With many: each has a view of its own, and moves slots in batches ---- */
 

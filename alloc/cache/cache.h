@@ -283,12 +283,12 @@ INLINE bool cache_has_room(struct cache_use use, struct found_block *found)
 }
 
 /* After cache_has_room. */
-INLINE void cache_give(struct cache_use use, void *block, struct found_block found)
+INLINE void cache_give(struct cache_use use, void *block, struct found_block *found)
 {
-    if (!MANY_CPUS && found.is_slot)
+    if (!MANY_CPUS && found->is_slot)
         backend_give_slot(use.backend, block, found);
     else
-        cache_push(found.home, block, found.key, (mark_t)found.mark);
+        cache_push(found->home, block, found->key, (mark_t)found->mark);
 }
 
 #else

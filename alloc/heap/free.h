@@ -88,12 +88,12 @@ OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known,
 
 /* Leaves the cache, and returns whether that has taken the block. */
 INLINE bool free_to_cache(kheap_t *heap, struct cache_use use, void *block,
-                          struct found_block found)
+                          struct found_block *found)
 {
     (void)heap, (void)block, (void)use, (void)found;
-    bool taken = cache_has_room(use, &found);
+    bool taken = cache_has_room(use, found);
     if (likely(taken)) {
-        observe_free(heap, block, trailer_read(block, found.usable));
+        observe_free(heap, block, trailer_read(block, found->usable));
         cache_give(use, block, found);
     }
     cache_leave(use);
@@ -124,11 +124,11 @@ ALWAYS_INLINE void deallocate(kheap_t *heap, void *block)
     } else if (unlikely(!cache_find(use, block, &found))) {
         cache_leave(use);
     } else if (likely(found.is_slot)) {
-        if (likely(free_to_cache(heap, use, block, found)))
+        if (likely(free_to_cache(heap, use, block, &found)))
             return;
         known = found.small_size;
     } else {
-        if (likely(free_to_cache(heap, use, block, found)))
+        if (likely(free_to_cache(heap, use, block, &found)))
             return;
         known = found.usable;
     }

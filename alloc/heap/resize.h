@@ -200,13 +200,13 @@ INLINE void copy_short_block(void *to, const void *from, size_t size)
 /* This one does not, and is so short that copying it is quicker than asking its neighbours. It all
  * happens in the cache, or not at all. Returns whether *block is the call's answer. */
 INLINE bool move_short_block(kheap_t *heap, struct cache_use use, void **block,
-                             struct found_block found, struct label label)
+                             struct found_block *found, struct label label)
 {
     (void)heap;
     void *from = *block;
-    struct label old = trailer_read(from, found.usable);
+    struct label old = trailer_read(from, found->usable);
     struct cache_answer answer = {0};
-    if (!cache_has_room(use, &found))
+    if (!cache_has_room(use, found))
         return false;
     if (!observe_resize_request(heap, old, &label)) {
         *block = NULL;
@@ -238,7 +238,7 @@ INLINE enum resize_outcome resize_in_cache(kheap_t *heap, void **block, struct l
         if (is_fit(found.usable, label.size))
             outcome = RESIZE_FITS;
         else if (MOVES_IN_CACHE && min_size(found.usable, label.size) <= SHORT_BLOCK_MAX &&
-                 move_short_block(heap, use, block, found, label))
+                 move_short_block(heap, use, block, &found, label))
             outcome = RESIZE_ANSWERED;
     }
     cache_leave(use);

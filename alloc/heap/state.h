@@ -57,7 +57,7 @@ OUTLINE COLD void unlock_and_report_damage(kheap_t *heap)
 INLINE void heap_unlock(kheap_t *heap)
 {
     unchecked_end();
-    if (defence_has_note(defence_of(&heap->core.backend)))
+    if (KHEAP_HARDEN && defence_has_note(defence_of(&heap->core.backend)))
         unlock_and_report_damage(heap);
     else
         lock_drop(&heap->core.lock);
@@ -68,7 +68,7 @@ INLINE void heap_unlock(kheap_t *heap)
 /* After a free on the fast path, which with one CPU may go as far as the store. */
 INLINE void report_any_damage(kheap_t *heap)
 {
-    if (!MANY_CPUS && defence_has_note(defence_of(&heap->core.backend))) {
+    if (KHEAP_HARDEN && !MANY_CPUS && defence_has_note(defence_of(&heap->core.backend))) {
         heap_lock(heap);
         heap_unlock(heap);
     }

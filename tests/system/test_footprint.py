@@ -68,6 +68,13 @@ def test_no_bounded_step_is_left_to_the_c_librarys_memset(dist):
         assert "fill_words" in calls and not calls & {"memset", "memmove"}, step
 
 
+@pytest.mark.parametrize("flags", [RV32, RV64 + INLINE_PORT], ids=["rv32", "port"])
+def test_a_fast_path_at_os_copies_no_structure(dist, flags):
+    _, callees = call_graph(dist(), *flags, "-ffreestanding", "-Os")
+    for name in ("kheap_free", "kheap_alloc", "kheap_realloc", "resize", "free_to_cache"):
+        assert "memcpy" not in callees.get(name, ()), name
+
+
 def test_a_free_under_freertos_is_quick_at_os(dist):
     folder = dist("tlsf")
     (folder / "string.h").write_text("#define memset __builtin_memset\n")
