@@ -78,7 +78,7 @@ COLD bool kheap_check(kheap_t *heap)
     survey_init(&survey, heap, count_block);
     bool sound = survey_heap(&survey, false);
     if (!KHEAP_GUARD || !survey.fault.kind)
-        return sound;
+        return sound && !(TRAILER_SIZE && survey.fault.kind);
     survey.fault.caller = CALLER;
     if (heap->config.on_fault)
         raise_fault(heap, &survey.fault);

@@ -2,6 +2,7 @@
 #ifndef KHEAP_SURVEY_H
 #define KHEAP_SURVEY_H
 
+#include "../observe/observe.h"
 #include "guard.h"
 #include "reclaim.h"
 
@@ -58,11 +59,15 @@ COLD static void count_block(struct walk *walk, char *start, size_t size, bool l
     live = live && !is_cached(heap, start, size);
     if (live) {
         struct verdict verdict = guard_judge(heap, start, size);
+        /* With caches, another CPU may be about to label it. */
+        if (!CPU_CACHES && !verdict.damage && !verdict.freed &&
+            !observe_is_plausible(heap, trailer_read(start, size), size))
+            verdict.damage = KHEAP_FAULT_OVERFLOW;
         if (verdict.damage && !survey->fault.kind)
             survey->fault =
                 (kheap_fault_t){verdict.damage, start, verdict.size, NULL, verdict.allocated_by};
         if ((live = !verdict.freed))
-            size = KHEAP_GUARD ? verdict.size : trailer_glance(start, size).size;
+            size = KHEAP_GUARD || verdict.damage ? verdict.size : trailer_glance(start, size).size;
     }
     if (live) {
         survey->stats.blocks++;

@@ -89,6 +89,14 @@ INLINE void observe_free(kheap_t *heap, void *block, struct label label)
 
 #define observe_stray_free events_suspect
 
+/* For a check: whether a free could follow the label of a block of this length. */
+HELPER bool observe_is_plausible(kheap_t *heap, struct label label, size_t usable)
+{
+    (void)heap;
+    return label.size < usable && scopes_may_have_written(heap, label.record) &&
+           sites_may_have_written(heap, label.record);
+}
+
 /* The block has been charged to its new scope, which keeps that alive. */
 HELPER void observe_hand_over(kheap_t *heap, void *block, struct label label)
 {
@@ -147,6 +155,7 @@ INLINE void observe_resize_failure(kheap_t *heap, struct label old, struct label
 #define observe_failure(heap, label) ((void)0)
 #define observe_free(heap, block, label) ((void)0)
 #define observe_stray_free(heap, block) ((void)0)
+#define observe_is_plausible(heap, label, usable) true
 #define observe_resize_request(heap, old, label) true
 #define observe_resize(heap, from, old, to, label) ((void)0)
 #define observe_resize_failure(heap, old, label) ((void)0)

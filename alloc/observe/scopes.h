@@ -37,6 +37,13 @@ HELPER kheap_scope_t scope_named_by(kheap_t *heap, uint64_t record)
     return index < scopes->capacity ? scope_handle(heap, &scopes->table[index]) : KHEAP_NO_SCOPE;
 }
 
+HELPER bool scopes_may_have_written(kheap_t *heap, uint64_t record)
+{
+    struct scopes *scopes = &observers_of(heap)->scopes;
+    size_t offset = record_scope(record) - scope_offset(heap, scopes->table);
+    return offset % sizeof(struct scope) == 0 && offset / sizeof(struct scope) < scopes->capacity;
+}
+
 HELPER bool scopes_init(kheap_t *heap, struct table_room *room)
 {
     struct scopes *scopes = &observers_of(heap)->scopes;
@@ -212,6 +219,7 @@ INLINE void scopes_charge_at_once(struct scope *scope, size_t bytes)
 #define scopes_withdraw(scope, top, bytes, blocks) ((void)0)
 #define scopes_charge(scope, top, bytes) ((void)0)
 #define scopes_credit(scope, top, bytes, blocks) ((void)0)
+#define scopes_may_have_written(heap, record) true
 #define scope_handle(heap, scope) KHEAP_NO_SCOPE
 #define scope_named_by(heap, record) KHEAP_NO_SCOPE
 

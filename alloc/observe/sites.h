@@ -129,6 +129,8 @@ ALWAYS_INLINE uint64_t sites_here(kheap_t *heap, void *caller, bool wrapped)
 }
 
 /* Negative amounts wrap around. */
+#define sites_may_have_written(heap, record) (record_site(record) <= observers_of(heap)->sites.mask)
+
 INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t blocks)
 {
     struct site *site = &observers_of(heap)->sites.table[record_site(record)];
@@ -161,6 +163,7 @@ HELPER void sites_add_lost(kheap_t *heap, uint64_t record, size_t bytes)
 #else
 
 #define sites_init(heap, room) true
+#define sites_may_have_written(heap, record) true
 #define sites_here(heap, caller, wrapped) 0u
 #define sites_add(heap, record, bytes, blocks) ((void)0)
 

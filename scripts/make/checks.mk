@@ -52,7 +52,7 @@ PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space room) rac
 FLAGS_released := $(SANITIZE) $(call feature_flags,SMP SCAN $(OBSERVERS)) -Ialloc/backends -DRELEASED_BACKEND=1
 EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages plain/hybrid/room plain/tlsf/room \
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \
-               $(addprefix observed/hybrid/,calls misuse scopes tracing log) guard/hybrid/log smp/hybrid/log \
+               $(addprefix observed/hybrid/,calls misuse services scopes tracing log) guard/hybrid/log smp/hybrid/log \
                $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log 32bit-observed/hybrid/scan) \
                $(addprefix hardened-inline/hybrid/,calls caches wipe harden) $(addprefix hardened-observed/hybrid/,wipe harden) \
                $(if $(filter 32bit,$(VARIANTS)),32bit-hardened/hybrid/harden) \

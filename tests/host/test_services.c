@@ -235,7 +235,7 @@ TEST(a_check_tells_where_the_damage_is)
     if (KHEAP_GUARD || !(backend_is("buddy") || backend_is("slab"))) { /* which have no tags */
         char *end = blocks[7] + kheap_usable_size(heap, blocks[7]);
         kheap_fault_t fault = damage(end, KHEAP_GUARD ? 1 : TRAILERS ? 40 : 8);
-        assert_int_equal(fault.kind, KHEAP_GUARD ? KHEAP_FAULT_OVERFLOW : KHEAP_FAULT_CORRUPTION);
+        assert_true(fault.kind == KHEAP_FAULT_CORRUPTION ? !KHEAP_GUARD : TRAILERS);
         assert_true(fault.address == blocks[7] && fault.size >= 2000);
     }
     if (backend_is("chaos") && !KHEAP_GUARD) /* it has merged some of them */
@@ -245,7 +245,19 @@ TEST(a_check_tells_where_the_damage_is)
         assert_ptr_equal(damage(blocks[201], 8).address, blocks[201]);
 }
 
-SUITE(CASE(a_wrong_flag_or_alignment_changes_nothing), CASE(zero_clears_a_block_that_was_dirty),
+TEST(a_check_sees_an_overflow_into_the_observers_bytes)
+{
+    if (!TRAILERS || (KHEAP_SMP && backend_is("hybrid")))
+        return; /* see kheap.h */
+    rig_open(MIB, FIXED);
+    const size_t size = backend_is("buddy") || backend_is("slab") ? 4088 : 4080; /* with no slack */
+    char *block = alloc_filled(size - (size_t)KHEAP_GUARD * 32, 1);
+    kheap_fault_t fault = damage(block + size, 8);
+    assert_true(fault.kind == KHEAP_FAULT_OVERFLOW && fault.address == block);
+}
+
+SUITE(CASE(a_check_sees_an_overflow_into_the_observers_bytes),
+      CASE(a_wrong_flag_or_alignment_changes_nothing), CASE(zero_clears_a_block_that_was_dirty),
       CASE(no_wait_uses_the_room_up_and_calls_no_hook),
       CASE(the_grow_hook_may_allocate_without_waiting),
       CASE(resize_works_in_place_or_changes_nothing), CASE(owns_takes_any_address),
