@@ -109,9 +109,10 @@ class Setting(NamedTuple):
     scatters: bool = False
     size_for: Callable[[Path], int] = roomy
 
-    def instructions(self, figure: int = MEAN) -> list[float]:
+    def instructions(self, figure: int = MEAN, feature: str = "") -> list[float]:
         boot = f"grow=never natural={self.natural:d} scatter={self.scatters:d}" + " reserve=100000000" * self.grows
-        return count_instructions(*(["FEATURES=SMP", f"KERNEL_PORT={self.port}"] if self.port else []), boot=boot,
+        build = [f"FEATURES=SMP {feature}", f"KERNEL_PORT={self.port}"] if self.port else [f"FEATURES={feature}"]
+        return count_instructions(*build, boot=boot,
                                   size_for=(lambda _: 32 << 10) if self.grows else self.size_for, figure=figure)
 
     def use(self) -> list[float]:
@@ -211,6 +212,13 @@ def features() -> None:
             for name, (feature, depth, boot) in builds.items()}
     trace_table("Features", {name: [cost - base for cost, base in zip(row, plain)]
                              for name, row in rows.items()}, 0, mean)
+
+
+def defences() -> None:
+    plain = SETTINGS["kernel"].instructions()
+    trace_table("Defences, in the kernel setting", {
+        f"KHEAP_{feature}": [cost - base for cost, base in zip(SETTINGS["kernel"].instructions(feature=feature), plain)]
+        for feature in ("HARDEN", "WIPE", "POISON")}, 1, mean)
 
 
 def churn_trace(live: int) -> Path:
@@ -328,7 +336,8 @@ def leaks() -> None:
 
 def main() -> None:
     tables = {table.__name__: table for table in (
-        settings, long_run, instructions, use, worst, bounds, time, scaling, threads, preload, features, leaks)}
+        settings, long_run, instructions, use, worst, bounds, time, scaling, threads, preload, features, defences,
+        leaks)}
     if unknown := set(sys.argv[1:]) - set(tables):
         sys.exit(f"BENCH={' '.join(unknown)} is not valid: use any of {', '.join(tables)}")
     WORK.mkdir(parents=True, exist_ok=True)
