@@ -19,11 +19,11 @@ INLINE size_t core_measure(struct core *core, void *address)
         struct page_block *pages = core_page_block(core, address);
         return pages ? page_block_size(pages) : 0;
     }
-    if (unlikely(!backend_is_live(&core->backend, region, address) ||
-                 core_is_record(core, address)))
+    if (unlikely(!backend_is_live(&core->backend, region, address)))
         return 0;
     backend_learn(&core->backend, region, address);
-    return backend_size(&core->backend, address);
+    size_t usable = backend_size(&core->backend, address);
+    return core_is_record(core, address, usable) ? 0 : usable;
 }
 
 /* The same or 0, for a CPU whose own view of the back end may be missing or out of date. */
@@ -85,7 +85,7 @@ HELPER bool core_walk_record(struct core *core, struct region_record *record, st
     struct page_block *pages = page_block_of(record);
     note_suspect(&core->backend, record->region.start);
     if (pages)
-        walk->visit(walk, record->base, page_block_size(pages), !pages->is_idle);
+        walk->visit(walk, record->base, page_block_size(pages), !pages->kind);
     return pages || backend_walk(&core->backend, &record->region, walk);
 }
 

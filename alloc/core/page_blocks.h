@@ -15,7 +15,7 @@ struct page_block {
     struct region_record record;
     struct page_block *longer; /* the next kind */
     struct page_block *alike;  /* more of this one */
-    bool is_idle;
+    size_t kind; /* while it is idle, its size and alignment in one number; otherwise 0 */
 };
 
 /* More than they need. It keeps them out of slabs, so that a single page has room for some. */
@@ -38,16 +38,13 @@ HELPER size_t page_block_size(const struct page_block *block)
     return round_down(block->record.size, PAGE);
 }
 
-/* Its size and alignment in one number. */
-HELPER size_t page_block_kind(const struct page_block *block)
-{
-    return page_block_size(block) + lowest_bit((uintptr_t)block->record.base);
-}
-
 OUTLINE struct page_block *core_search_page_block(struct core *core, const void *address)
 {
-    struct page_block *block = page_block_of(regions_from(core_regions(core), address));
-    return block && block->record.base == address && !block->is_idle ? block : NULL;
+    struct region_record *record = regions_record(core_regions(core)->recent);
+    if (record->base != address)
+        record = regions_from(core_regions(core), address);
+    struct page_block *block = page_block_of(record);
+    return block && record->base == address && !block->kind ? block : NULL;
 }
 
 /* The live one that starts at `address`, or NULL. */
@@ -56,21 +53,20 @@ INLINE struct page_block *core_page_block(struct core *core, const void *address
     return core_has_page_blocks(core) ? core_search_page_block(core, address) : NULL;
 }
 
-OUTLINE bool core_search_record(struct core *core, void *block)
+/* The block may be the user's, and being written. Only the tree can tell for sure. */
+OUTLINE bool core_search_record(struct core *core, const struct page_block *perhaps)
 {
-    if (core_search_page_block(core, block) ||
-        backend_size(&core->backend, block) < sizeof(struct page_block))
-        return false;
-    const struct page_block *perhaps = block;
-    void *base = (void *)shared_glance_word(&perhaps->record.base);
-    return page_block_of(regions_from(core_regions(core), base)) == perhaps;
+    uintptr_t base = shared_glance_word(&perhaps->record.base);
+    return base && base == shared_glance_word(&perhaps->record.region.end) &&
+           page_block_of(regions_from(core_regions(core), (void *)base)) == perhaps;
 }
 
-/* Whether a live block is such a record, and not the user's. A fast back end reserves them, so to
- * it they are not live. */
-ALWAYS_INLINE bool core_is_record(struct core *core, void *block)
+/* Whether a live block is such a record. A fast back end reserves them, so to it they are not live.
+ */
+ALWAYS_INLINE bool core_is_record(struct core *core, const void *block, size_t usable)
 {
-    return !CORE_IS_FAST && core_has_page_blocks(core) && core_search_record(core, block);
+    return !CORE_IS_FAST && core_has_page_blocks(core) && usable >= sizeof(struct page_block) &&
+           core_search_record(core, block);
 }
 
 /* Room for a record, or NULL. */
@@ -98,15 +94,15 @@ COLD HELPER void core_add_page_block(struct core *core, struct page_block *block
 
 COLD HELPER void core_idle_page_block(struct core *core, struct page_block *block)
 {
-    size_t kind = page_block_kind(block);
+    size_t size = page_block_size(block); /* whole pages are seldom aligned to more */
+    size_t kind = block->kind = size + lowest_bit((uintptr_t)block->record.base | size);
     struct page_block **link = &core->page_blocks.idle;
-    while (*link && page_block_kind(*link) < kind)
+    while (*link && (*link)->kind < kind)
         link = &(*link)->longer;
-    block->alike = *link && page_block_kind(*link) == kind ? *link : NULL;
+    block->alike = *link && (*link)->kind == kind ? *link : NULL;
     block->longer = block->alike ? block->alike->longer : *link;
-    block->is_idle = true;
     *link = block;
-    core->page_blocks.idle_bytes += page_block_size(block);
+    core->page_blocks.idle_bytes += size;
 }
 
 /* Takes the one at `link` off the list, which makes it live. */
@@ -116,7 +112,7 @@ COLD HELPER struct page_block *core_wake_page_block(struct core *core, struct pa
     *link = block->alike ? block->alike : block->longer;
     if (block->alike)
         block->alike->longer = block->longer;
-    block->is_idle = false;
+    block->kind = 0;
     core->page_blocks.idle_bytes -= page_block_size(block);
     return block;
 }
@@ -190,11 +186,11 @@ COLD HELPER bool core_check_page_blocks(struct core *core)
          kind = kind->longer)
         for (struct page_block *block = kind; block; block = block->alike) {
             if (padding(block, GRAIN) || !region_of(&core->backend, block) ||
-                !region_of(&core->backend, &block->is_idle) ||
+                !region_of(&core->backend, &block->kind) ||
                 page_block_of(regions_from(core_regions(core), block->record.base)) != block)
                 return false;
             note_suspect(&core->backend, block);
-            if (!block->is_idle || page_block_size(block) > left)
+            if (!block->kind || page_block_size(block) > left)
                 return false;
             left -= page_block_size(block);
         }

@@ -16,9 +16,11 @@ COLD static bool do_a_chore(kheap_t *heap, bool with_upkeep)
     return done;
 }
 
-COLD static bool should_reclaim_first(kheap_t *heap)
+/* Tries the idle page blocks, and tells whether the cache should give way before the heap grows. */
+COLD static bool should_reclaim_first(kheap_t *heap, struct request *request)
 {
     heap_lock(heap);
+    reuse_page_block(heap, request);
     bool first = caches_should_give_way(&heap->caches, &heap->core);
     heap_unlock(heap);
     return first;
@@ -52,7 +54,7 @@ COLD static bool should_try_again(kheap_t *heap, struct request *request)
 COLD static void find_room(kheap_t *heap, struct request *request)
 {
     do {
-        if (CORE_IS_FAST && should_reclaim_first(heap))
+        if ((CORE_IS_FAST || HAS_PAGE_BLOCKS) && should_reclaim_first(heap, request))
             reclaim_idle(heap, request, 1); /* taking a grant in is a step too */
         if (heap->config.grow)
             grow_in_any_way(heap, request);

@@ -36,14 +36,14 @@ COLD static void tidy_heap(kheap_t *heap)
 /* Whether a block that the back end takes for live is in a cache. The caller holds the lock. */
 INLINE bool is_cached(kheap_t *heap, const void *block, size_t usable)
 {
-    (void)heap;
-    return caches_may_hold(&heap->caches, &heap->core, block, usable);
+    return caches_may_hold(&heap->caches, &heap->core, block, usable) &&
+           !core_page_block(&heap->core, block); /* which may hold anybody's old mark */
 }
 
 /* For a walk: whether the program has a block that the back end takes for live. */
 HELPER bool is_in_use(kheap_t *heap, char *block, size_t usable)
 {
-    return !core_is_record(&heap->core, block) && !is_cached(heap, block, usable) &&
+    return !core_is_record(&heap->core, block, usable) && !is_cached(heap, block, usable) &&
            !guard_judge(heap, block, usable).freed;
 }
 
@@ -54,7 +54,7 @@ COLD static void count_block(struct walk *walk, char *start, size_t size, bool l
     kheap_t *heap = survey->heap;
     note_suspect(&heap->core.backend, survey->latest = start);
     survey->latest_size = size;
-    if (live && core_is_record(&heap->core, start))
+    if (live && core_is_record(&heap->core, start, size))
         return;
     live = live && !is_cached(heap, start, size);
     if (live) {
@@ -145,7 +145,7 @@ COLD static void blame_block(struct walk *walk, char *start, size_t size, bool l
     struct survey *survey = CONTAINER_OF(walk, struct survey, walk);
     kheap_fault_t *fault = &survey->fault;
     size_t offset = (uintptr_t)fault->address - (uintptr_t)start;
-    if (offset >= size || (live && core_is_record(&survey->heap->core, start)))
+    if (offset >= size || (live && core_is_record(&survey->heap->core, start, size)))
         return;
     fault->size = size;
     if (!live || is_cached(survey->heap, start, size)) {

@@ -78,17 +78,16 @@ COLD static bool make_page_block(kheap_t *heap, struct request *request, const s
     core_regions(&heap->core)->can_grow = true;
     core_add_page_block(&heap->core, record.block, grant->memory, grant->size);
     request->block = label_block(heap, grant->memory, request->label);
-    request->steps = record.steps;
+    request->steps = record.steps - (CORE_IS_FAST && record.steps);
     heap_unlock(heap);
     return true;
 }
 
-/* Idle page blocks, then the hook. Returns false if that is not worth asking in another way. */
+/* Returns false if the hook is not worth asking in another way. */
 COLD static bool try_page_block(kheap_t *heap, struct request *request, size_t refused)
 {
     struct core *core = &heap->core;
     heap_lock(heap);
-    reuse_page_block(heap, request);
     size_t pages = plan_page_block(core, request, refused);
     bool fails = pages && growth_is_due(core);
     heap_unlock(heap);

@@ -37,7 +37,7 @@ struct region_record {
 };
 
 struct regions {
-    struct region *recent; /* the latest that was looked up */
+    struct region *recent; /* the latest that a search came to */
     struct region_record *root;
     size_t root_seal;
     size_t count, total; /* of those that the back end has, and their bytes from base to top */
@@ -211,9 +211,10 @@ COLD HELPER struct region_record *regions_down_from(const struct regions *region
 NEVER_INLINE static struct region *regions_search(struct regions *regions, const void *address)
 {
     struct region_record *record = regions_from(regions, address);
-    if (!record || !regions_covers(&record->region, address))
+    if (!record)
         return NULL;
-    return regions->recent = &record->region;
+    regions->recent = &record->region;
+    return regions_covers(&record->region, address) ? &record->region : NULL;
 }
 
 INLINE struct region *regions_find(struct regions *regions, const void *address)

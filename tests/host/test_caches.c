@@ -201,7 +201,26 @@ TEST(check_returns_with_a_gate_overwritten)
 #define BARE_CASES
 #endif
 
-SUITE(CASE(private_churn_seldom_takes_the_lock),
+/* A page from the hook may hold what an earlier heap left there. */
+TEST(an_old_mark_does_not_make_a_whole_grant_look_cached)
+{
+    kheap_t *heap = rig_open(256 * KIB, SINGLE_PAGES);
+    uint64_t *freed = NULL, *page;
+    test_cpu = 1;
+    for (size_t turn = 0; turn < 100; turn++)
+        kheap_free(heap, freed = alloc_filled(64, 1));
+    uint64_t mark = freed[1];
+    test_cpu = 0;
+    do
+        assert_non_null(page = kheap_alloc_aligned(heap, TRAILERS ? 4088 : 4096, 4096));
+    while ((uintptr_t)page - (uintptr_t)rig.memory < rig.size);
+    page[1] = mark ^ (uintptr_t)freed ^ (uintptr_t)page;
+    kheap_free(heap, page);
+    assert_int_equal(rig.faults, 0);
+}
+
+SUITE(CASE(an_old_mark_does_not_make_a_whole_grant_look_cached),
+      CASE(private_churn_seldom_takes_the_lock),
       CASE(a_small_heap_grows_rather_than_stay_on_the_lock),
       CASE(a_task_that_moves_on_leaves_little_behind), CASE(the_caches_keep_to_their_share),
       CASE(statistics_are_exact_with_blocks_in_every_cache),
