@@ -8,8 +8,8 @@
 
 /* The bounds of kheap.h come from these. */
 #define STEPS_PER_CALL ((size_t)(CORE_IS_FAST ? 4 : 0))
-#define THINNINGS_PER_CALL ((size_t)2) /* of those steps: they are the longest */
-#define MOVES_PER_STEP ((moves_t)32)
+#define THINNINGS_PER_CALL ((size_t)2)                  /* of those steps: they are the longest */
+#define MOVES_PER_STEP ((moves_t)(MANY_CPUS ? 26 : 32)) /* a move may be a row of slots there */
 
 /* Empties this CPU's cache, and merges what the back end keeps idle. Returns whether that made any
  * moves. The caller holds the lock. */

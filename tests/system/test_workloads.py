@@ -71,10 +71,11 @@ def test_the_bounds_of_the_header_hold(make, name, settings):
         assert short < figures["A stretch with interrupts off, worst"] <= interrupts_off
         return
     worst = {line: figure for line, figure in figures.items() if line.endswith("worst")}
-    assert len(worst) == 11 and max(worst.values()) > short
+    assert len(worst) == 12 and max(worst.values()) > short
     for line, figure in worst.items():
         after_thinning = 1500 * (name != "tlsf")
-        most = short if "with room" in line else short + after_thinning if line.startswith("A free") else long
+        is_short = line.startswith("A free") or "does not wait" in line
+        most = short if "with room" in line else short + after_thinning if is_short else long
         assert figure <= most, line
     assert figures["A call of kheap_pages among 4096 runs, mean"] < 4000
     if name != "tlsf":

@@ -25,7 +25,7 @@ static struct {
     uint64_t in_hook; /* instructions of this call */
     bool page_is_out[ARENA_PAGES_MAX];
 
-    uint64_t worst_alloc, worst_free, longest_off;
+    uint64_t worst_alloc, worst_free, worst_no_wait, longest_off;
 } run;
 
 static size_t below(size_t limit)
@@ -71,6 +71,12 @@ static void release(void *context, void *memory, size_t size)
     run.in_hook += instructions_retired() - before;
 }
 
+static void report_fault(void *context, const kheap_fault_t *fault)
+{
+    (void)context;
+    panic("%s of %p (%zu bytes)", kheap_fault_name(fault->kind), fault->address, fault->size);
+}
+
 static void open_heap(size_t size, enum feed feed, size_t budget)
 {
     if (run.heap && !kheap_check(run.heap))
@@ -80,8 +86,10 @@ static void open_heap(size_t size, enum feed feed, size_t budget)
     run.feed = feed;
     run.budget = budget;
     run.count = 0;
-    run.heap = kheap_create(run.arena, size,
-                            &(kheap_config_t){.grow = feed ? grow : NULL, .release = release});
+    run.heap =
+        kheap_create(run.arena, size,
+                     &(kheap_config_t){
+                         .grow = feed ? grow : NULL, .release = release, .on_fault = report_fault});
 }
 
 /* One hart plays each of three CPUs in turn. Its interrupts are off. */
@@ -107,11 +115,20 @@ static void note_cost(uint64_t *worst, uint64_t cost)
 #endif
 }
 
+/* Now and then it first tries as an interrupt handler would. */
 static bool take(size_t size, size_t align)
 {
-    uint64_t before = start_call();
-    void *block = kheap_alloc_aligned(run.heap, size, align);
-    note_cost(&run.worst_alloc, instructions_retired() - before);
+    void *block = NULL;
+    if (!below(8)) {
+        uint64_t before = start_call();
+        block = kheap_alloc_with(run.heap, size, align, KHEAP_NO_WAIT);
+        note_cost(&run.worst_no_wait, instructions_retired() - before);
+    }
+    if (!block) {
+        uint64_t before = start_call();
+        block = kheap_alloc_aligned(run.heap, size, align);
+        note_cost(&run.worst_alloc, instructions_retired() - before);
+    }
     if (block)
         run.blocks[run.count++] = block;
     return block;
@@ -206,6 +223,7 @@ void hostile_run(char *arena, size_t arena_size, void **blocks, size_t blocks_ma
     growing(BUDDY, 64 * MIB, "with 64 MiB of buddy grants");
     growing(SINGLE_PAGES, 16 * MIB, "with 16 MiB of single pages");
     open_heap(32 * KIB, FIXED, 0);
+    print("An allocation that does not wait, worst: %lu\n", run.worst_no_wait);
     if (run.longest_off)
         print("A stretch with interrupts off, worst: %lu\n", run.longest_off);
 }
