@@ -60,7 +60,8 @@ COLD static bool suits_page_block(struct core *core, const struct grant *grant,
 
 /* False if there is no room for its record. That may need a grant of its own, which is asked for
  * second so that a refusal leaves the heap as it was. */
-COLD static bool make_page_block(kheap_t *heap, struct request *request, const struct grant *grant)
+NEVER_INLINE COLD static bool make_page_block(kheap_t *heap, struct request *request,
+                                              const struct grant *grant)
 {
     struct request record = {{0},
                              {NULL, sizeof(struct page_block), PAGE_BLOCK_ALIGN},
