@@ -44,8 +44,9 @@
 #define KHEAP_GUARD KHEAP_POISON /* catches interior pointers, overflows and writes after free */
 #endif
 #ifndef KHEAP_HARDEN
-#define KHEAP_HARDEN 0 /* checks links and tags before it follows them: see the end of this file   \
-                        */
+#define KHEAP_HARDEN                                                                               \
+    0 /* checks links and tags before it follows them: see the end of this file                    \
+       */
 #endif
 #ifndef KHEAP_WIPE
 #define KHEAP_WIPE                                                                                 \
@@ -73,9 +74,7 @@
 #define KHEAP_PAGES 0 /* kheap_pages.h */
 #endif
 #ifndef KHEAP_NO_WHOLE_PAGES
-#define KHEAP_NO_WHOLE_PAGES                                                                       \
-    0 /* saves the code that gives a block a grant to itself: see `grow`                           \
-       */
+#define KHEAP_NO_WHOLE_PAGES 0 /* leaves out 2 KiB of code: see `grow` */
 #endif
 #ifndef KHEAP_MAX_CPUS
 #define KHEAP_MAX_CPUS 8
@@ -120,23 +119,25 @@ typedef struct {
  * `grow`, `release`, `on_fault` and `on_exhausted` run with the heap unlocked and interrupts as the
  * caller had them. They may be slow, print, and call the heap, but `grow` and `on_exhausted` may
  * allocate from it only with KHEAP_NO_WAIT. They run wherever the heap is called: on several harts
- * at once, and in interrupt handlers. */
+ * at once, and in interrupt handlers. While one runs, its call does not count as using the heap. */
 typedef struct {
     void *context; /* first argument of every hook */
 
-    /* Gives at least `needed` bytes, a multiple of KHEAP_PAGE_SIZE, and their true number in
-     * *granted, under 32 GiB; or NULL, and the allocation fails. The memory may be anywhere. If it
-     * starts where earlier memory ends, a block may lie across the two; with a `release` hook, for
-     * up to 256 MiB on end. While grants adjoin, the heap asks only for what its free end lacks. If
-     * that one does not adjoin, it is released and the heap asks for the whole block. Chaos and
-     * hybrid may ask before they must, or for more; if refused, they ask once for the least.
+    /* `needed` is a multiple of KHEAP_PAGE_SIZE. Gives at least that many bytes, and their true
+     * number in *granted, under 32 GiB; or NULL. The memory may be anywhere.
      *
-     * While grants do not adjoin, a block of whole pages asks for just those, and has that grant to
-     * itself if it is aligned as the block must be. If not, the heap asks again for enough to align
-     * it, and does so at once for later ones. After a refusal, such a block asks for just its pages
-     * in any case, and so does one that needs half a page or more. The guard's and the observers'
-     * bytes count, so with them it is a page more. Once freed, the grant serves other blocks until
-     * kheap_trim releases it. */
+     * If it starts where earlier memory ends, a block may lie across the two; with a `release`
+     * hook, for up to 256 MiB on end. While grants adjoin, the heap asks only for what its free end
+     * lacks. If that one does not adjoin, it is released and the heap asks for the whole block.
+     * Chaos and hybrid may ask before they must, or for more; if refused, they ask for the least.
+     *
+     * While grants do not adjoin, a block of whole pages asks for exactly its size, and becomes
+     * that grant. If the memory is not aligned as the block must be, the heap asks again with room
+     * to align it, and from then on does so at once. If the hook refuses that room, the heap asks
+     * last for just the pages; so it does for a block that needs half of a page or more. The
+     * guard's and the observers' bytes count, so with them whole pages take one more. Such a grant
+     * is not released when its block is freed: it serves others, until kheap_trim.
+     * KHEAP_NO_WHOLE_PAGES turns all of this paragraph off. */
     void *(*grow)(void *context, size_t needed, size_t *granted);
 
     /* Takes back one whole grant, with the address and size that `grow` gave. */
@@ -177,7 +178,7 @@ typedef struct {
     uint64_t secret;
 
     /* For a `release` that works like sbrk: kheap_trim keeps a grant while the heap has memory that
-     * starts where it ends. It is up to you that nothing calls `grow` during a trim. */
+     * starts where it ends. It is up to you that no other call grows or trims meanwhile. */
     bool trim_from_top;
 } kheap_config_t;
 
@@ -207,12 +208,13 @@ enum {
     KHEAP_NO_WAIT = 2,
 };
 
-/* Builds a heap inside `memory`, at any address. NULL if it is too small. There is no destroy:
- * stop using the heap, and the memory is yours again. */
+/* Builds a heap inside `memory`, at any address. NULL if it is too small. It calls no hook. There
+ * is no destroy: stop using the heap, and the memory is yours again. */
 kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *config);
 
 /* Adds memory for good: kheap_trim never releases it. If it adjoins other such memory, a block may
- * lie across the two. On failure the memory is untouched. */
+ * lie across the two. It may take 400 bytes to be of any use. On failure the memory is untouched.
+ */
 kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size);
 
 /* A block aligned to KHEAP_ALIGNMENT, or NULL when there is no room and `grow` has refused. Then no
@@ -264,16 +266,18 @@ bool kheap_owns(kheap_t *heap, const void *address);
 /* Hands the grants that are wholly free to `release`, the highest first, and returns their bytes.
  * A region's records need up to 200 bytes on each side of what stays, and above it 1/32768 of its
  * grants besides. hybrid's tables move into what stays, if that has room for them and no other CPU
- * has a cache that is out of reach. */
+ * has a cache that is out of reach. With the inline port, every other CPU's is: have each call
+ * kheap_flush_cpu first, or its cached blocks will keep most grants. One live block keeps all of
+ * its grant. */
 size_t kheap_trim(kheap_t *heap);
 
 /* Gives back this CPU's cache, in steps, for an idle loop or a CPU that goes offline. It does
  * nothing where there is none. */
 void kheap_flush_cpu(kheap_t *heap);
 
-/* In a bounded time. `free` comes back to an earlier figure when what was taken since has been
- * freed and, with many CPUs, their caches flushed; with one, these calls flush it. Resetting starts
- * `least_free` again from `free`. */
+/* In a bounded time. With one CPU they first empty its cache, which makes the next calls slower.
+ * `free` comes back to an earlier figure when what was taken since has been freed and, with many
+ * CPUs, their caches flushed. Resetting starts `least_free` again from `free`. */
 void kheap_usage(kheap_t *heap, kheap_usage_t *out);
 void kheap_usage_reset(kheap_t *heap);
 
@@ -290,14 +294,16 @@ void kheap_stats(kheap_t *heap, kheap_stats_t *out);
 void kheap_stats_of_free(kheap_t *heap, kheap_stats_t *out);
 
 /* Visits each live block with its kheap_usable_size, and each free stretch, region by region from
- * the lowest. Free stretches may lie side by side. `visit` runs with the heap locked and must not
- * call it. False, perhaps after some visits, where kheap_check would be; no hook is called. */
+ * the lowest. Free stretches may lie side by side. `visit` runs with the heap locked, so with
+ * KHEAP_SMP with interrupts off, and must not call it. False, perhaps after some visits, where
+ * kheap_check would be; no hook is called. */
 bool kheap_walk(kheap_t *heap, void (*visit)(void *context, void *start, size_t size, bool live),
                 void *context);
 
 /* False if the heap is damaged; it neither traps nor loops. It has to trust a lock that looks held,
- * and hybrid's own first hundred bytes of state. With KHEAP_GUARD the first overflow or write after
- * free that it finds also goes to `on_fault`, if there is one. */
+ * hybrid's own first hundred bytes of state and, on hybrid with many CPUs, the observers' bytes at
+ * a block's end. With KHEAP_GUARD the first overflow or write after free that it finds also goes to
+ * `on_fault`, if there is one. */
 bool kheap_check(kheap_t *heap);
 
 /* True where kheap_check is false, and then *out says where; no hook is called. For corruption that

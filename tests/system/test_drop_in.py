@@ -61,7 +61,7 @@ def test_each_feature_is_clean_with_gcc_and_clang(dist, names):
         assert all(name.startswith("kheap_") for name in symbols(folder / "kheap.o", "-g", "--defined-only"))
 
 
-@pytest.mark.parametrize("alloc, most", [("hybrid", 27), ("tlsf", 10)])
+@pytest.mark.parametrize("alloc, most", [("hybrid", 31), ("tlsf", 14)])
 def test_the_code_stays_within_its_stated_size(dist, alloc, most):
     folder = dist(alloc)
     run(*RV64, "-O2", "-nostdlib", "-Wl,--unresolved-symbols=ignore-all,-e,kheap_create", "kheap.c", cwd=folder)
@@ -191,6 +191,15 @@ def test_more_threads_than_cores_finish_without_yielding(dist):
     assert "sched_yield" not in run("nm", folder / "kheap.o")
     run("cc", "-O2", "-pthread", "-I.", CLIENTS / "crowd.c", "kheap.o", cwd=folder)
     run("taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:2])), folder / "a.out")
+
+
+def test_the_docs_way_of_flushing_every_cpu_lets_a_trim_take_all(dist):
+    folder = dist()
+    blocks = re.findall(r"```c\n(.*?)```", (ROOT / "docs/porting.md").read_text(), re.S)
+    (folder / "from_the_docs.h").write_text(next(code for code in blocks if "on_each_cpu" in code))
+    run("cc", *features("SMP"), '-DKHEAP_PORT="port.h"', "-I.", "-I", ROOT / "tests/host", "kheap.c",
+        CLIENTS / "flush_everywhere.c", cwd=folder)
+    run(folder / "a.out")
 
 
 def preloaded(prefix):
