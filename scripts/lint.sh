@@ -35,7 +35,8 @@ tidy_jobs() {
         echo "alloc/kheap.c -- -DKHEAP_BACKEND=\\\"../../$backend\\\""
     done
     echo "alloc/kheap.c -- $all $(features MALLOC) -DKHEAP_SITE_DEPTH=2"
-    echo "alloc/kheap.c -- $(features GUARD SCOPES EVENTS)"
+    echo "alloc/kheap.c -- $(features POISON SCOPES EVENTS)"
+    echo "alloc/kheap.c -- $(features SMP HARDEN WIPE)"
     echo "alloc/kheap.c -- $(features SMP) $riscv -Ialloc/ports -DKHEAP_PORT=\\\"kheap_port_riscv_s.h\\\""
     for file in arch/riscv64/*.c kernel/*.c kernel/workloads/{,common/}*.c tests/bench/picolibc_heap.c; do
         echo "$file -- $all $riscv"

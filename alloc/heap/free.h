@@ -112,8 +112,8 @@ OUTLINE void forget_block(kheap_t *heap, void *block)
 /* A slot has a branch of its own, so that it pays for nothing that the others need. */
 ALWAYS_INLINE void deallocate(kheap_t *heap, void *block)
 {
-    const bool may_call =
-        KHEAP_SMP || KHEAP_HARDEN || FORGETS; /* which would overwrite the return address */
+    /* The port or a defence may make a call, which would overwrite the return address. */
+    const bool may_call = KHEAP_SMP + KHEAP_HARDEN + FORGETS > 0;
     void *caller = may_call ? caller_on_entry() : NULL;
     if (FORGETS)
         forget_block(heap, block);

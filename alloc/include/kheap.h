@@ -44,9 +44,7 @@
 #define KHEAP_GUARD KHEAP_POISON /* catches interior pointers, overflows and writes after free */
 #endif
 #ifndef KHEAP_HARDEN
-#define KHEAP_HARDEN                                                                               \
-    0 /* checks links and tags before it follows them: see the end of this file                    \
-       */
+#define KHEAP_HARDEN 0 /* checks links and tags before it follows them: see the end */
 #endif
 #ifndef KHEAP_WIPE
 #define KHEAP_WIPE                                                                                 \
@@ -213,8 +211,7 @@ enum {
 kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *config);
 
 /* Adds memory for good: kheap_trim never releases it. If it adjoins other such memory, a block may
- * lie across the two. It may take 400 bytes to be of any use. On failure the memory is untouched.
- */
+ * lie across the two. Under 400 bytes may be too few. On failure the memory is untouched. */
 kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size);
 
 /* A block aligned to KHEAP_ALIGNMENT, or NULL when there is no room and `grow` has refused. Then no
