@@ -18,6 +18,9 @@
     ((sizeof(struct regions) + _Alignof(struct backend) - 1) / _Alignof(struct backend) *          \
      _Alignof(struct backend))
 
+/* Whether the latest grant began where the memory before it ended. */
+enum spacing { NO_GRANT_YET, GRANT_FOLLOWED, GRANT_LAY_APART };
+
 /* See page_blocks.h. */
 struct page_blocks {
     size_t bytes, idle_bytes;
@@ -34,6 +37,7 @@ struct core {
     struct page_blocks page_blocks;
     char *frontier;  /* where the latest grant ends */
     bool adjoining;  /* it lengthened a region */
+    uint8_t spacing; /* an enum spacing */
     bool gives_back; /* there is a release hook */
     _Alignas(struct regions) _Alignas(struct backend) char regions[CORE_REGIONS_ROOM];
     struct backend backend;

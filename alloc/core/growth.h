@@ -206,6 +206,13 @@ COLD static size_t core_grant_for(struct core *core, const struct core_need *nee
     return BACKEND_RESHAPES ? lack : max_size(whole, lack);
 }
 
+HELPER void core_move_frontier(struct core *core, char *memory, size_t size)
+{
+    if (!KHEAP_NO_WHOLE_PAGES)
+        core->spacing = memory == core->frontier ? GRANT_FOLLOWED : GRANT_LAY_APART;
+    core->frontier = (char *)((uintptr_t)memory + size);
+}
+
 /* Takes in a grant that overlaps nothing. False if it is of no use, or if it could go back and does
  * not meet the need: a call that is refused after all must not leave the heap larger. */
 COLD static bool core_add_grant(struct core *core, char *memory, size_t size,
@@ -216,7 +223,7 @@ COLD static bool core_add_grant(struct core *core, char *memory, size_t size,
     core->adjoining = core_extensible(core, memory, size, !core->gives_back);
     if (core->gives_back && size < core_grant_for(core, need, memory, true))
         return false;
-    core->frontier = (char *)((uintptr_t)memory + size);
+    core_move_frontier(core, memory, size);
     return core_take_in(core, memory, size, 0, !core->gives_back);
 }
 

@@ -28,22 +28,28 @@ COLD static void ask_for_record(kheap_t *heap, struct request *request)
     request->block = core_alloc_record(&heap->core);
 }
 
-/* The bytes to ask for, or 0. Before anything has been `refused`, that is only for whole pages that
- * the hook can be expected to align, and not to put at the end of a region. After a refusal it is
- * also for a block that needs half a page. The caller holds the lock. */
+/* Page blocks never merge, so a heap that could grow in one piece is better off without. The first
+ * grant is what shows that, and only a block whose alignment would double it does not wait. */
+COLD static bool expects_page_block(const struct core *core, size_t pages, size_t align)
+{
+    bool lies_apart =
+        core->spacing == NO_GRANT_YET ? align == pages : core->spacing == GRANT_LAY_APART;
+    return lies_apart && !core->adjoining && !(core->page_blocks.misaligned & (align - 1));
+}
+
+/* The bytes to ask for, or 0. Once more has been `refused`, a single page is worth a try for any
+ * block that needs half of it. The caller holds the lock. */
 COLD static size_t plan_page_block(struct core *core, const struct request *request, size_t refused)
 {
     const struct core_need *need = &request->need;
     size_t pages = round_up(need->size, PAGE);
+    if (request->block || need->align > pages || pages >= refused)
+        return 0;
     bool is_whole = request->label.size && request->label.size % PAGE == 0;
+    bool is_half = pages == PAGE && max_size(need->size, need->align) >= PAGE / 2;
     bool is_wanted =
-        refused == SIZE_MAX
-            ? !core->adjoining && is_whole && !(core->page_blocks.misaligned & (need->align - 1))
-            : is_whole || (pages == PAGE && max_size(need->size, need->align) >= PAGE / 2);
-    return is_wanted && !request->block && need->align <= pages && pages < refused &&
-                   pages < core_grant_for(core, need, NULL, false)
-               ? pages
-               : 0;
+        refused == SIZE_MAX ? is_whole && expects_page_block(core, pages, need->align) : is_half;
+    return is_wanted && pages < core_grant_for(core, need, NULL, false) ? pages : 0;
 }
 
 /* The caller holds the lock. */
@@ -63,13 +69,10 @@ COLD static bool suits_page_block(struct core *core, const struct grant *grant,
 NEVER_INLINE COLD static bool make_page_block(kheap_t *heap, struct request *request,
                                               const struct grant *grant)
 {
-    struct request record = {{0},
-                             {NULL, sizeof(struct page_block), PAGE_BLOCK_ALIGN},
-                             NULL,
-                             request->steps,
-                             ask_for_record,
-                             false};
+    struct core_need need = {NULL, sizeof(struct page_block), PAGE_BLOCK_ALIGN};
+    struct request record = {{0}, need, NULL, request->steps, ask_for_record, false};
     heap_lock(heap);
+    core_move_frontier(&heap->core, grant->memory, grant->size);
     ask_for_record(heap, &record);
     heap_unlock(heap);
     grow_for(heap, &record);
@@ -99,14 +102,10 @@ COLD static bool try_page_block(kheap_t *heap, struct request *request, size_t r
     call_grow_hook(heap, pages, &grant);
     heap_lock(heap);
     bool suits = suits_page_block(core, &grant, &request->need);
-    bool adjoins = grant.memory == core->frontier && grant.size == pages;
     heap_unlock(heap);
     if (suits && make_page_block(heap, request, &grant))
         return true;
-    /* It is a grant like any other. If it shows that the heap can grow in one piece, the request
-     * waits, so that the heap ends up with the margin that the usual way asks for. */
-    bool given = take_grant(heap, &grant, pages, &request->need, adjoins ? NULL : request);
-    return !suits && (given || adjoins);
+    return take_grant(heap, &grant, pages, &request->need, request) && !suits; /* as any other */
 }
 
 ALWAYS_INLINE void grow_in_any_way(kheap_t *heap, struct request *request)

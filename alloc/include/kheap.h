@@ -130,12 +130,13 @@ typedef struct {
      * Chaos and hybrid may ask before they must, or for more; if refused, they ask for the least.
      *
      * While grants do not adjoin, a block of whole pages asks for exactly its size, and becomes
-     * that grant. If the memory is not aligned as the block must be, the heap asks again with room
-     * to align it, and from then on does so at once. If the hook refuses that room, the heap asks
-     * last for just the pages; so it does for a block that needs half of a page or more. The
-     * guard's and the observers' bytes count, so with them whole pages take one more. Such a grant
-     * is not released when its block is freed: it serves others, until kheap_trim.
-     * KHEAP_NO_WHOLE_PAGES turns all of this paragraph off. */
+     * that grant; before the first, only one that is aligned to its size does. If the memory is not
+     * aligned as the block must be, the heap asks again with room to align it, and from then on
+     * does so at once. For a block that needs from half of a page to a whole one, it asks for one
+     * page if more is refused. The guard's and the observers' bytes
+     * count, so with them whole pages take one more. Such a grant has a record of 128 bytes among
+     * the other blocks. It is not released when its block is freed: it serves others, until
+     * kheap_trim. KHEAP_NO_WHOLE_PAGES turns all of this paragraph off. */
     void *(*grow)(void *context, size_t needed, size_t *granted);
 
     /* Takes back one whole grant, with the address and size that `grow` gave. */
@@ -202,7 +203,8 @@ enum {
     KHEAP_ZERO = 1, /* cleared */
 
     /* Only from the room that is there: it does not grow the heap, take anything back or call
-     * `on_exhausted`, so the first bound holds. For interrupt handlers, and for the hooks. */
+     * `on_exhausted`, so the first bound holds. A freed block that was a grant by itself serves it
+     * only if it fills half of that. For interrupt handlers, and for the hooks. */
     KHEAP_NO_WAIT = 2,
 };
 

@@ -20,8 +20,7 @@ TEST(one_exact_grant_is_enough)
                 assert_non_null(block);
                 assert_true(rig_owns(block, size));
                 assert_int_equal((uintptr_t)block % aligns[i], 0);
-                bool found_unaligned = !under && aligns[i] > 16; /* as these grants are */
-                assert_in_range(rig.grow_calls, 1, 1u + found_unaligned);
+                assert_int_equal(rig.grow_calls, 1);
             }
 }
 
@@ -173,14 +172,17 @@ TEST(a_block_that_is_a_grant_is_a_block_like_any_other)
 {
     kheap_t *heap = rig_open_with(32 * KIB, BUDDY, (kheap_config_t){.quarantine_bytes = 1});
     char *stale = alloc_filled(100, 0);
+    if (TRAILERS) /* with one it does not fill its alignment, and waits for a first grant */
+        alloc_filled(30 * KIB, 1);
     kheap_free(heap, stale);
+    size_t granted = rig.granted;
     char *block = memset(kheap_alloc_aligned(heap, 64 * KIB, 64 * KIB), 7, 64 * KIB);
-    assert_int_equal(rig.granted, TRAILERS ? 128 * KIB : 64 * KIB);
+    assert_int_equal(rig.granted - granted, TRAILERS ? 128 * KIB : 64 * KIB);
     kheap_free(heap, stale); /* where its record may be now */
     expect_fault(KHEAP_FAULT_DOUBLE_FREE, stale);
     kheap_free(heap, block + 4096);
     expect_fault(KHEAP_FAULT_BAD_POINTER, block + 4096);
-    assert_true(rig_stats().blocks == 1 && kheap_resize(heap, block, 60 * KIB));
+    assert_true(rig_stats().blocks == 1 + TRAILERS && kheap_resize(heap, block, 60 * KIB));
 
     char *moved = kheap_realloc(heap, block, 256 * KIB);
     assert_filled(moved, 60 * KIB, 7);
@@ -288,6 +290,29 @@ TEST(a_release_like_sbrk_gets_the_top_grant_first)
     assert_int_equal(run.top, 32 * KIB);
 }
 
+/* The run does not start where the heap's first memory ends. */
+TEST(whole_pages_from_a_hook_that_adjoins_merge_again)
+{
+    if (backend_is("buddy") || backend_is("slab") || RELEASED_BACKEND)
+        return;
+    static char first[32 * KIB];
+    for (size_t align = 16; align <= 4096; align *= 256) {
+        run.top = 0;
+        run.end = 5 * MIB;
+        kheap_t *heap = kheap_create(first, sizeof first, &(kheap_config_t){.grow = grow_from_run});
+        void *blocks[64];
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            assert_non_null(blocks[i] = kheap_alloc_aligned(heap, 64 * KIB, align));
+        for (size_t i = 0; i < COUNT(blocks); i++)
+            kheap_free(heap, blocks[i]);
+        for (size_t size = 64 * KIB; size <= (align > 16 ? MIB : 4 * MIB - 128 * KIB);
+             size += 64 * KIB) {
+            assert_non_null(*blocks = kheap_alloc(heap, size));
+            kheap_free(heap, *blocks);
+        }
+    }
+}
+
 static size_t stingy_releases;
 
 static void *grow_too_little(void *context, size_t needed, size_t *granted)
@@ -360,6 +385,7 @@ SUITE(CASE(only_a_refusal_ends_the_growth), CASE(single_pages_are_enough_for_sma
       CASE(a_refusal_is_not_retried), CASE(trim_returns_every_unused_grant),
       CASE(an_added_region_is_never_released), CASE(hundreds_of_regions_work),
       CASE(each_growth_may_fail_in_turn), CASE(a_short_grant_goes_back),
+      CASE(whole_pages_from_a_hook_that_adjoins_merge_again),
       CASE(a_heap_that_grows_in_one_piece_stays_so), CASE(whole_pages_cost_what_they_are),
       CASE(a_hook_of_single_pages_serves_a_page_and_its_aligned_half),
       CASE(a_block_that_is_a_grant_is_a_block_like_any_other),
