@@ -48,7 +48,7 @@ COLD static void raise_fault(kheap_t *heap, const kheap_fault_t *fault)
 OUTLINE COLD void unlock_and_report_damage(kheap_t *heap)
 {
     struct defence *defence = defence_of(&heap->core.backend);
-    void *block = (void *)shared_load(&defence->damage, relaxed);
+    void *block = defence->reported = (void *)shared_load(&defence->damage, relaxed);
     defence_note(defence, NULL);
     lock_drop(&heap->core.lock);
     raise_fault(heap, &(kheap_fault_t){.kind = KHEAP_FAULT_CORRUPTION, .address = block});

@@ -124,6 +124,11 @@ COLD static bool survey_heap(struct survey *survey, bool tidy)
     if (sound)
         note_suspect(&core->backend, NULL);
     sound = sound && backend_check(&core->backend, &survey->walk);
+    if (KHEAP_HARDEN && sound && !tidy && defence_of(&core->backend)->reported) {
+        note_suspect(&core->backend,
+                     defence_of(&core->backend)->reported); /* what it cost looks live */
+        sound = false;
+    }
     survey_finish(survey, sound);
     return sound;
 }

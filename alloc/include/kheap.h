@@ -355,17 +355,18 @@ uintptr_t kheap_port_irq_save(void);
 void kheap_port_irq_restore(uintptr_t state);
 #endif
 
-/* KHEAP_HARDEN seals, under `secret`, each link and length that lies among the user's bytes, and
- * checks it before it is followed: in free blocks, tags, the heads of spans and slabs, and caches'
- * lists. A broken seal is a KHEAP_FAULT_CORRUPTION with the block's address, and with no caller if
- * that is not the block that was passed. If the handler returns, the call goes on without that
- * block and any that were listed after it: they are lost, and kheap_check is false from then on.
+/* KHEAP_HARDEN seals, under `secret`, the links and lengths in free blocks, tags and caches' lists,
+ * and checks each before it is followed. The head of a span or a slab has a canary before it. A
+ * broken one is a KHEAP_FAULT_CORRUPTION with the block's address, and with no caller if that is
+ * not the block that was passed. If the handler returns, the call goes on without that block and
+ * any that were listed after it: they are lost, and kheap_check is false from then on.
  *
  * It does not catch:
  *   - a write that no call goes on to follow, or one into another live block. That includes memory
  *     that has been used again since it was freed, for a block or for a table;
- *   - an overflow that runs on past a tag into hybrid's tables, a cache or a region's record, or
- *     one into the observers' 8 bytes at the end of a block. KHEAP_GUARD finds those;
+ *   - a write that skips the canary and lands in the head of a span or a slab;
+ *   - an overflow into hybrid's tables, a cache, the record of a region or of a whole grant, or the
+ *     observers' 8 bytes at the end of a block. KHEAP_GUARD finds those;
  *   - a guess: 1 in 2^14 passes for a live tag, 2^16 for a free block, 2^32 for a list of slots;
  *   - whoever can read freed or uninitialised memory, which gives seals and the key away.
  * Of hybrid's mark only 32 bits then tell a freed block, so one free in 2^32 takes a walk. A back

@@ -1,8 +1,9 @@
 /* KHEAP_HARDEN: the key that seals are made with, and where a broken one is noted.
  *
- * A link or a length that lies next to the user's bytes has a seal, which is tested before it is
- * followed. Whoever finds a broken one notes the block here, puts that out of use, and goes on. The
- * front makes a fault of the note as soon as it has dropped the lock. */
+ * The links and lengths of blocks have seals, and the heads of spans and slabs a canary. Each is
+ * tested before what it guards is followed. Whoever finds a broken one notes the block here, puts
+ * that out of use, and goes on. The front makes a fault of the note as soon as it has dropped the
+ * lock. */
 #ifndef KHEAP_DEFENCE_H
 #define KHEAP_DEFENCE_H
 
@@ -11,6 +12,7 @@
 struct defence {
     uint64_t key;    /* odd */
     shared_t damage; /* an address, or 0. Relaxed: the note is all that there is to see */
+    void *reported;  /* the latest note that became a fault; under the lock */
 };
 
 /* Every bit of the key depends on every bit of the secret, and no two heaps have the same. */

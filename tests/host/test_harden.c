@@ -147,7 +147,7 @@ TEST(a_write_after_free_is_a_fault_before_it_is_followed)
         scribble(victim->start + offset, size);
         bool is_damaged = !kheap_check(rig.heap);
         damaged += is_damaged;
-        assert_true(survives() || !is_damaged || kheap_check(rig.heap));
+        assert_true(survives() || !is_damaged || kheap_check(rig.heap)); /* or it was overwritten */
     }
     assert_true(damaged > (backend_is("slab") ? 5 : SEEDS / 8));
 }
@@ -197,7 +197,7 @@ TEST(a_forged_link_is_named_and_the_heap_goes_on)
             continue;
         assert_true(rig.faults == 1 && rig.fault.kind == KHEAP_FAULT_CORRUPTION);
         assert_ptr_equal(rig.fault.address, victim->start);
-        assert_true(survives() && take(size));
+        assert_true(survives() && take(size) && !kheap_check(rig.heap));
     }
 }
 
