@@ -358,7 +358,7 @@ static void release_vastly(void *context, void *memory, size_t size)
 /* The seams of a region reach over 256 MiB. One grant is longer than that. */
 TEST(every_grant_comes_back_from_a_vast_heap)
 {
-    if (KHEAP_GUARD || backend_is("buddy") || backend_is("slab"))
+    if (KHEAP_GUARD || KHEAP_WIPE || backend_is("buddy") || backend_is("slab"))
         return; /* those would write to too much of it */
     char *memory = mmap(NULL, 800 * MIB, PROT_READ | PROT_WRITE,
                         MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
