@@ -8,6 +8,12 @@
 #define ARENA_ALIGN MIB
 
 struct rig rig;
+
+/* Heaps with an arena take turns in this, as the sanitizers take long over so large an allocation.
+ */
+static char *large_memory;
+static size_t large_size;
+
 _Thread_local unsigned test_cpu;
 _Thread_local volatile bool interrupts_off;
 unsigned port_depth;
@@ -134,7 +140,7 @@ int rig_teardown(void **state)
     size_t unexpected_faults = rig.faults;
     while (rig.growth == SCATTERED && rig.grant_count)
         free(rig.grant[--rig.grant_count].start);
-    if (!rig.is_borrowed)
+    if (!rig.is_borrowed && rig.memory != large_memory)
         free(rig.memory);
     memset(&rig, 0, sizeof rig);
     test_cpu = 0;
@@ -160,8 +166,13 @@ static kheap_t *start_heap(size_t size, enum growth growth, kheap_config_t confi
 kheap_t *rig_open_with(size_t size, enum growth growth, kheap_config_t config)
 {
     assert_int_equal(rig_teardown(NULL), 0);
-    rig.memory = aligned_alloc(KHEAP_PAGE_SIZE,
-                               (size | 4095) + 1 + (growth > SCATTERED ? BUDGET + ARENA_ALIGN : 0));
+    size_t pages = (size | 4095) + 1;
+    if (growth > SCATTERED && large_size < pages + BUDGET + ARENA_ALIGN) {
+        free(large_memory);
+        large_size = pages + BUDGET + ARENA_ALIGN;
+        large_memory = aligned_alloc(KHEAP_PAGE_SIZE, large_size);
+    }
+    rig.memory = growth > SCATTERED ? large_memory : aligned_alloc(KHEAP_PAGE_SIZE, pages);
     return start_heap(size, growth, config);
 }
 

@@ -194,7 +194,8 @@ TEST(a_heap_of_16_kib_is_useful)
 
 TEST(a_heap_of_many_gib_serves_a_block_over_4_gib)
 {
-    if (sizeof(size_t) < 8 || KHEAP_GUARD || KHEAP_WIPE || backend_is("buddy") || backend_is("slab"))
+    if (sizeof(size_t) < 8 || KHEAP_GUARD || KHEAP_WIPE || backend_is("buddy") ||
+        backend_is("slab"))
         return; /* those would write to too much of it */
     for (size_t gib = 8; gib <= 40; gib += 32) {
         size_t size = gib * 1024 * MIB, wanted = 5 * (size / gib);
