@@ -1,4 +1,5 @@
 """Fixtures that run the project's commands as a user would, and the closing line."""
+import fcntl
 import os
 import shutil
 import subprocess
@@ -50,10 +51,29 @@ def dist(make, build, tmp_path):
 
 
 @pytest.fixture(scope="session")
-def prefix(make, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("prefix")
-    make("install", f"PREFIX={folder}", "FEATURES=GC")
-    return folder
+def once(tmp_path_factory):
+    """The folder that `fill` has filled, in whichever worker came first."""
+    mine = tmp_path_factory.getbasetemp()
+    common = mine.parent if "PYTEST_XDIST_WORKER" in os.environ else mine
+
+    def filled(name, fill):
+        with open(common / f"{name}.lock", "a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not os.fstat(lock.fileno()).st_size:
+                (common / name).mkdir(exist_ok=True)
+                fill(common / name)
+                lock.write("filled")
+        return common / name
+    return filled
+
+
+@pytest.fixture(scope="session")
+def prefix(make, once):
+    return once("prefix", lambda folder: make("install", f"PREFIX={folder}", "FEATURES=GC"))
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: run by `make test-extra`, not by `make test`")
 
 
 def pytest_unconfigure(config):

@@ -246,8 +246,10 @@ EXAMPLES = {f"{page.name}-{number}": code for page in [ROOT / "README.md", *sort
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_an_example_in_the_docs_runs(tmp_path, name):
+def test_an_example_in_the_docs_runs(once, tmp_path, name):
+    cc = ["cc", *STRICT, "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-I", ROOT / "alloc/include",
+          *features("SCOPES SITES EVENTS GC PAGES")]
+    library = once("for_examples", lambda folder: run(*cc, "-c", ROOT / "alloc/kheap.c", cwd=folder))
     (tmp_path / "example.c").write_text(EXAMPLES[name])
-    run("cc", *STRICT, "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-I", ROOT / "alloc/include",
-        *features("SCOPES SITES EVENTS GC PAGES"), "example.c", ROOT / "alloc/kheap.c", cwd=tmp_path)
+    run(*cc, "example.c", library / "kheap.o", cwd=tmp_path)
     run(tmp_path / "a.out")
