@@ -149,7 +149,7 @@ INLINE bool bins_above(const struct bins *bins, size_t bin, struct block **block
 INLINE struct block *bins_pick(const struct bins *bins, size_t units)
 {
     size_t bin = bin_for(units);
-    struct block *own = bins->first[bin], *larger;
+    struct block *own = bins->first[bin], *larger = NULL;
     if (own && units_of(own) >= units)
         return own;
     if (likely(bins_above(bins, bin, &larger)))
