@@ -2,6 +2,7 @@
 
 #include "console.h"
 #include "costs.h"
+#include "options.h"
 #include "random.h"
 
 #define KIB ((size_t)1 << 10)
@@ -216,7 +217,7 @@ void hostile_run(char *arena, size_t arena_size, void **blocks, size_t blocks_ma
     run.arena_size = arena_size < ARENA_PAGES_MAX * PAGE ? arena_size : ARENA_PAGES_MAX * PAGE;
     run.blocks = blocks;
     run.blocks_max = blocks_max;
-    run.random = 1;
+    run.random = option_number("seed", 1, 0, SIZE_MAX);
     with_room();
     when_full();
     growing(ADJOINING, run.arena_size, "with adjoining grants");
