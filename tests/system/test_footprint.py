@@ -1,9 +1,7 @@
 """What the library costs a small system: code, stack, and calls that it cannot bound."""
-import re
-from functools import cache
-
 import pytest
 from conftest import ROOT, run
+from stack import CallGraph
 
 RISCV = "riscv64-unknown-elf-gcc -mcmodel=medany".split()
 RV32 = RISCV + ["-march=rv32imc_zicsr", "-mabi=ilp32"]
@@ -24,44 +22,16 @@ def test_create_alloc_and_free_link_little(dist, alloc, flags, most):
     assert int(run("riscv64-unknown-elf-size", folder / "a.out").splitlines()[1].split()[0]) <= most * 1024
 
 
-def call_graph(folder, *command):
-    """Each function's frame, and its callees."""
-    run(*command, "-fcallgraph-info=su", "-c", "kheap.c", cwd=folder)
-    text = (folder / "kheap.ci").read_text().replace("kheap.c:", "")
-    frames = {name: int(size) for name, size in re.findall(r'title: "([^"]+)" label: "[^"]*?(\d+) bytes', text)}
-    callees = {name: set() for name in frames}
-    for caller, callee in re.findall(r'sourcename: "([^"]+)" targetname: "([^"]+)"', text):
-        callees[caller].add(callee)
-    return frames, callees
-
-
-# The functions that make a request, and how that then asks for room.
-ASKS = {"place_plain": "ask_plainly", "place_aligned": "ask_aligned", "place_again": "ask_to_move",
-        "reallocate": "ask_to_move", "make_page_block": "ask_for_record"}
-
-
-def deepest_stack(frames, callees, call):
-    """A call through a pointer reaches the request's way of asking, or a fault's visitors. Hooks are the user's."""
-    @cache
-    def deepest(name, ask):  # recursion would never end here
-        stem = name.split(".")[0]
-        ask, reached = ASKS.get(stem, ask), set(callees.get(name, ()))
-        if "__indirect_call" in reached:
-            reached |= {"blame_block", "note_if_live"} if "walk" in stem else {ask}
-        return frames.get(name, 0) + max((deepest(callee, ask) for callee in reached - {stem, None}), default=0)
-    return deepest(call, None)
-
-
 @pytest.mark.parametrize("alloc", ["hybrid", "tlsf"])
 def test_an_unoptimised_call_needs_under_a_kib_of_stack(dist, alloc):
-    graph = call_graph(dist(alloc), *RV32, "-ffreestanding", "-O0", "-DKHEAP_PAGES=1")
+    graph = CallGraph(dist(alloc), *RV32, "-ffreestanding", "-O0", "-DKHEAP_PAGES=1")
     for name in "free realloc resize alloc alloc_aligned alloc_with add_region trim pages_add pages_alloc".split():
-        assert 100 < deepest_stack(*graph, f"kheap_{name}") < 1024, name
+        assert 100 < graph.deepest(f"kheap_{name}")[0] < 1024, name
 
 
 def test_no_bounded_step_is_left_to_the_c_librarys_memset(dist):
     """Picolibc's goes byte by byte, and without -ffreestanding the compiler turns loops into it."""
-    _, callees = call_graph(dist(), *RV64, "--specs=picolibc.specs", "-O2", *INLINE_PORT)
+    callees = CallGraph(dist(), *RV64, "--specs=picolibc.specs", "-O2", *INLINE_PORT).callees
     assert not callees["fill_words"]
     for step in ("cache_create", "backend_upkeep", "core_take_in"):
         calls = set().union(*(calls for name, calls in callees.items() if name.startswith(step)))
@@ -70,7 +40,7 @@ def test_no_bounded_step_is_left_to_the_c_librarys_memset(dist):
 
 @pytest.mark.parametrize("flags", [RV32, RV64 + INLINE_PORT], ids=["rv32", "port"])
 def test_a_fast_path_at_os_copies_no_structure(dist, flags):
-    _, callees = call_graph(dist(), *flags, "-ffreestanding", "-Os")
+    callees = CallGraph(dist(), *flags, "-ffreestanding", "-Os").callees
     for name in ("kheap_free", "kheap_alloc", "kheap_realloc", "resize", "free_to_cache"):
         assert "memcpy" not in callees.get(name, ()), name
 

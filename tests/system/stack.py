@@ -1,0 +1,48 @@
+"""The deepest stack of a call, from GCC's call graph. Hooks and the memory functions count as nothing."""
+import re
+from functools import cache
+from pathlib import Path
+
+from conftest import run
+
+# The functions that make a request, and how that then asks for room.
+ASKS = {"place_plain": "ask_plainly", "place_aligned": "ask_aligned", "place_again": "ask_to_move",
+        "reallocate": "ask_to_move", "make_page_block": "ask_for_record"}
+ANY_ASK = frozenset(ASKS.values())
+
+# What a call through a pointer may reach, by how its line of source spells it.
+WALKERS = {"->visit(": {"count_block", "blame_block", "note_if_live", "core_list_stretch"},
+           "walk_reserved(": {"skip_reserved"}}
+HOOK = re.compile(r"config(\.|->)\w+\(|user_visit\(")
+
+
+class CallGraph:
+    def __init__(self, folder, *command, source="kheap.c"):
+        run(*command, "-fcallgraph-info=su", "-c", source, "-o", "kheap.o", cwd=folder)
+        text = re.sub(r'(title|name): "[^":]*:', r'\1: "', (folder / "kheap.ci").read_text())
+        frames = re.findall(r'title: "([^"]+)" label: "[^"]*?(\d+) bytes \((\w+)', text)
+        assert all(kind == "static" for _, _, kind in frames), "a frame has no fixed size"
+        self.frames = {name: int(size) for name, size, _ in frames}
+        self.callees = {name: set() for name in self.frames}
+        lines = cache(lambda file: Path(folder, file).read_text().splitlines())
+        for caller, callee, file, number in re.findall(
+                r'sourcename: "([^"]+)" targetname: "([^"]+)"(?: label: "([^":]+):(\d+))?', text):
+            self.callees[caller] |= reached_from(lines(file)[int(number) - 1]) if "__indirect" in callee else {callee}
+        self.deepest = cache(self.deepest)
+
+    def deepest(self, name, asks=ANY_ASK):
+        """Its bytes, and the functions on the way. Recursion would never end here."""
+        if (stem := name.split(".")[0]) in ASKS:
+            asks = frozenset([ASKS[stem]])
+        callees = self.callees.get(name, set())
+        size, chain = max((self.deepest(callee, asks) for callee in callees | (asks if "->ask(" in callees else set())),
+                          default=(0, []))
+        return self.frames.get(name, 0) + size, [name] * (name in self.frames) + chain
+
+
+def reached_from(line):
+    if "->ask(" in line:
+        return {"->ask("}
+    targets = [names for spelling, names in WALKERS.items() if spelling in line]
+    assert targets or HOOK.search(line), f"nothing is known of this call: {line}"
+    return set().union(*targets)
