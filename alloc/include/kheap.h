@@ -8,9 +8,13 @@
  *
  *                          allocating   an allocation that grows the heap,   interrupts off,
  *                          or freeing   takes memory back or renews a table     at a time
- *   tlsf                       600                    9,000                       9,000
+ *   tlsf                       800      45,000, and 13,000 a call of `grow`      16,000
+ *   hybrid, fast path          170
  *   hybrid                   1,500                   30,000                      12,000
  *   hybrid, many CPUs        2,500                   30,000                      12,000
+ *
+ * The first two rows are the longest paths through the code; the others are above the dearest call
+ * that a hostile search finds. docs/testing.md has the limits of both.
  *
  * Before it fails, hybrid takes back what is idle, and then the unused pages of sparse spans, in a
  * fixed number of steps. If those are not enough it gives NULL, and the next such call goes on from
@@ -245,9 +249,9 @@ void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller);
 void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, void *caller);
 
 /* NULL is fine. A pointer from outside the heap is a fault. So is a second free, whatever the
- * neighbours hold, until any of the memory is used again: for a block, or with many CPUs for a
- * batch of them in a cache. Only KHEAP_GUARD is sure to catch a pointer into the middle of a block,
- * or two CPUs that free one block at the same instant.
+ * neighbours hold, until any of the memory is used again: for a block, with many CPUs for a
+ * batch of them in a cache, or by whoever `release` gave it to. Only KHEAP_GUARD is sure to catch a
+ * pointer into the middle of a block, or two CPUs that free one block at the same instant.
  *
  * hybrid knows a freed block by a 64-bit mark in it. If a program copies a freed block's bytes back
  * into the block that it later gets at that address, a call on that block takes a walk to settle
