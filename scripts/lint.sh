@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-mapfile -t c_files < <(find alloc arch kernel tests examples -name '*.[ch]')
+mapfile -t c_files < <(find alloc arch kernel tests examples -name '*.[ch]' -o -name '*.cpp')
 clang-format --dry-run --Werror "${c_files[@]}"
 scripts/python.sh re -m kheap_tools.layers
 NODE_PATH=/usr/share/nodejs /usr/bin/eslint --format unix scripts/kheap_tools
@@ -45,8 +45,14 @@ tidy_jobs() {
         examples/picolibc/*.c; do
         echo "$file -- $all $(features GUARD)"
     done
+    for file in tests/prove/{inputs,states_hybrid}.c; do
+        echo "$file -- -Ialloc -DKHEAP_TABLE_SCANS"
+    done
+    echo "tests/prove/states_store.c -- -Ialloc -DKHEAP_BACKEND=\\\"../backends/chaos.c\\\""
+    echo "tests/prove/races.c -- $(features SMP SCOPES EVENTS)"
     echo "alloc/kheap.c -- -DKHEAP_BACKEND=\\\"../../tests/backends/broken.c\\\" -DDEFECT=0"
 }
 tidy_jobs | sed "s|\$| $warnings $includes|" | xargs -L 1 -P "$(nproc)" clang-tidy --quiet 2>&1 |
     { grep -v ' generated\.$' || true; }
+clang-tidy --quiet tests/prove/weak_memory.cpp -- -std=c++17 -Wall -Werror 2>&1 | { grep -v ' generated\.$' || true; }
 echo "lint: clean"

@@ -102,12 +102,23 @@ need_coverage() {
     need lcov command -v lcov
 }
 
+need_pytest() {
+    need python3-pytest has_module pytest
+    need python3-pytest-xdist has_module xdist
+}
+
+need_32_bits() {
+    if [[ $(uname -m) == x86_64 ]]; then
+        need gcc-multilib links cc errno.h -m32
+        need qemu-user command -v qemu-i386
+    fi
+}
+
 need_test() {
     need_report
     need_bench
     need_fuzz
-    need python3-pytest has_module pytest
-    need python3-pytest-xdist has_module xdist
+    need_pytest
     need g++ command -v g++
     need xz-utils command -v xz
     need lld command -v ld.lld
@@ -115,10 +126,7 @@ need_test() {
     for tool in cmake git pkg-config; do
         need "$tool" command -v "$tool"
     done
-    if [[ $(uname -m) == x86_64 ]]; then
-        need gcc-multilib links cc errno.h -m32
-        need qemu-user command -v qemu-i386
-    fi
+    need_32_bits
 }
 
 # Debian's Rust, whatever is first on PATH. In Debian 12 only the "web" packages are new enough.
@@ -146,11 +154,25 @@ need_test-extra() {
     need chromium command -v chromium
     need chromium-driver command -v chromedriver
     need python3-selenium has_module selenium
-    need python3-pytest has_module pytest
-    need python3-pytest-xdist has_module xdist
+    need_pytest
+}
+
+need_relacy() {
+    need g++ command -v g++
+    need relacy-dev test -f /usr/include/relacy/relacy.hpp
+}
+
+need_prove() {
+    need_run
+    need_host
+    need_relacy
+    need python3-networkx has_module networkx
+    need_pytest
+    need_32_bits
 }
 
 need_lint() {
+    need_relacy
     need_report
     need_bench
     need libcmocka-dev links cc stdio.h -lcmocka

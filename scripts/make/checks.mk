@@ -104,20 +104,29 @@ $(FUZZ)/%: tests/fuzz/calls.c tests/host/model.c tests/host/rig.c $(LIBRARY_FILE
 	    $(if $(filter %-full,$*),$(call feature_flags,SMP $(OBSERVERS))) $(if $(filter %-inline,$*),$(INLINE_PORT))
 
 JOBS = -j$(shell nproc)
-PYTEST = BUILD=$(abspath $(BUILD)) HOST_TESTS='$(abspath $(HOST_TESTS))' \
-         scripts/python.sh pytest -m pytest -q -p no:cacheprovider -n auto
+PYTEST = BUILD=$(abspath $(BUILD)) QUICK_HOST_TESTS='$(abspath $(QUICK_HOST_TESTS))' \
+         SLOW_HOST_TESTS='$(abspath $(SLOW_HOST_TESTS))' scripts/python.sh pytest -m pytest -q -p no:cacheprovider -n auto
 
-.PHONY: test test-extra test-programs fuzz coverage lint bench
+.PHONY: prove test test-extra test-programs fuzz coverage lint bench
 
 test-programs: $(HOST_TESTS) $(HOST)/show_machine $(FUZZ_TARGETS)
 
-test: need-test ## run every test
-	@$(MAKE) $(JOBS) test-programs
-	@$(PYTEST) tests/system
+test: need-test ## run the tests, in about five minutes
+	@$(MAKE) $(JOBS) $(QUICK_HOST_TESTS) $(HOST)/show_machine $(QUICK_FUZZ_TARGETS)
+	@$(PYTEST) -m 'not slow' tests/system
 
-# The tests of one file share a build folder, so they take turns.
-test-extra: need-test-extra ## run the tests that need a large download
+# The tests of one file of tests/extra share a build folder, so they take turns.
+test-extra: need-test need-test-extra ## run the tests that are slow, or need a large download
+	@$(MAKE) $(JOBS) test-programs
+	@$(PYTEST) -m slow tests/system
 	@$(PYTEST) -rfEs --dist loadfile tests/extra
+
+$(BUILD)/prove/weak_memory.o: tests/prove/weak_memory.cpp tests/prove/weak_memory.h | need-prove
+	@mkdir -p $(@D)
+	@$(CXX) -std=c++17 -O2 -g -Werror -Wall -fno-pie -U_FORTIFY_SOURCE -c $< -o $@
+
+prove: need-prove $(BUILD)/prove/weak_memory.o ## run the exhaustive checks, and compute the bounds
+	@$(PYTEST) -rP tests/prove
 
 fuzz: need-fuzz ## run each fuzz target for FUZZ_SECONDS (60); with -j, side by side
 	@$(MAKE) $(FUZZ_TARGETS)

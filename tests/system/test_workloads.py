@@ -54,35 +54,6 @@ def test_smp_with_the_linked_port(make):
     assert "Verified: 4" in make("run", "WORKLOAD=smp", "ALLOC=hybrid", "SMP=4", "ICOUNT=0", "KERNEL_PORT=linked")
 
 
-def bounds_in_the_header(name):
-    row = re.search(rf"^ \*   {name}  +(.*)", (ROOT / "alloc/include/kheap.h").read_text(), re.M)[1]
-    return [int(figure.replace(",", "")) for figure in re.findall(r"[\d,]+", row)]
-
-
-@pytest.mark.parametrize("name, settings", [
-    ("tlsf", ["ALLOC=tlsf"]), ("hybrid", []), ("hybrid, many CPUs", ["FEATURES=SMP"]),
-    ("hybrid, many CPUs", ["FEATURES=SMP", "KERNEL_PORT=timed"])], ids=["tlsf", "one", "many", "timed"])
-def test_the_bounds_of_the_header_hold(make, name, settings):
-    """These are counts of instructions, which repeat exactly."""
-    output = make("run", "WORKLOAD=bounds", "ALLOC=hybrid", "MEM=288M", *settings)
-    figures = {line: float(figure) for line, figure in re.findall(r"(?m)^(An? .*): ([\d.]+)", output)}
-    short, long, interrupts_off = bounds_in_the_header(name)
-    if "KERNEL_PORT=timed" in settings:  # which makes every call longer
-        assert short < figures["A stretch with interrupts off, worst"] <= interrupts_off
-        return
-    worst = {line: figure for line, figure in figures.items() if line.endswith("worst")}
-    assert len(worst) == 12 and max(worst.values()) > short
-    for line, figure in worst.items():
-        after_thinning = 1500 * (name != "tlsf")
-        is_short = line.startswith("A free") or "does not wait" in line
-        most = short if "with room" in line else short + after_thinning if is_short else long
-        assert figure <= most, line
-    assert figures["A call of kheap_pages among 4096 runs, mean"] < 4000
-    if name != "tlsf":
-        assert figures["A loop over five small sizes, mean"] <= (45 if settings else 30)
-        assert settings or all(figure < 150 for line, figure in figures.items() if "500 regions" in line)
-
-
 def test_bounds_runs_in_a_small_machine(make):
     output = make("run", "WORKLOAD=bounds", "ALLOC=hybrid", "MEM=64M")
     assert "among 4096 runs" in output and "it needs MEM=128M" in output

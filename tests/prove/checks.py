@@ -1,0 +1,166 @@
+"""The checks of `make prove`. Each takes a folder with the library's source, and one to build in."""
+import re
+import subprocess
+from functools import cache
+
+from conftest import BUILD, ROOT, Violation, require, run
+from paths import NEVER, Paths, Program
+from stack import CallGraph
+
+HERE = ROOT / "tests/prove"
+HOST = "cc -std=c11 -g -Werror -Wall -Wextra -Wconversion -Wshadow".split()
+RISCV = "riscv64-unknown-elf-gcc -mcmodel=medany -ffreestanding -nostdlib -ffunction-sections".split()
+RV32, RV64 = ["-march=rv32imac_zicsr", "-mabi=ilp32"], ["-march=rv64imac_zicsr", "-mabi=lp64"]
+INLINE_PORT = ["-DKHEAP_SMP=1", '-DKHEAP_PORT="kheap_port_riscv_s.h"', "-I", ROOT / "alloc/ports"]
+
+
+def verdict(*command):
+    done = subprocess.run([str(word) for word in command], text=True, capture_output=True, timeout=300)
+    require(done.returncode != 1 and done.returncode >= 0, done.stdout or f"it died of signal {-done.returncode}")
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def backend(library, name):
+    return f'-DKHEAP_BACKEND="{library}/backends/{name}.c"'
+
+
+def all_inputs(library, folder, flags, *names):
+    run(*HOST, *flags.split(), "-DKHEAP_TABLE_SCANS", "-I", library, HERE / "inputs.c", "-o", folder / "inputs")
+    emulator = ["qemu-i386"] * ("-m32" in flags)  # not every kernel runs such programs
+    return verdict(*emulator, folder / "inputs", *names)
+
+
+def all_states(library, folder, name, *arguments):
+    source = HERE / ("states_hybrid.c" if name == "hybrid" else "states_store.c")
+    grants = ["-DGRANTS=3"] * (arguments[0] in ("adjoining", "scattered"))
+    run(*HOST, "-O2", "-no-pie", backend(library, name), *grants, "-I", library, source, "-o", folder / "states")
+    return verdict(folder / "states", *arguments)
+
+
+RACE_BUILDS = {"linked": [], "inline": ['-DKHEAP_PORT="race_port.h"'],
+               "observed": ["-DKHEAP_SCOPES=1", "-DKHEAP_EVENTS=1"]}
+
+
+def all_interleavings(library, folder, build, preemptions):
+    flags = ["-Og", "-fno-pie", "-fsanitize=thread", "-DKHEAP_SMP=1", "-DKHEAP_MAX_CPUS=2", *RACE_BUILDS[build]]
+    run(*HOST, *flags, "-I", library / "include", "-I", HERE, "-c", library / "kheap.c", HERE / "races.c", cwd=folder)
+    run("g++", "-no-pie", "kheap.o", "races.o", BUILD / "prove/weak_memory.o", "-o", "races",
+        "-Wl,--wrap=memset,--wrap=memcpy,--wrap=memmove", cwd=folder)
+
+    @cache
+    def line_at(address):
+        frames = run("addr2line", "-fipse", folder / "races", hex(address)).splitlines()
+        return re.sub(r" \(discriminator \d+\)| \(inlined by\) ", "", next((
+            frame for frame in frames if "atomics.h" not in frame), frames[0]))
+
+    found = []
+    for race, most in preemptions.items():
+        try:
+            found.append(f"{race}: " + re.search(r"iterations: (\d+)", verdict(folder / "races", race, most))[1])
+        except Violation as violation:
+            history = str(violation).split("thread 0:")[0]
+            lines = [line for line in history.splitlines() if line and "in before" not in line]
+            raise Violation(re.sub(r", pc\((\d+)\)", lambda match: line_at(int(match[1])), "\n".join([race, *lines])))
+    return "interleavings of " + ", ".join(found)
+
+
+def figures(text):
+    return [int(figure.replace(",", "")) for figure in re.findall(r"\d[\d,]*", text)]
+
+
+def header_row(name):
+    return figures(re.search(rf"^ \*   {name}  +(.*)", (ROOT / "alloc/include/kheap.h").read_text(), re.M)[1])
+
+
+def within(found, stated, what):
+    require(found <= stated, f"{what}: {found:,.0f}, but {stated:,} is stated")
+    return f"{what}: {found:,.0f}"
+
+
+def deepest_stacks(library, folder, build):
+    """`build` is a row's name in docs/porting.md."""
+    row = re.search(rf"(?m)^\| {re.escape(build)} (\| \d.*)", (ROOT / "docs/porting.md").read_text())[1]
+    flags = [backend(library, build.split("`")[1]), *(f"-D{macro}=1" for macro in re.findall(r"KHEAP_\w+", build)),
+             *INLINE_PORT * ("inline port" in build)]
+    targets = [(*RV32, "-Os"), (*RV32, "-O2"), (*RV64, "-Os"), (*RV64, "-O2")]
+    found = []
+    for target, stated in zip(targets, figures(" ".join(row.split("|")[-5:])), strict=True):
+        graph = CallGraph(folder, *RISCV, *target, *flags, source=library / "kheap.c")
+        size, chain = max(graph.deepest(name) for name in graph.frames if name.startswith("kheap_"))
+        require(size <= stated, f"{size} bytes with {' '.join(target)}, but {stated} are stated: {' > '.join(chain)}")
+        found.append(size)
+    return f"bytes of stack: {found}"
+
+
+# The most turns of each function's loops. The first three depend on the heap, and docs/testing.md states them.
+TREE_LEVELS, IDLE_KINDS, MAP_PROBES = 24, 8, 8
+SEAM_WORDS = (256 << 20) // 4096 // 8 // 8 + 4  # seams_bytes(SEAMS_REACH)
+LIMITS = {
+    **dict.fromkeys(["regions_from", "regions_link_to", "regions_insert", "regions_remove"], TREE_LEVELS + 1),
+    **dict.fromkeys(["core_idle_page_block", "core_find_page_block"], IDLE_KINDS + 1),
+    "page_map_probe": MAP_PROBES,
+    "bin_for": 5,  # 31 bits of length, of which the table takes 7 and each turn 5
+    "bins_above": 2,  # BIN_WORDS
+    "bins_pick": 4,  # BIN_PROBES
+    "regions_checksum": 7,  # the words before the seal
+    "seams_add": SEAM_WORDS,
+    "fill_words": 4,  # a record. A word of seams is either filled or copied, which is dearer
+    "grow_for": 5,  # the kinds of growth_ask
+}
+ASKS = ["ask_plainly", "ask_aligned", "ask_for_record"]
+POINTERS = {"take_grant": ASKS, "reuse_page_block": ASKS, "ask_or_refuse": ASKS,
+            "call_grow_hook": [], "should_try_again": []}
+CALLS = ["kheap_alloc", "kheap_alloc_aligned", "kheap_alloc_with", "kheap_free"]
+RECORD_MEMSET = 100  # the only one on these paths, but for KHEAP_ZERO's
+
+
+def program(library, folder, name, *flags):
+    run(*RISCV, *RV64, "-O2", "-g", "-fno-tree-loop-distribute-patterns", "-e", "kheap_create", backend(library, name),
+        *flags, library / "kheap.c", ROOT / "kernel/string.c", "-o", folder / "program")
+    return Program(folder / "program")
+
+
+def longest_paths_of_tlsf(library, folder):
+    code = program(library, folder, "tlsf")
+    short, long, for_each_grant, interrupts_off = header_row("tlsf")
+    usual = Paths(code, LIMITS, POINTERS, {"place_slowly": NEVER, "refuse_free": NEVER, "memset": 0})
+    whole = Paths(code, LIMITS, POINTERS, {"refuse_free": NEVER, "memset": RECORD_MEMSET})
+    # Each call of the hook earns its allowance back, so what is left is the bound without any.
+    growing = Paths(code, LIMITS, POINTERS, whole.costs, {"call_grow_hook": -for_each_grant, "should_try_again": NEVER})
+    locked = max(whole.longest("take_grant"), whole.longest("ask_aligned") + whole.longest("reuse_page_block"))
+    return "; ".join([*(within(usual.longest(call), short, call) for call in CALLS),
+                      within(max(map(growing.longest, CALLS)), long, "growing, less the allowances"),
+                      within(locked, interrupts_off, "locked")])
+
+
+def longest_fast_paths(library, folder):
+    slow = dict.fromkeys(["place_plain", "place_aligned", "free_slowly", "span_settle"], NEVER)
+    stated, = header_row("hybrid, fast path")
+    builds = [Paths(program(library, folder, "hybrid", *flags), LIMITS, POINTERS, slow) for flags in ([], INLINE_PORT)]
+    return "; ".join(within(paths.longest(call), stated, call)
+                     for paths in builds for call in CALLS if call != "kheap_alloc_with")
+
+
+def dearest_calls(library, folder, row, *settings):
+    """The seeded, hostile workload of the kernel. Its counts repeat exactly."""
+    name = row.split(",")[0]
+    output = run("make", "run", f"BUILD={folder}", "WORKLOAD=bounds", "MEM=288M", f"KERNEL_LIBRARY={library}/kheap.c",
+                 f"ALLOC={library}/backends/{name}.c", *["FEATURES=SMP"] * ("many" in row), *settings)
+    worst, mean = ({line: float(figure) for line, figure in re.findall(rf"(?m)^(An? .*), {kind}: ([\d.]+)", output)}
+                   for kind in ("worst", "mean"))
+    short, long, *_, interrupts_off = header_row(row)
+    if "KERNEL_PORT=timed" in settings:  # which makes every call longer
+        assert worst["A stretch with interrupts off"] > short
+        return within(worst["A stretch with interrupts off"], interrupts_off, "interrupts off")
+    assert len(worst) == 12 and max(worst.values()) > short
+    for line, figure in worst.items():
+        is_short = line.startswith("A free") or "does not wait" in line
+        after_thinning = 1500 * (name == "hybrid")
+        within(figure, short if "with room" in line else short + after_thinning if is_short else long, line)
+    within(mean["A call of kheap_pages among 4096 runs"], 3999, "a call of kheap_pages")
+    if name == "hybrid":
+        within(mean["A loop over five small sizes"], 45 if "many" in row else 30, "a loop over five sizes")
+    if row == "hybrid":
+        within(max(figure for line, figure in mean.items() if "500 regions" in line), 149.9, "among 500 regions")
+    return f"the dearest call: {max(worst.values()):,.0f}"
