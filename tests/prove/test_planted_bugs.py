@@ -1,0 +1,82 @@
+"""Each check can fail: it catches these bugs, each planted in a copy of the library."""
+import shutil
+
+import pytest
+from checks import (all_inputs, all_interleavings, all_states, dearest_calls, deepest_stacks,
+                    longest_fast_paths, longest_paths_of_tlsf)
+from conftest import ROOT, Violation
+
+# The file, a piece of it and what takes its place; the check; and what that has to say.
+BUGS = {
+    "a bin is skipped for long blocks": (
+        "backends/store/bins.h", "skipped += doublings * 4", "skipped += doublings * 4 + (skipped > 60)",
+        (all_inputs, "-O1", "bins"), "Inputs: "),
+    "a lead of one unit": (
+        "backends/store/store.h", "lead && lead < MIN_UNITS ?", "lead && lead < MIN_UNITS && align < PAGE ?",
+        (all_inputs, "-Og", "leads"), "Inputs: 16, 4096"),
+    "a trailer wraps a size around": (
+        "heap/allocate.h", "(ptrdiff_t)label.size < 0 ", "false ",
+        (all_inputs, "-Og -DKHEAP_SCOPES=1", "huge_sizes"), "kheap_alloc"),
+
+    "a swallowed tag stays live": (
+        "backends/store/store.h", "        block->state = BLOCK_FREE;\n", "",
+        (all_states, "tlsf", 240, "watch"), "second free"),
+    "a slide leaves its old tag live": (
+        "backends/store/store.h", "block->state = BLOCK_FREE; /*", "/*",
+        (all_states, "tlsf", 240, "watch"), r"(?s)second free.*kheap_realloc"),
+    "the gap is filed twice": (
+        "backends/chaos.c", "if (gap && gap != store->current) {\n        store_detach(store, gap);",
+        "if (gap && gap != store->current) {", (all_states, "chaos", 192, "watch"), "After these calls"),
+    "a thinned span forgets its free slots": (
+        "backends/hybrid/thinning.h", "            capacity++;\n", "",
+        (all_states, "hybrid", "slots", 16), "After these calls"),
+    "a thinned span keeps its unused slots": (
+        "backends/hybrid/thinning.h", "    span->unused = 0;\n", "",
+        (all_states, "hybrid", "slots", 16), "After these calls"),
+    "the map remembers a grant that has gone": (
+        "backends/hybrid/regions.h", "PAGE_UNKNOWN, 0);", "PAGE_TAGGED, 0);",
+        (all_states, "hybrid", "scattered", 8), r"(?s)outside the heap.*kheap_trim"),
+
+    "the lock is dropped without release": (
+        "sync/lock.h", "&lock->held, 0, release", "&lock->held, 0, relaxed",
+        (all_interleavings, "linked", {"lock": 2}), "races"),
+    "a gate is tried without acquire": (
+        "cache/cache.h", "&place->gate, 1, acquire", "&place->gate, 1, relaxed",
+        (all_interleavings, "linked", {"gate": 3}), "races"),
+    "a map is freed while a cache reads it": (
+        "backends/hybrid/tables.h", "map->entry && !--*page_map_users(map)", "map->entry && --*page_map_users(map) < 4",
+        (all_interleavings, "inline", {"map": 3}), "map"),
+    "an event is published without release": (
+        "observe/events.h", "written + 1, release", "written + 1, relaxed",
+        (all_interleavings, "observed", {"ring": 3}), "races"),
+    "entering a scope is not seq_cst": (
+        "observe/scopes.c", "(uintptr_t)entered, seq_cst);\n    if", "(uintptr_t)entered, release);\n    if",
+        (all_interleavings, "observed", {"close": 3}), "close"),
+
+    "a large frame": (
+        "core/growth.h", "    char *old_end = record->region.end;",
+        "    volatile char pad[300];\n    pad[0] = 0;\n    char *old_end = record->region.end;",
+        (deepest_stacks, "`tlsf`, `KHEAP_NO_WHOLE_PAGES`"), "are stated"),
+    "a search without a limit": (
+        "backends/store/store.h", "    struct block *block = store_search(store, units);",
+        "    struct block *block = store_search(store, units);\n"
+        "    while (block && block->next && padding(block, 64))\n        block = block->next;",
+        (longest_paths_of_tlsf,), "has no limit"),
+    "a detour on the fast path": (
+        "cache/cache.h", "    list->room--;", "    list->room--;\n    __asm__ volatile(\".rept 50\\nnop\\n.endr\");",
+        (longest_fast_paths,), "is stated"),
+    "twice the steps": (
+        "heap/reclaim.h", "CORE_IS_FAST ? 4 : 0", "CORE_IS_FAST ? 8 : 0",
+        (dearest_calls, "hybrid, many CPUs"), "is stated"),
+}
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_is_caught(bug, tmp_path):
+    file, old, new, (check, *arguments), message = BUGS[bug]
+    library = shutil.copytree(ROOT / "alloc", tmp_path / "alloc")
+    source = (library / file).read_text()
+    assert source.count(old) == 1
+    (library / file).write_text(source.replace(old, new))
+    with pytest.raises(Violation, match=message):
+        check(library, tmp_path, *arguments)
