@@ -1,7 +1,7 @@
 # Tests, fuzzing, coverage, lint and benchmarks.
 
 HOST := $(BUILD)/host
-HOST_FLAGS := -std=c11 -g -Werror $(WARNINGS) -Ialloc/include -Ikernel -Itests/host -pthread
+HOST_FLAGS := -std=c11 -g1 -Werror $(WARNINGS) -Ialloc/include -Ikernel -Itests/host -pthread
 SANITIZE := -O1 -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all
 OBSERVERS := SCOPES SITES EVENTS
 
@@ -61,6 +61,11 @@ EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages plain
 HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(PORT_TESTS) $(foreach variant,$(VARIANTS),\
     $(foreach backend,$(BACKENDS),$(addprefix $(variant)/$(backend)/,$(SUITES_$(variant))))))
 
+# `make test` runs every back end plainly, and hybrid in the main variants. The rest wait for test-extra.
+QUICK_HOST_TESTS := $(filter $(addprefix $(HOST)/,plain/% 32bit/tlsf/% \
+    $(addsuffix /hybrid/%,guard hardened smp scan 32bit observed inline racing)),$(HOST_TESTS))
+SLOW_HOST_TESTS := $(filter-out $(QUICK_HOST_TESTS),$(HOST_TESTS))
+
 # In these rules the stem starts with the variant.
 variant_cc = $(CC) $(HOST_FLAGS) $(FLAGS_$(firstword $(subst /, ,$*)))
 tested_backend = $(if $(filter released/% shuffled/%,$*),tests/backends/$*.c,$(notdir $*))
@@ -90,6 +95,7 @@ $(HOST)/show_machine: tests/host/show_machine.c kernel/machine.c kernel/fdt.c $(
 FUZZ := $(BUILD)/fuzz
 FUZZ_SECONDS ?= 60
 FUZZ_TARGETS := $(addprefix $(FUZZ)/,$(BACKENDS) hybrid-full hybrid-inline device_tree)
+QUICK_FUZZ_TARGETS := $(addprefix $(FUZZ)/,hybrid-inline device_tree)
 FUZZ_CC := clang $(HOST_FLAGS) $(SANITIZE) -fsanitize=fuzzer
 LIBRARY_FILES := $(wildcard alloc/*.[ch] alloc/*/*.[ch] alloc/*/*/*.h)
 

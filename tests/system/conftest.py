@@ -16,6 +16,11 @@ SETTINGS = ("MAKEFLAGS MFLAGS MAKELEVEL ALLOC GROW WORKLOAD MEM SMP KEEP TRACE M
             "TIMEOUT ICOUNT LOG ELF PREFIX DESTDIR BUILD BOOTARGS CROSS").split()
 
 
+def slow(*values, **more):
+    """A case that waits for `make test-extra`."""
+    return pytest.param(*values, marks=pytest.mark.slow, **more)
+
+
 def environment(**more):
     return {name: value for name, value in os.environ.items() if name not in SETTINGS} | more
 

@@ -5,7 +5,7 @@ import shutil
 import sys
 
 import pytest
-from conftest import BACKENDS, ROOT, run
+from conftest import BACKENDS, ROOT, run, slow
 
 CLIENTS = ROOT / "tests/clients"
 STRICT = "-std=c11 -Werror -Wall -Wextra -Wconversion -pedantic".split()
@@ -26,6 +26,7 @@ def symbols(path, *options):
 RELEASED = [str(path.relative_to(ROOT)) for path in sorted(ROOT.glob("tests/backends/released/*.c"))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alloc", RELEASED)
 def test_a_back_end_of_the_last_release_builds_with_every_feature(dist, alloc):
     folder = dist(alloc)
@@ -35,7 +36,7 @@ def test_a_back_end_of_the_last_release_builds_with_every_feature(dist, alloc):
     run(folder / "a.out")
 
 
-@pytest.mark.parametrize("alloc", BACKENDS + ["examples/bump.c"])
+@pytest.mark.parametrize("alloc", ["tlsf", *map(slow, ["hybrid", "chaos", "slab", "buddy", "examples/bump.c"])])
 def test_dist_needs_only_the_memory_functions(dist, alloc):
     folder = dist(alloc)
     for flags in (RV64 + ["-O0"], RV64 + ["-O2"], RV64 + ["-Os"],
@@ -47,9 +48,9 @@ def test_dist_needs_only_the_memory_functions(dist, alloc):
     run(folder / "a.out")
 
 
-@pytest.mark.parametrize("names", ["", "SMP", "GUARD", "SCOPES", "SITES", "SCAN", "EVENTS", "MALLOC", "HARDEN WIPE",
-                                   "SMP HARDEN",
-                                   "SMP GUARD SCOPES SCAN EVENTS GC PAGES", "SMP SCOPES SITES EVENTS"])
+@pytest.mark.parametrize("names", ["", "SMP GUARD SCOPES SCAN EVENTS GC PAGES", *map(slow, [
+    "SMP", "GUARD", "SCOPES", "SITES", "SCAN", "EVENTS", "MALLOC", "HARDEN WIPE", "SMP HARDEN",
+    "SMP SCOPES SITES EVENTS"])])
 def test_each_feature_is_clean_with_gcc_and_clang(dist, names):
     for alloc in ("buddy", "hybrid"):
         folder = dist(alloc)
@@ -113,7 +114,7 @@ def test_install_for_a_cross_compiler(make, tmp_path):
         "-fno-tree-loop-distribute-patterns", ROOT / "kernel/string.c", root / "lib/libkheap.a", cwd=tmp_path)
 
 
-@pytest.mark.parametrize("way", ["add_subdirectory", "FetchContent"])
+@pytest.mark.parametrize("way", ["add_subdirectory", slow("FetchContent")])
 def test_cmake(tmp_path, way):
     source = tmp_path / "kheap"
     shutil.copytree(ROOT / "alloc", source / "alloc")
@@ -148,8 +149,8 @@ def test_the_standard_names_when_linked(dist):
 
 
 @pytest.mark.parametrize("names, flags", [
-    ("SITES", "-O0"), ("SITES", "-O2"), ("GUARD", "-O0"), ("GUARD", "-O2"),
-    ("SITES GUARD", "-O0 -DKHEAP_SITE_DEPTH=2"), ("SITES", "-O2 -DKHEAP_SITE_DEPTH=3")])
+    ("SITES", "-O0"), slow("SITES", "-O2"), slow("GUARD", "-O0"), slow("GUARD", "-O2"),
+    slow("SITES GUARD", "-O0 -DKHEAP_SITE_DEPTH=2"), ("SITES", "-O2 -DKHEAP_SITE_DEPTH=3")])
 def test_a_block_is_put_down_to_the_caller_of_malloc(dist, names, flags):
     folder, flags = dist(), [*flags.split(), *features(f"MALLOC GC {names}")]
     run("cc", *flags, "-c", "kheap.c", cwd=folder)

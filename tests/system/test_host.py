@@ -6,14 +6,16 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from conftest import BACKENDS, BUILD, ROOT, run
+from conftest import BACKENDS, BUILD, ROOT, run, slow
 
-SUITES = [Path(path) for path in os.environ.get("HOST_TESTS", "").split()]
+SUITES = [case(Path(path), id="-".join(Path(path).parts[-3:]))
+          for case, name in ((pytest.param, "QUICK_HOST_TESTS"), (slow, "SLOW_HOST_TESTS"))
+          for path in os.environ.get(name, "").split()]
 ASAN_OPTIONS = "detect_stack_use_after_return=1"  # as newer compilers have it
 BOARD = (ROOT / "tests/data/board.dts").read_text()
 
 
-@pytest.mark.parametrize("suite", SUITES, ids=["-".join(path.parts[-3:]) for path in SUITES])
+@pytest.mark.parametrize("suite", SUITES)
 def test_suite(suite):
     variant, backend = suite.parts[-3:-1]
     emulator = ["qemu-i386"] if variant.startswith("32bit") else []  # not every kernel runs such programs
@@ -24,7 +26,7 @@ def forbid_core_files():
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 
 
-@pytest.mark.parametrize("target", BACKENDS + ["hybrid-full", "hybrid-inline", "device_tree"])
+@pytest.mark.parametrize("target", ["hybrid-inline", "device_tree", *map(slow, [*BACKENDS, "hybrid-full"])])
 def test_a_short_fuzz_run(target, tmp_path):
     (tmp_path / "seed").write_bytes(compiled(BOARD))
     runs = 100000 if target == "device_tree" else 1500

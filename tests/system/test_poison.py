@@ -2,7 +2,7 @@
 import re
 
 import pytest
-from conftest import BACKENDS, ROOT, run
+from conftest import BACKENDS, ROOT, run, slow
 
 CLIENT = ROOT / "tests/clients/poisoned.c"
 MISTAKES = {match[1]: number for number, line in enumerate(CLIENT.read_text().splitlines(), 1)
@@ -17,9 +17,10 @@ def in_the_docs():
 
 
 @pytest.mark.parametrize("alloc, library", [
-    *((alloc, f"cc -O1 {ASAN}") for alloc in BACKENDS), ("hybrid", f"cc -O0 {ASAN} -DKHEAP_WIPE=1 -DKHEAP_HARDEN=1"),
-    ("hybrid", f"cc -O2 {ASAN} -DKHEAP_SCAN=1 -DKHEAP_SCOPES=1"), ("tlsf", "cc -O2"), ("hybrid", f"clang -O2 {ASAN}"),
-    ("hybrid", f"clang -O0 {ASAN}"), ("slab", f"clang -O0 {ASAN}")])
+    *((pytest.param if alloc == "hybrid" else slow)(alloc, f"cc -O1 {ASAN}") for alloc in BACKENDS), ("tlsf", "cc -O2"),
+    slow("hybrid", f"cc -O0 {ASAN} -DKHEAP_WIPE=1 -DKHEAP_HARDEN=1"),
+    slow("hybrid", f"cc -O2 {ASAN} -DKHEAP_SCAN=1 -DKHEAP_SCOPES=1"),
+    slow("hybrid", f"clang -O2 {ASAN}"), slow("hybrid", f"clang -O0 {ASAN}"), slow("slab", f"clang -O0 {ASAN}")])
 def test_address_sanitizer(dist, alloc, library):
     folder = dist(alloc)
     run(*library.split(), *FLAGS, "-c", "kheap.c", cwd=folder)
@@ -32,6 +33,7 @@ def test_address_sanitizer(dist, alloc, library):
         assert re.search(rf"poisoned\.c:{line}\b", run("addr2line", "-e", folder / "a.out", offset)), mistake
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alloc", ["hybrid", "slab"])
 def test_valgrind(dist, alloc):
     folder = dist(alloc)

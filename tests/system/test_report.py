@@ -121,6 +121,7 @@ def test_the_page_is_of_the_whole_boot(report):
     assert "Events: 95. Peak: 22,000 bytes" in page and "left out: the tail of a boot" in page
 
 
+@pytest.mark.slow
 def test_the_planted_leak_is_named_first(make):
     output = make("report", "WORKLOAD=leaks")
     assert re.match(r"Likeliest leaks:\n1\. send_reply \(kernel/workloads/leaks.c:\d+\)\n +unreachable", output)

@@ -3,7 +3,7 @@ import itertools
 import re
 
 import pytest
-from conftest import ROOT
+from conftest import ROOT, slow
 
 
 def rounds(output):
@@ -42,20 +42,21 @@ def test_the_small_stack_has_a_margin(make):
     assert "raise BOOT_STACK_SIZE" in make("run", "MEM=8M", f"BOOT_STACK_SIZE={used // 16 * 16 + 128}", ok=False)
 
 
-@pytest.mark.parametrize("size", ["5M", "32M", "256M", "1G"])
+@pytest.mark.parametrize("size", ["5M", "32M", "256M", slow("1G")])
 def test_other_sizes_come_within_a_round(make, size):
     done, limit = rounds(make("run", f"MEM={size}"))
     assert 0 <= limit - done <= 1
 
 
+@pytest.mark.slow
 def test_all_of_3_gib_can_be_overwritten(make):
     done, limit = rounds(make("run", "MEM=3G", "GROW=all", "KEEP=0x7fff"))
     assert limit - 1 <= done and limit > 3000
 
 
 @pytest.mark.parametrize("alloc, grow, least", [
-    ("chaos", "double", 189), ("tlsf", "double", 160), ("buddy", "double", 85),
-    ("slab", "double", 85), ("hybrid", "all", 377), ("hybrid", "exact", 377),
+    ("chaos", "double", 189), ("tlsf", "double", 160), slow("buddy", "double", 85),
+    slow("slab", "double", 85), ("hybrid", "all", 377), ("hybrid", "exact", 377),
     ("examples/bump.c", "all", 120), ("tests/backends/released/chaos.c", "exact", 378)])
 def test_the_other_back_ends(make, alloc, grow, least):
     assert rounds(make("run", f"ALLOC={alloc}", f"GROW={grow}"))[0] >= least

@@ -2,12 +2,12 @@
 import re
 
 import pytest
-from conftest import BACKENDS, ROOT
+from conftest import slow
 
 
 @pytest.mark.parametrize("alloc, harts, icount", [
     ("hybrid", 1, 1), ("hybrid", 2, 0), ("hybrid", 4, 0), ("hybrid", 8, 0), ("hybrid", 8, 1),
-    ("chaos", 4, 0), ("tlsf", 2, 0), ("slab", 2, 0), ("buddy", 2, 0)])
+    slow("chaos", 4, 0), slow("tlsf", 2, 0), slow("slab", 2, 0), slow("buddy", 2, 0)])
 def test_smp(make, alloc, harts, icount):
     output = make("run", "WORKLOAD=smp", f"ALLOC={alloc}", f"SMP={harts}", f"ICOUNT={icount}")
     assert re.search(rf"Verified: {harts} harts, [1-9]\d* heap calls interrupted", output)
@@ -16,6 +16,7 @@ def test_smp(make, alloc, harts, icount):
         assert float(re.search(r"Private churn.*\((.*)%\)", output)[1]) < 4  # most are the warming up
 
 
+@pytest.mark.slow
 def test_smp_with_every_feature(make):
     features = "FEATURES=GUARD SCOPES SITES EVENTS"
     assert "Verified: 2" in make("run", "WORKLOAD=smp", "ALLOC=hybrid", "SMP=2", "ICOUNT=0", features)
@@ -41,7 +42,7 @@ def test_events(make, alloc, harts):
     assert f"the events of {harts} harts match" in output
 
 
-@pytest.mark.parametrize("alloc", BACKENDS)
+@pytest.mark.parametrize("alloc", ["hybrid", *map(slow, ["chaos", "tlsf", "slab", "buddy"])])
 def test_gc(make, alloc):
     size, nodes = ("128M", r"1000000") if alloc == "hybrid" else ("12M", r"\d+")
     output = make("run", "WORKLOAD=gc", f"ALLOC={alloc}", f"MEM={size}")
