@@ -7,14 +7,18 @@ boot_function = kernel_main;
 PHDRS {
     text PT_LOAD FLAGS(5);
     data PT_LOAD FLAGS(6);
+    boot PT_LOAD FLAGS(5);
 }
 
 SECTIONS {
     . = 0x80200000;
     kernel_start = .;
 
-    .text : { KEEP(*(.text.entry)) *(.text .text.*) } :text
-    .rodata : { *(.rodata .rodata.* .srodata .srodata.*) } :text
+    .text : {
+        KEEP(*(.text.entry))
+        EXCLUDE_FILE(*/fdt.c.o */machine.c.o) *(.text .text.*)
+    } :text
+    .rodata : { EXCLUDE_FILE(*/fdt.c.o */machine.c.o) *(.rodata .rodata.* .srodata .srodata.*) } :text
     .data : { *(.data .data.* .sdata .sdata.* .got .got.*) } :data
 
     .bss : ALIGN(16) {
@@ -25,6 +29,9 @@ SECTIONS {
     } :data
 
     kernel_end = .;
+
+    /* The reader of the device tree has done its work before any page is handed out. */
+    .boot : { *(.text .text.* .rodata .rodata.* .srodata .srodata.*) } :boot
 
     /DISCARD/ : { *(.eh_frame .note .note.*) }
 }

@@ -27,7 +27,8 @@ struct machine {
     char bootargs[MAX_BOOTARGS];
 };
 
-/* Reads at most `limit` bytes at `device_tree`. Returns what is wrong with it, or NULL. */
+/* Reads at most `limit` bytes at `device_tree`. Returns what is wrong with it, or NULL. Its code
+ * lies past kernel_end, so it cannot be called after memory_init. */
 const char *machine_read(struct machine *machine, const void *device_tree, size_t limit);
 
 #endif
