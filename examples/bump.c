@@ -1,5 +1,5 @@
 /* The least that a back end can be: it bumps through its largest region and never reuses a byte.
- * Try it with `make run ALLOC=examples/bump.c`. */
+ * Try it with `make run ALLOC=examples/bump.c`, and use kheap_print to see what it does. */
 #include "backend.h"
 
 /* Just before each block. A region is a row of these, some of which are padding. */

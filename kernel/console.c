@@ -57,8 +57,9 @@ static const char *parse_field(const char *format, struct field *field)
     *field = (struct field){.left = *format == '-', .zeros = *format == '0'};
     for (format += field->left; *format >= '0' && *format <= '9'; format++)
         field->width = field->width * 10 + (size_t)(*format - '0');
-    field->wide = *format == 'l' || *format == 'z';
-    return format + field->wide;
+    for (; *format == 'l' || *format == 'z'; format++)
+        field->wide = true;
+    return format;
 }
 
 static void put_formatted(const char *format, va_list arguments)
@@ -122,6 +123,9 @@ void print(const char *format, ...)
     print_list(format, arguments);
     va_end(arguments);
 }
+
+/* For back ends: see backend.h. */
+void kheap_print(const char *format, ...) __attribute__((alias("print"), format(printf, 1, 2)));
 
 void console_write(void *context, const char *text, size_t length)
 {

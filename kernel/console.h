@@ -3,10 +3,11 @@
 #define CONSOLE_H
 
 #include <stdarg.h>
+#include <stdbool.h>
 #include <stddef.h>
 
-/* Knows %s, %c, %p, %%, and %d, %u and %x with `l` or `z`. A width may come first, and `-` pads on
- * the right, `0` with zeros. */
+/* Knows %s, %c, %p, %%, and %d, %u and %x with `l`, `ll` or `z`. A width may come first, and `-`
+ * pads on the right, `0` with zeros. */
 __attribute__((format(printf, 1, 2))) void print(const char *format, ...);
 void print_list(const char *format, va_list arguments);
 

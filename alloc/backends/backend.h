@@ -68,6 +68,10 @@ INLINE struct defence *defence_of(struct backend *backend)
     return regions_defence(regions_of(backend));
 }
 
+/* For finding a bug. The kernel of `make run` has it, with the formats of kernel/console.h. In any
+ * other program, define it yourself. */
+__attribute__((__format__(__printf__, 1, 2))) void kheap_print(const char *format, ...);
+
 /* ---- Required ---- */
 
 /* How long a new region must be for backend_alloc to be sure to succeed. */
