@@ -12,6 +12,9 @@ static enum policy { GROW_EXACT, GROW_DOUBLE, GROW_ALL, GROW_NEVER } policy;
 /* Harts may grow the heap at the same time. */
 static atomic_size_t granted, refusals;
 
+/* The latest of each. */
+static atomic_size_t hook_asked, hook_gave, failed_size, failed_align;
+
 static size_t doubled(size_t needed)
 {
     size_t size = KHEAP_PAGE_SIZE;
@@ -23,15 +26,23 @@ static size_t doubled(size_t needed)
 static void *grow(void *context, size_t needed, size_t *size)
 {
     (void)context;
-    if (policy == GROW_DOUBLE && refusals)
-        return NULL;
     *size = policy == GROW_DOUBLE ? doubled(needed) : needed;
-    void *pages = memory_take(*size);
+    void *pages = policy == GROW_DOUBLE && refusals ? NULL : memory_take(*size);
+    hook_asked = needed;
+    hook_gave = pages ? *size : 0;
     if (pages)
         granted += *size;
     else
         refusals++;
     return pages;
+}
+
+static bool note_failure(void *context, size_t size, size_t align)
+{
+    (void)context;
+    failed_size = size;
+    failed_align = align;
+    return false;
 }
 
 static void report_fault(void *context, const kheap_fault_t *fault)
@@ -49,6 +60,7 @@ kheap_t *heap_start(size_t size, kheap_config_t config)
     policy = (enum policy)option_choice("grow", "exact double all never");
     config.grow = policy >= GROW_ALL ? NULL : grow;
     config.on_fault = report_fault;
+    config.on_exhausted = note_failure;
     size += recorder_configure(&config);
 
     kheap_t *heap = kheap_create(memory_demand(size, "the heap"), size, &config);
@@ -68,6 +80,21 @@ kheap_t *heap_start(size_t size, kheap_config_t config)
 size_t heap_granted(void)
 {
     return granted;
+}
+
+void heap_explain_failure(void)
+{
+    print("The request that failed was for %zu bytes, aligned to %zu.\n", (size_t)failed_size,
+          (size_t)failed_align);
+    if (!hook_asked)
+        return;
+    print("The grow hook was last asked for %zu bytes, and gave %zu.\n", (size_t)hook_asked,
+          (size_t)hook_gave);
+    if (!refusals)
+        print(
+            "It refused nothing: backend_need is too small, or backend_alloc misses new memory.\n");
+    else if (policy == GROW_DOUBLE)
+        print("With GROW=double, a grant is at least as large as the heap.\n");
 }
 
 void heap_verify(kheap_t *heap)

@@ -18,7 +18,10 @@ kheap_t *heap_start(size_t size, kheap_config_t config);
 /* The bytes that the heap has now. It never gives any back. */
 size_t heap_granted(void);
 
-/* Panics if the heap is damaged. */
+/* Prints the latest request that failed, and what the hook did about it. */
+void heap_explain_failure(void);
+
+/* Crashes if the heap is damaged. */
 void heap_verify(kheap_t *heap);
 
 #endif

@@ -212,6 +212,25 @@ static size_t ideal_rounds(const struct stress *stress, size_t memory)
     }
 }
 
+/* The five figures add up to the memory that the page allocator was given. */
+static void account_for_memory(const struct stress *stress, size_t kept)
+{
+    kheap_stats_t stats;
+    kheap_stats(stress->heap, &stats);
+    size_t others = 0;
+    for (const struct subject *block = stress->live; block < stress->live + BLOCKS; block++)
+        others += block->size;
+    print(
+        "Where the %zu bytes went:\n%12zu  kept items\n%12zu  the pool, and the unfinished round\n",
+        memory_total(), kept, others);
+    print("%12ld  the allocator's overhead\n%12zu  free holes, the largest %zu\n%12zu  pages never "
+          "taken\n",
+          (long)(heap_granted() - kept - others - stats.free), stats.free, stats.largest,
+          memory_free());
+    heap_explain_failure();
+    print("For a picture, run `make report` with the same ALLOC.\n");
+}
+
 void workload_run(const struct machine *machine, size_t boot_hart)
 {
     (void)machine, (void)boot_hart;
@@ -232,5 +251,8 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     size_t bytes = check_survivors(&stress);
     heap_verify(stress.heap);
     print("Verified: %zu items, %zu bytes\n", stress.pool.length, bytes);
-    print("Rounds: %zu (limit %zu)\n", stress.round, ideal_rounds(&stress, memory_total()));
+    size_t limit = ideal_rounds(&stress, memory_total());
+    print("Rounds: %zu (limit %zu)\n", stress.round, limit);
+    if (stress.round < limit)
+        account_for_memory(&stress, bytes);
 }

@@ -7,7 +7,7 @@ from conftest import ROOT, slow
 
 
 def rounds(output):
-    return tuple(map(int, re.search(r"\nRounds: (\d+) \(limit (\d+)\)\n$", output).groups()))
+    return tuple(map(int, re.search(r"\nRounds: (\d+) \(limit (\d+)\)\n", output).groups()))
 
 
 def ideal_rounds(output, keep=0x2aaa):
