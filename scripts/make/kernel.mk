@@ -19,7 +19,8 @@ KERNEL_FEATURES := $(sort PAGES $(FEATURES) $(FEATURES_$(WORKLOAD)) \
                        $(if $(filter 1,$(RECORD)),SCOPES SITES EVENTS))
 
 # Each byte of kernel is a byte less for the stress test.
-OPTIMIZE ?= $(if $(filter stress,$(WORKLOAD)),-Os,-O2)
+FOR_DEBUGGING := $(filter debug,$(MAKECMDGOALS))
+OPTIMIZE ?= $(if $(FOR_DEBUGGING),-O0 -DKHEAP_UNOPTIMISED,$(if $(filter stress,$(WORKLOAD)),-Os,-O2))
 IS_DEFAULT_KERNEL := $(filter stress-chaos-PAGES--Os,$(subst $() ,_,$(WORKLOAD)-$(ALLOC)-$(KERNEL_FEATURES)-$(OPTIMIZE)))
 BOOT_STACK_SIZE ?= $(if $(IS_DEFAULT_KERNEL),3584,16384)
 SITE_DEPTH ?= 8
