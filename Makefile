@@ -18,6 +18,7 @@ BOOTARGS ?=#        more boot arguments, which win over those made from the abov
 PREFIX ?= /usr/local# install: where to; DESTDIR, CC, CROSS and CFLAGS are honoured too
 CROSS ?=#           toolchain prefix; found by itself for the kernel
 QEMU ?= qemu-system-riscv64# the emulator
+QEMU_FLAGS ?=#      more options for it
 BUILD ?= build#     where everything is written
 
 .DEFAULT_GOAL := kernel

@@ -136,15 +136,34 @@ void console_write(void *context, const char *text, size_t length)
     end_turn(turn);
 }
 
-_Noreturn void panic(const char *format, ...)
+static void say_last_words(const char *format, va_list arguments)
 {
     kheap_port_irq_save();
-    take_console(); /* for good: these are the last words */
-    va_list arguments;
-    va_start(arguments, format);
+    take_console(); /* for good */
     print("Error: ");
     print_list(format, arguments);
     print("\n");
+}
+
+_Noreturn void panic(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    say_last_words(format, arguments);
     va_end(arguments);
     power_off(1);
+}
+
+bool crash_halts;
+
+_Noreturn void crash(const char *format, ...)
+{
+    va_list arguments;
+    va_start(arguments, format);
+    say_last_words(format, arguments);
+    va_end(arguments);
+    if (!crash_halts)
+        power_off(1);
+    print("Halted.\n");
+    halt();
 }

@@ -17,4 +17,9 @@ void console_write(void *context, const char *text, size_t length);
 /* Prints the message as a line after "Error: ", and powers off with status 1. */
 __attribute__((format(printf, 1, 2))) _Noreturn void panic(const char *format, ...);
 
+/* As that, for a bug. With `crash_halts` it then says "Halted." and waits, for scripts/qemu.sh to
+ * take a backtrace. */
+__attribute__((format(printf, 1, 2))) _Noreturn void crash(const char *format, ...);
+extern bool crash_halts;
+
 #endif

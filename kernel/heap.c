@@ -50,9 +50,9 @@ static void report_fault(void *context, const kheap_fault_t *fault)
     (void)context;
     const char *kind = kheap_fault_name(fault->kind);
     if (KHEAP_GUARD && fault->allocated_by)
-        panic("%s of %p (%zu bytes, allocated at %p), met at %p", kind, fault->address, fault->size,
+        crash("%s of %p (%zu bytes, allocated at %p), met at %p", kind, fault->address, fault->size,
               fault->allocated_by, fault->caller);
-    panic("%s of %p (%zu bytes), met at %p", kind, fault->address, fault->size, fault->caller);
+    crash("%s of %p (%zu bytes), met at %p", kind, fault->address, fault->size, fault->caller);
 }
 
 kheap_t *heap_start(size_t size, kheap_config_t config)
@@ -100,5 +100,5 @@ void heap_explain_failure(void)
 void heap_verify(kheap_t *heap)
 {
     if (!kheap_check(heap))
-        panic("kheap_check finds the heap damaged");
+        crash("kheap_check finds the heap damaged");
 }

@@ -11,7 +11,7 @@
 
 #define HEAP_START_SIZE ((size_t)32 << 10)
 
-/* Fills in the hooks of `config`. A fault is a panic. Under `all` no page is left afterwards, so
+/* Fills in the hooks of `config`. A fault is a crash. Under `all` no page is left afterwards, so
  * take what else is needed first. */
 kheap_t *heap_start(size_t size, kheap_config_t config);
 

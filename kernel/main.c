@@ -31,7 +31,11 @@ static void check_stack(void)
 
 static void report_trap(const char *name, uintptr_t cause, uintptr_t pc, uintptr_t address)
 {
-    panic("trap on CPU %u: %s (cause 0x%lx), pc 0x%lx, address 0x%lx", kheap_port_cpu(), name,
+    if (address == FINISHER) {
+        print("Error: this is not QEMU's virt machine, so the kernel cannot power it off\n");
+        halt();
+    }
+    crash("trap on CPU %u: %s (cause 0x%lx), pc 0x%lx, address 0x%lx", kheap_port_cpu(), name,
           cause, pc, address);
 }
 
@@ -44,6 +48,7 @@ void kernel_main(size_t hart, const void *device_tree)
     if (error)
         panic("cannot use the device tree at %p: %s", device_tree, error);
     options_init(machine.bootargs);
+    crash_halts = option_number("halt", 0, 0, 1);
     memory_init(&machine);
     print("\nkheap %s on hart %zu of %zu: kernel %zu bytes, free memory %zu bytes\n", KHEAP_VERSION,
           hart, machine.hart_count, (size_t)(kernel_end - kernel_start), memory_total());

@@ -2,8 +2,10 @@
 # Usage: qemu.sh KERNEL [QEMU OPTION...]
 # Boots KERNEL with MEM and SMP, copies its serial output, and exits with the guest's status. It
 # stops a guest that is silent for TIMEOUT seconds, or runs 20 times as long; 0 lifts both limits.
+# Such a guest, and one that says "Halted.", gets a backtrace first.
 set -euo pipefail
 
+kernel=$1
 qemu=${QEMU:-qemu-system-riscv64}
 timeout=${TIMEOUT:-30}
 oldest_qemu=6
@@ -17,25 +19,50 @@ die() {
 ((BASH_REMATCH[2] >= oldest_qemu)) ||
     die "QEMU ${BASH_REMATCH[1]} is too old: version $oldest_qemu or later is needed"
 
+folder=$(mktemp -d)
+trap 'rm -rf "$folder"' EXIT
+socket=$folder/gdb
+debugger=(-chardev "socket,id=debugger,path=${socket//,/,,},server=on,wait=off" -gdb chardev:debugger)
+# QEMU takes one debugger, and a socket's path is short.
+[[ " $* " != *" -gdb "* && " $* " != *" -s "* && ${#socket} -lt 100 ]] || debugger=()
+
+# The arguments are GDB's. QEMU would not answer it while its output is stuck.
+backtrace() {
+    cat <&"$serial" >/dev/null &
+    ((${#debugger[@]} == 0)) || "${0%/*}/backtrace.sh" "$kernel" "$socket" "$@" || true
+    exit 1
+}
+
+give_up() {
+    echo "kheap: $1 (see TIMEOUT)" >&2
+    backtrace "${@:2}"
+}
+
 exec {serial}< <(exec "$qemu" -machine virt -m "${MEM:-128M}" -smp "${SMP:-1}" -bios default \
-    -display none -monitor none -serial stdio -nic none -no-reboot -kernel "$@" </dev/null 2>&1)
+    -display none -monitor none -serial stdio -nic none -no-reboot "${debugger[@]}" -kernel "$@" </dev/null 2>&1)
 pid=$!
-trap 'kill -KILL "$pid" 2>/dev/null || true' EXIT
+trap 'kill -KILL "$pid" 2>/dev/null || true; rm -rf "$folder"' EXIT
 trap 'exit 130' INT
 trap 'exit 143' TERM HUP
 
 patience=()
 ((timeout == 0)) || patience=(-t "$timeout")
-while true; do
+for ((lines = 0; ; lines++)); do
     status=0
     IFS= read -r -u "$serial" "${patience[@]}" line || status=$?
-    [[ $status != 0 && -z $line ]] || printf '%s\n' "${line%$'\r'}"
-    ((status <= 128)) || die "the guest hangs: no output for $timeout seconds (see TIMEOUT)"
+    line=${line%$'\r'}
+    [[ $line != Halted. ]] || backtrace
+    [[ $status != 0 && -z $line ]] || printf '%s\n' "$line"
+    ((status <= 128 || lines)) ||
+        die "not even the firmware has started: it needs a CPU with the M, A and C extensions"
+    ((status <= 128)) || give_up "the guest hangs: no output for $timeout seconds"
     ((status == 0)) || break
-    # QEMU would call this a success.
+    # QEMU would call these a success.
     [[ $line != *"terminating on signal"* ]] || die "QEMU was stopped before the guest finished"
+    [[ $line != "Error: this is not QEMU's virt"* ]] || exit 1
+    # One that keeps printing is mostly in the firmware, so it is let run to its next character.
     ((timeout == 0 || SECONDS < 20 * timeout)) ||
-        die "the guest is still running after $SECONDS seconds (see TIMEOUT)"
+        give_up "the guest is still running after $SECONDS seconds" -ex 'tbreak serial_put' -ex continue
 done
-trap - EXIT
+trap 'rm -rf "$folder"' EXIT
 wait "$pid"

@@ -5,7 +5,9 @@ set -euo pipefail
 
 here=$(dirname "$0")
 kernel=$1
-options=(-append "${BOOTARGS:+$BOOTARGS }grow=$GROW keep=$((KEEP)) record=${RECORD:-0}" "${@:2}")
+options=(-append "${BOOTARGS:+$BOOTARGS }grow=$GROW keep=$((KEEP)) record=${RECORD:-0} halt=${HALT:-1}" "${@:2}")
+read -r -a more <<<"${QEMU_FLAGS:-}"
+options+=("${more[@]}")
 [[ $ICOUNT == 0 ]] || options+=(-icount "shift=0,sleep=off")
 
 die() {

@@ -9,9 +9,11 @@ here=$(dirname "$0")
 cross=${CROSS:-riscv64-unknown-elf-}
 qemu=${QEMU:-qemu-system-riscv64}
 missing=()
+purpose="make $goal"
+[[ $goal != backtrace ]] || purpose="a backtrace"
 
 die() {
-    echo "make $goal: $*" >&2
+    echo "$purpose: $*" >&2
     exit 1
 }
 
@@ -57,6 +59,10 @@ need_run() {
     need_kernel
     need qemu-system-misc command -v "$qemu"
     need opensbi has_firmware
+}
+
+need_backtrace() {
+    need gdb-multiarch "$here/riscv-gdb.sh" --version
 }
 
 need_replay() {
@@ -115,6 +121,7 @@ need_32_bits() {
 }
 
 need_test() {
+    need_backtrace
     need_report
     need_bench
     need_fuzz
@@ -199,7 +206,7 @@ find_missing() {
 
 find_missing
 ((${#missing[@]})) || exit 0
-echo "make $goal needs these packages: ${missing[*]}" >&2
+echo "$purpose needs these packages: ${missing[*]}" >&2
 command -v apt-get >/dev/null || die "install what your system calls those Debian packages"
 
 advice="install them with: sudo apt-get install ${missing[*]}"

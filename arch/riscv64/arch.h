@@ -30,8 +30,17 @@ extern char boot_stack[], boot_stack_end[];
 
 void serial_put(char c);
 
-/* `status`, up to 255, becomes QEMU's exit status. */
+/* QEMU virt's test device. Unlike an SBI shutdown, it carries an exit status. */
+#define FINISHER ((uintptr_t)0x100000)
+
+/* `status`, up to 255, becomes QEMU's exit status. On another machine this traps, at FINISHER. */
 _Noreturn void power_off(unsigned status);
+
+static inline _Noreturn void halt(void)
+{
+    for (;;)
+        __asm__ volatile("wfi");
+}
 
 /* Counts instructions only under QEMU's -icount, and then those of all harts together. */
 static inline uint64_t instructions_retired(void)

@@ -4,8 +4,6 @@
 #include "arch.h"
 #include "sbi.h"
 
-/* QEMU virt's test device. Unlike an SBI shutdown, it carries an exit status. */
-#define FINISHER ((volatile uint32_t *)0x100000)
 #define FINISHER_PASS 0x5555u
 #define FINISHER_FAIL 0x3333u
 
@@ -22,9 +20,8 @@ void serial_put(char c)
 
 _Noreturn void power_off(unsigned status)
 {
-    *FINISHER = status ? status << 16 | FINISHER_FAIL : FINISHER_PASS;
-    for (;;)
-        __asm__ volatile("wfi");
+    *(volatile uint32_t *)FINISHER = status ? status << 16 | FINISHER_FAIL : FINISHER_PASS;
+    halt();
 }
 
 long hart_start(struct hart_launch *launch)

@@ -8,7 +8,11 @@
     .set offset, offset + 8
     .endr
 .endm
+#define TRAP_PC 136
 #define TRAP_FRAME_SIZE 144
+
+/* For a debugger: the column in which it finds the interrupted pc, beyond those of the registers. */
+#define PC_COLUMN 64
 
 /* In the order of struct context. */
 .macro context_registers op, base
@@ -22,17 +26,27 @@
     .section .text.trap_entry, "ax"
     .globl trap_entry
     .balign 4
+    .cfi_sections .debug_frame
 trap_entry:
+    .cfi_startproc
+    .cfi_signal_frame
+    .cfi_return_column PC_COLUMN
     addi sp, sp, -TRAP_FRAME_SIZE
+    .cfi_def_cfa_offset TRAP_FRAME_SIZE
     trap_registers sd
+    .cfi_rel_offset ra, 0
+    .cfi_rel_offset s0, 8
     li s0, 0                    /* a handler's call stack ends here */
     csrr a0, scause
     csrr a1, sepc
+    sd a1, TRAP_PC(sp)
+    .cfi_rel_offset PC_COLUMN, TRAP_PC
     csrr a2, stval
     call trap_dispatch
     trap_registers ld
     addi sp, sp, TRAP_FRAME_SIZE
     sret
+    .cfi_endproc
 
     .section .text.context_switch, "ax"
     .globl context_switch

@@ -63,7 +63,7 @@ $(KERNEL): $(KERNEL_OBJECTS) linker.ld
 
 -include $(KERNEL_OBJECTS:.o=.d)
 
-RUN_SETTINGS = $(foreach name,WORKLOAD GROW MEM SMP KEEP MODULES TIMEOUT ICOUNT QEMU RECORD BOOTARGS,\
+RUN_SETTINGS = $(foreach name,WORKLOAD GROW MEM SMP KEEP MODULES TIMEOUT ICOUNT QEMU QEMU_FLAGS RECORD BOOTARGS,\
                    $(name)=$(call quote,$($(name)))) \
                TRACE=$(call quote,$(value TRACE)) CROSS=$(call quote,$(KERNEL_CROSS)) \
                MEM_GIVEN=$(if $(call was_given,MEM),1,0)
@@ -78,9 +78,9 @@ run: kernel ## boot the kernel under QEMU and run the workload
 	@$(RUN_SETTINGS) scripts/run.sh $(KERNEL)
 
 GDB_PORT ?= 1234
-debug: kernel ## boot, and wait for GDB
+debug: kernel ## build without optimising, boot, and wait for GDB
 	@echo "Waiting for: gdb-multiarch $(BUILD)/kernel.elf -ex 'target remote 127.0.0.1:$(GDB_PORT)'"
-	@$(RUN_SETTINGS) TIMEOUT=0 scripts/run.sh $(KERNEL) -S -gdb tcp:127.0.0.1:$(GDB_PORT)
+	@$(RUN_SETTINGS) TIMEOUT=0 HALT=0 scripts/run.sh $(KERNEL) -S -gdb tcp:127.0.0.1:$(GDB_PORT)
 
 rounds: need-run ## print the stress rounds of every back end and growth policy
 	@MAKE=$(MAKE) scripts/rounds.sh $(BACKENDS)

@@ -13,7 +13,7 @@ BACKENDS = ["chaos", "hybrid", "tlsf", "slab", "buddy"]
 
 # What `make test ALLOC=...` would otherwise pass down.
 SETTINGS = ("MAKEFLAGS MFLAGS MAKELEVEL ALLOC GROW WORKLOAD MEM SMP KEEP TRACE MODULES FEATURES "
-            "TIMEOUT ICOUNT LOG ELF PREFIX DESTDIR BUILD BOOTARGS CROSS").split()
+            "TIMEOUT ICOUNT LOG ELF PREFIX DESTDIR BUILD BOOTARGS CROSS QEMU_FLAGS").split()
 
 
 def slow(*values, **more):

@@ -75,7 +75,7 @@ static void release(void *context, void *memory, size_t size)
 static void report_fault(void *context, const kheap_fault_t *fault)
 {
     (void)context;
-    panic("%s of %p (%zu bytes)", kheap_fault_name(fault->kind), fault->address, fault->size);
+    crash("%s of %p (%zu bytes)", kheap_fault_name(fault->kind), fault->address, fault->size);
 }
 
 static void open_heap(size_t size, enum feed feed, size_t budget)

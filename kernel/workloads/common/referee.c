@@ -11,7 +11,7 @@ _Noreturn void referee_reject(const struct subject *block, const char *why, size
           block->name, block->number, block->size, block->start);
     print(why, detail);
     print("\n");
-    panic("the allocator is unsound");
+    crash("the allocator is unsound");
 }
 
 void referee_check_place(const struct subject *block, size_t align)

@@ -1,4 +1,4 @@
-/* The checks that every workload puts a heap's blocks to. A violation is a panic that names the
+/* The checks that every workload puts a heap's blocks to. A violation is a crash that names the
  * step and the block. */
 #ifndef REFEREE_H
 #define REFEREE_H

@@ -1,0 +1,114 @@
+"""What somebody sees whose first back end is wrong. Each is examples/bump.c with one change."""
+import re
+import socket
+import subprocess
+import time
+
+import pytest
+from conftest import ROOT, environment, run
+
+BUMP = (ROOT / "examples/bump.c").read_text()
+ALLOCATING = "    header->live = true;"
+LINE = BUMP[:BUMP.index(ALLOCATING)].count("\n") + 1
+CALLERS = r"(?s:.*)    push_item \(kernel/workloads/stress.c:\d+\)\n    run_round "
+
+
+@pytest.fixture
+def changed(tmp_path):
+    def setting(new, old=ALLOCATING):
+        assert old in BUMP
+        (tmp_path / "my back end.c").write_text(BUMP.replace(old, new))
+        return f"ALLOC={tmp_path}/my back end.c"
+    return setting
+
+
+@pytest.mark.parametrize("mistake, complaint", [
+    ("(size > 5000 ? NULL : header)->live = true;", "Error: trap on CPU 0"),
+    ("if (size > 5000) ((void (*volatile)(void))0)();", "instruction access fault"),
+    ('while (size > 5000) __asm__ volatile("");', "the guest hangs: no output for 3 seconds"),
+], ids=["null", "call", "loop"])
+def test_a_crash_or_a_hang_ends_with_its_line(make, changed, mistake, complaint):
+    output = make("run", "MEM=8M", "TIMEOUT=3", "SMP=2", changed(f"{ALLOCATING} {mistake}"), ok=False)
+    assert complaint in output and "Halted" not in output
+    assert re.search(rf"Hart \d is in:\n    backend_alloc \(.*/my back end.c:{LINE}\)\n +\| .*5000{CALLERS}", output)
+
+
+@pytest.mark.slow
+def test_so_does_a_loop_that_prints(make, changed):
+    output = make("run", "MEM=8M", "TIMEOUT=1", changed('for (;;) kheap_print("still here\\n");'), ok=False)
+    assert re.search(rf"(?s)still running.*    backend_alloc \(.*/my back end.c:{LINE}\){CALLERS}", output)
+
+
+def test_a_fault_ends_with_the_call_that_met_it(make, changed):
+    output = make("run", "MEM=8M", changed(""), ok=False)
+    assert re.search(r"(?s)Error: double free of.*    vector_reserve_exact \(kernel/vector.c:\d+\)", output)
+
+
+def test_a_wrong_setting_gets_no_backtrace(make):
+    assert "Hart" not in make("run", "BOOTARGS=keep=x", ok=False).partition("Error: ")[2]
+
+
+def account(output):
+    total, lines = re.search(r"\(limit \d+\)\nWhere the (\d+) bytes went:\n((?: +\d+  .*\n){5})", output).groups()
+    parts = {name.partition(",")[0]: int(size) for size, name in re.findall(r"(\d+)  (.*)", lines)}
+    assert sum(parts.values()) == int(total) == int(re.search(r"free memory (\d+)", output)[1])
+    assert parts["kept items"] == int(re.search(r"Verified: \d+ items, (\d+)", output)[1])
+    assert 0 < int(re.search(r"the largest (\d+)", lines)[1]) <= parts["free holes"] and "`make report`" in output
+    return parts
+
+
+def test_a_need_that_is_too_small_is_named(make, changed):
+    output = make("run", changed("(void)size, align", "size + align + 3 * GRAIN"))
+    assert account(output)["pages never taken"] > 127 << 20
+    assert ("failed was for 16384 bytes, aligned to 1.\nThe grow hook was last asked for 4096 bytes, and gave 4096.\n"
+            "It refused nothing: backend_need is too small") in output
+
+
+@pytest.mark.parametrize("settings, largest_loss", [
+    (["GROW=double"], "pages never taken"), (["ALLOC=examples/bump.c", "GROW=all"], "free holes")])
+def test_a_run_below_the_limit_says_where_the_memory_went(make, settings, largest_loss):
+    output = make("run", "MEM=32M", *settings)
+    parts = account(output)
+    assert parts[largest_loss] > 10 << 20 and "backend_need" not in output
+    assert ("and gave 0." in output) == ("GROW=double" in settings)
+
+
+def test_a_back_end_can_print(make, changed):
+    line = re.search(r"kheap_print\(.*\);", (ROOT / "docs/backends.md").read_text())[0]
+    output = make("run", "MEM=5M", changed(f'{ALLOCATING} {line} kheap_print("%llu %d\\n", 1ull << 40, -1);'))
+    assert re.search(r"Indicator: 0\n32 bytes at 0x8\w+\n1099511627776 -1\n", output)
+
+
+def test_variables_can_be_read_under_make_debug(build, changed):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    command = ["make", f"BUILD={build}", "debug", "MEM=8M", f"GDB_PORT={port}", changed(ALLOCATING)]
+    with subprocess.Popen(command, cwd=ROOT, env=environment(), stdout=subprocess.PIPE) as waiting:
+        try:
+            assert any(line.startswith(b"Waiting") for line in waiting.stdout)
+            steps = [f"target remote 127.0.0.1:{port}", f"break 'my back end.c':{LINE}", "continue", "info locals",
+                     "backtrace", "kill"]
+            output = run("scripts/riscv-gdb.sh", "-nx", "-batch", *(f"-ex={step}" for step in steps),
+                         build / "kernel.elf")
+        finally:
+            waiting.terminate()
+    assert "size=32, align=1)" in output and "gap = 0" in output and "optimized out" not in output
+
+
+@pytest.mark.parametrize("flags, cause", [
+    ("-machine spike", "this is not QEMU's virt machine"), ("-machine sifive_u -smp 2", "is not QEMU's virt machine"),
+    ("-cpu rv64,c=false", "it needs a CPU with the M, A and C extensions")])
+def test_another_machine_gets_one_message(make, flags, cause):
+    output = make("run", "MEM=8M", "TIMEOUT=3", f"QEMU_FLAGS={flags}", ok=False)
+    complaints = re.findall(r"(?m)^(?:Error|kheap): .*", output)
+    assert len(complaints) == 1 and cause in complaints[0]
+
+
+def test_booted_by_hand_on_spike_it_says_so_once(make, build):
+    make("kernel")
+    command = ["timeout", "60", "qemu-system-riscv64", "-machine", "spike", "-m", "8M", "-nographic", "-kernel"]
+    with subprocess.Popen([*command, build / "kernel.elf"], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE) as qemu:
+        first = next(line for line in qemu.stdout if line.startswith(b"Error"))
+        time.sleep(0.3)
+        qemu.terminate()
+        assert b"not QEMU's virt" in first and b"Error" not in qemu.stdout.read()
