@@ -46,7 +46,7 @@ has_firmware() {
     ! command -v "$qemu"
 }
 
-# examples/rust needs 1.82.
+# examples/rust/stress needs 1.82.
 is_recent_rust() {
     [[ $("/usr/bin/$1" --version) =~ \ 1\.([0-9]+) ]] && ((BASH_REMATCH[1] >= 82))
 }

@@ -141,6 +141,12 @@ fn archive(object: &[u8], symbols: &[&str]) -> Vec<u8> {
     [magic, index(object_at), member("kheap.o/", object)].concat()
 }
 
+/// The 78 of "rustc 1.78.0".
+fn rust_minor_version() -> Option<u32> {
+    let version = Command::new(from_cargo("RUSTC")).arg("--version").output().ok()?;
+    String::from_utf8_lossy(&version.stdout).split('.').nth(1)?.parse().ok()
+}
+
 fn build() -> Result<(), Box<dyn std::error::Error>> {
     let library = Path::new(&from_cargo("CARGO_MANIFEST_DIR")).join("../../alloc");
     let (target, out) = (from_cargo("TARGET"), PathBuf::from(from_cargo("OUT_DIR")));
@@ -170,6 +176,9 @@ fn build() -> Result<(), Box<dyn std::error::Error>> {
     fs::write(out.join("libkheap.a"), archive(&fs::read(object)?, &imports()))?;
     println!("cargo:rustc-link-search=native={}", out.display());
     println!("cargo:rustc-link-lib=static=kheap");
+    if rust_minor_version().is_some_and(|minor| minor < 81) {
+        println!("cargo:rustc-cfg=kheap_no_core_error");
+    }
     Ok(())
 }
 

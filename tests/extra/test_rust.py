@@ -163,6 +163,21 @@ def test_the_examples_in_the_readme_compile():
     assert "test result: ok. 2 passed" in on_host("test", "--offline", "--doc")
 
 
+@pytest.mark.parametrize("version, has_trait", [("1.78.0", False), ("1.80.0-nightly", False), ("1.81.0", True)])
+def test_the_error_trait_is_left_out_where_core_lacks_it(tmp_path, version, has_trait):
+    rustc = tmp_path / "rustc"
+    rustc.write_text(f'#!/bin/sh\n[ "$*" = --version ] && echo "rustc {version}" || exec /usr/bin/rustc "$@"\n')
+    rustc.chmod(0o755)
+    (tmp_path / "Cargo.toml").write_text('[package]\nname = "user"\nversion = "0.1.0"\nedition = "2021"\n'
+                                         f'[lib]\npath = "user.rs"\n[dependencies]\nkheap.path = "{CRATE}"\n'
+                                         'kheap.features = ["tlsf"]\n[workspace]\n')
+    (tmp_path / "user.rs").write_text("pub const ERROR: &dyn std::error::Error = &kheap::Error::Overlap;\n")
+    settings = SETTINGS | {"RUSTC": str(rustc), "CARGO_TARGET_DIR": str(tmp_path / "target")}
+    output = run("cargo", "check", "--offline", cwd=tmp_path, env=settings, ok=has_trait)
+    assert ("Finished" if has_trait else "is not implemented for `kheap::Error`") in output
+    assert "warning" not in output
+
+
 def mirrored_facts():
     """Pairs of a C and a Rust expression that must be equal."""
     source = (CRATE / "src/ffi.rs").read_text()

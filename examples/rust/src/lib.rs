@@ -21,6 +21,7 @@
 compile_error!("the kheap crate needs a target with atomic compare-and-swap, such as riscv32imac");
 
 mod blocks;
+mod error;
 mod fault;
 mod ffi;
 mod growth;
@@ -30,12 +31,12 @@ mod lock;
 mod port;
 mod unwind;
 
-use core::fmt;
 use core::mem::MaybeUninit;
 use core::ptr::null_mut;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
 pub use blocks::Flags;
+pub use error::Error;
 pub use fault::{Fault, FaultKind};
 pub use ffi::{Stats, Usage};
 pub use growth::{PageSource, Release, PAGE_SIZE};
@@ -47,29 +48,6 @@ pub use port::Port;
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
-
-/// Why memory was refused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Error {
-    /// It could not hold a block, or, as the first memory, the heap's own state.
-    TooSmall,
-    /// The heap has some of it already.
-    Overlap,
-    /// The library cannot use a region of that size or at that address.
-    Invalid,
-}
-
-impl fmt::Display for Error {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        out.write_str(match self {
-            Self::TooSmall => "the memory is too small",
-            Self::Overlap => "the heap has some of the memory already",
-            Self::Invalid => "the memory's address or size is not valid",
-        })
-    }
-}
-
-impl core::error::Error for Error {}
 
 /// A heap. Every allocation fails until [`add_memory`](Self::add_memory) has succeeded.
 pub struct Heap {
