@@ -1,4 +1,4 @@
-//! A [`GlobalAlloc`](core::alloc::GlobalAlloc) over kheap.
+//! A [`GlobalAlloc`](core::alloc::GlobalAlloc) over kheap, and a [`ByteHeap`] for ArceOS.
 //!
 //! # Harts and interrupts
 //!
@@ -21,6 +21,7 @@
 compile_error!("the kheap crate needs a target with atomic compare-and-swap, such as riscv32imac");
 
 mod blocks;
+mod bytes;
 mod error;
 mod fault;
 mod ffi;
@@ -36,7 +37,8 @@ use core::ptr::null_mut;
 use core::sync::atomic::{AtomicPtr, Ordering};
 
 pub use blocks::Flags;
-pub use error::Error;
+pub use bytes::ByteHeap;
+pub use error::{Error, NoMemory};
 pub use fault::{Fault, FaultKind};
 pub use ffi::{Stats, Usage};
 pub use growth::{PageSource, Release, PAGE_SIZE};
@@ -82,12 +84,8 @@ impl Heap {
             }
         }
         // SAFETY: the memory is ours alone for ever.
-        match self.call(|raw| unsafe { ffi::kheap_add_region(raw, start, size) }) {
-            Some(ffi::OK) => Ok(()),
-            Some(ffi::TOO_SMALL) => Err(Error::TooSmall),
-            Some(ffi::OVERLAP) => Err(Error::Overlap),
-            _ => Err(Error::Invalid),
-        }
+        let status = self.call(|raw| unsafe { ffi::kheap_add_region(raw, start, size) });
+        status.map_or(Err(Error::Invalid), Error::from_status)
     }
 
     /// The only way to the library's heap, so no call misses the lock.
