@@ -4,6 +4,7 @@
 use alloc::collections::TryReserveError;
 use alloc::vec::Vec;
 use core::hint::black_box;
+use core::mem::size_of;
 
 const ITEMS: usize = 15;
 /// The odd ones.
