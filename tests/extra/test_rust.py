@@ -163,17 +163,52 @@ def test_the_examples_in_the_readme_compile():
     assert "test result: ok. 2 passed" in on_host("test", "--offline", "--doc")
 
 
+def write_library(folder, source, *dependencies):
+    (folder / "src").mkdir(parents=True)
+    (folder / "src/lib.rs").write_text(source)
+    (folder / "Cargo.toml").write_text("\n".join([
+        f'[package]\nname = "{folder.name}"\nversion = "0.1.0"\nedition = "2021"',
+        "[workspace]\n[profile.dev]\nopt-level = 2\n[dependencies]", *dependencies]))
+    return folder
+
+
+# What the README's lines need of ArceOS's crate `allocator`, v0.1.0.
+EXERCISE_TRAITS = """#![no_std]
+use core::{alloc::Layout, ptr::NonNull};
+pub enum AllocError { InvalidParam, MemoryOverlap, NoMemory }
+pub type AllocResult<T = ()> = Result<T, AllocError>;
+pub trait BaseAllocator {
+    fn init(&mut self, _: usize, _: usize);
+    fn add_memory(&mut self, _: usize, _: usize) -> AllocResult;
+}
+pub trait ByteAllocator: BaseAllocator {
+    fn alloc(&mut self, _: Layout) -> AllocResult<NonNull<u8>>;
+    fn dealloc(&mut self, _: NonNull<u8>, _: Layout);
+    fn total_bytes(&self) -> usize;
+    fn used_bytes(&self) -> usize;
+    fn available_bytes(&self) -> usize;
+}
+"""
+
+
+def test_the_readme_implements_the_exercises_traits(tmp_path):
+    lines = re.search(r"```rust,ignore\n(.*?)```", (CRATE / "README.md").read_text(), re.S)[1]
+    write_library(tmp_path / "allocator", EXERCISE_TRAITS)
+    lab = write_library(tmp_path / "lab", lines + "pub const SENT: &dyn Send = &LabByteAllocator::new();\n",
+                        'allocator.path = "../allocator"', f'kheap = {{ path = "{CRATE}", features = ["chaos"] }}')
+    output = on_metal("build", cwd=lab)
+    assert "Compiling lab" in output and "warning" not in output
+
+
 @pytest.mark.parametrize("version, has_trait", [("1.78.0", False), ("1.80.0-nightly", False), ("1.81.0", True)])
 def test_the_error_trait_is_left_out_where_core_lacks_it(tmp_path, version, has_trait):
     rustc = tmp_path / "rustc"
     rustc.write_text(f'#!/bin/sh\n[ "$*" = --version ] && echo "rustc {version}" || exec /usr/bin/rustc "$@"\n')
     rustc.chmod(0o755)
-    (tmp_path / "Cargo.toml").write_text('[package]\nname = "user"\nversion = "0.1.0"\nedition = "2021"\n'
-                                         f'[lib]\npath = "user.rs"\n[dependencies]\nkheap.path = "{CRATE}"\n'
-                                         'kheap.features = ["tlsf"]\n[workspace]\n')
-    (tmp_path / "user.rs").write_text("pub const ERROR: &dyn std::error::Error = &kheap::Error::Overlap;\n")
+    user = write_library(tmp_path / "user", "pub const ERROR: &dyn std::error::Error = &kheap::Error::Overlap;\n",
+                         f'kheap = {{ path = "{CRATE}", features = ["tlsf"] }}')
     settings = SETTINGS | {"RUSTC": str(rustc), "CARGO_TARGET_DIR": str(tmp_path / "target")}
-    output = run("cargo", "check", "--offline", cwd=tmp_path, env=settings, ok=has_trait)
+    output = run("cargo", "check", "--offline", cwd=user, env=settings, ok=has_trait)
     assert ("Finished" if has_trait else "is not implemented for `kheap::Error`") in output
     assert "warning" not in output
 
