@@ -7,9 +7,10 @@
  * Time, in rv64imac instructions at -O2, whatever the heap holds and wherever its memory lies:
  *
  *                          allocating   an allocation that grows the heap,   interrupts off,
- *                          or freeing   takes memory back or renews a table     at a time
+ *                          or freeing   takes memory back, renews a table       at a time
+ *                                                    or fails
  *   tlsf                       800      45,000, and 13,000 a call of `grow`      16,000
- *   hybrid, fast path          170
+ *   hybrid, fast path          190
  *   hybrid                   1,500                   30,000                      12,000
  *   hybrid, many CPUs        2,500                   30,000                      12,000
  *
@@ -22,9 +23,10 @@
  * the first figure. With the linked port a call empties every CPU's cache before it fails, in as
  * many steps as that takes.
  *
- * On top come: waiting for the lock; the observers and the guard; the hooks; the bytes that are
- * cleared or copied; with thousands of regions, their search, which is logarithmic;
- * and a step for each size and alignment among the freed blocks that were a grant each.
+ * On top come: waiting for the lock; the observers and the guard; the hooks, and each new try that
+ * `on_exhausted` asks for; the bytes that are cleared or copied; with hundreds of regions, their
+ * search, which is logarithmic, and 12 for each probe of hybrid's page map after the eighth; and a
+ * step for each size and alignment among the freed blocks that were a grant each.
  * A call that meets a fault, kheap_trim, and those that say so walk the heap with it locked.
  *
  * Features are macros that default to 0. Only the library needs to be compiled with them: no

@@ -1,7 +1,7 @@
 """The checks of `make prove`. Each takes a folder with the library's source, and one to build in."""
 import re
 import subprocess
-from functools import cache
+from functools import cache, partial
 
 from conftest import BUILD, ROOT, Violation, require, run
 from paths import NEVER, Paths, Program
@@ -34,7 +34,7 @@ def all_inputs(library, folder, flags, *names):
 def all_states(library, folder, name, *arguments):
     source = HERE / ("states_hybrid.c" if name == "hybrid" else "states_store.c")
     grants = ["-DGRANTS=3"] * (arguments[0] in ("adjoining", "scattered"))
-    run(*HOST, "-O2", "-no-pie", backend(library, name), *grants, "-I", library, source, "-o", folder / "states")
+    run(*HOST, "-O2", "-no-pie", "-D_DEFAULT_SOURCE", backend(library, name), *grants, "-I", library, source, "-o", folder / "states")
     return verdict(folder / "states", *arguments)
 
 
@@ -61,7 +61,8 @@ def all_interleavings(library, folder, build, preemptions):
         except Violation as violation:
             history = str(violation).split("thread 0:")[0]
             lines = [line for line in history.splitlines() if line and "in before" not in line]
-            raise Violation(re.sub(r", pc\((\d+)\)", lambda match: line_at(int(match[1])), "\n".join([race, *lines])))
+            text = re.sub(r", pc\((\d+)\)", lambda match: line_at(int(match[1])), "\n".join([race, *lines]))
+            raise Violation(text) from None
     return "interleavings of " + ", ".join(found)
 
 
@@ -93,21 +94,33 @@ def deepest_stacks(library, folder, build):
     return f"bytes of stack: {found}"
 
 
-# The most turns of each function's loops. The first three depend on the heap, and docs/testing.md states them.
-TREE_LEVELS, IDLE_KINDS, MAP_PROBES = 24, 8, 8
-SEAM_WORDS = (256 << 20) // 4096 // 8 // 8 + 4  # seams_bytes(SEAMS_REACH)
-LIMITS = {
-    **dict.fromkeys(["regions_from", "regions_link_to", "regions_insert", "regions_remove"], TREE_LEVELS + 1),
-    **dict.fromkeys(["core_idle_page_block", "core_find_page_block"], IDLE_KINDS + 1),
-    "page_map_probe": MAP_PROBES,
-    "bin_for": 5,  # 31 bits of length, of which the table takes 7 and each turn 5
-    "bins_above": 2,  # BIN_WORDS
-    "bins_pick": 4,  # BIN_PROBES
-    "regions_checksum": 7,  # the words before the seal
-    "seams_add": SEAM_WORDS,
-    "fill_words": 4,  # a record. A word of seams is either filled or copied, which is dearer
-    "grow_for": 5,  # the kinds of growth_ask
-}
+TREE_LEVELS, IDLE_KINDS, MAP_PROBES = 24, 8, 8  # these depend on the heap, and docs/testing.md states them
+
+
+def loop_limits(library):
+    """The most turns of each function's loops. One that has gained a loop has to be looked at again."""
+    source = "".join(path.read_text() for path in sorted(library.rglob("*.h")))
+    probes = int(re.search(r"#define BIN_PROBES (\d+)", source)[1])
+    reach = int(re.search(r"#define SEAMS_REACH \(\(size_t\)(\d+) << 20\)", source)[1]) << 20
+    loops_and_turns = {
+        "regions_from": (1, TREE_LEVELS + 1), "regions_link_to": (1, TREE_LEVELS + 1),
+        "regions_insert": (1, TREE_LEVELS + 1), "regions_remove": (1, TREE_LEVELS + 1),
+        "core_idle_page_block": (1, IDLE_KINDS + 1), "core_find_page_block": (1, IDLE_KINDS + 1),
+        "page_map_probe": (1, MAP_PROBES),
+        "bins_pick": (1, probes),
+        "bin_for": (1, 5),  # 31 bits of length, of which the table takes 7 and each turn 5
+        "bins_above": (1, 2),  # the words of the bitmap
+        "regions_checksum": (1, 7),  # the words before the seal
+        "seams_add": (1, reach // 4096 // 64 + 4),
+        "fill_words": (2, 4),  # a record. A word of seams is either filled or copied, which is dearer
+        "grow_for": (1, 5),  # the kinds of growth_ask
+    }
+    for name, (loops, _) in loops_and_turns.items():
+        body = re.search(rf"(?ms)^\w[^;{{}}]*\b{name}\([^;{{}}]*\)\n{{\n.*?^}}", source)[0]
+        require(len(re.findall(r"\b(for|while) \(", body)) == loops, f"a loop in {name} has no limit")
+    return {name: turns for name, (_, turns) in loops_and_turns.items()}
+
+
 ASKS = ["ask_plainly", "ask_aligned", "ask_for_record"]
 POINTERS = {"take_grant": ASKS, "reuse_page_block": ASKS, "ask_or_refuse": ASKS,
             "call_grow_hook": [], "should_try_again": []}
@@ -115,31 +128,36 @@ CALLS = ["kheap_alloc", "kheap_alloc_aligned", "kheap_alloc_with", "kheap_free"]
 RECORD_MEMSET = 100  # the only one on these paths, but for KHEAP_ZERO's
 
 
-def program(library, folder, name, *flags):
+PORTS = {"no port": [], "inline port": INLINE_PORT,
+         "linked port": ["-DKHEAP_SMP=1", "-I", ROOT / "alloc/include", "-I", ROOT / "alloc/ports",
+                         ROOT / "arch/riscv64/port.c"]}
+
+
+def paths_in(library, folder, name, port):
     run(*RISCV, *RV64, "-O2", "-g", "-fno-tree-loop-distribute-patterns", "-e", "kheap_create", backend(library, name),
-        *flags, library / "kheap.c", ROOT / "kernel/string.c", "-o", folder / "program")
-    return Program(folder / "program")
+        *PORTS[port], library / "kheap.c", ROOT / "kernel/string.c", "-o", folder / "program")
+    return partial(Paths, Program(folder / "program"), loop_limits(library), POINTERS)
 
 
-def longest_paths_of_tlsf(library, folder):
-    code = program(library, folder, "tlsf")
+def longest_paths_of_tlsf(library, folder, port):
+    paths = paths_in(library, folder, "tlsf", port)
     short, long, for_each_grant, interrupts_off = header_row("tlsf")
-    usual = Paths(code, LIMITS, POINTERS, {"place_slowly": NEVER, "refuse_free": NEVER, "memset": 0})
-    whole = Paths(code, LIMITS, POINTERS, {"refuse_free": NEVER, "memset": RECORD_MEMSET})
+    left_out = {"refuse_free": NEVER, "lock_await": NEVER}
+    usual = paths(left_out | {"place_slowly": NEVER, "memset": 0})
+    whole = paths(left_out | {"memset": RECORD_MEMSET})
     # Each call of the hook earns its allowance back, so what is left is the bound without any.
-    growing = Paths(code, LIMITS, POINTERS, whole.costs, {"call_grow_hook": -for_each_grant, "should_try_again": NEVER})
+    growing = paths(whole.costs, {"call_grow_hook": -for_each_grant, "should_try_again": NEVER})
     locked = max(whole.longest("take_grant"), whole.longest("ask_aligned") + whole.longest("reuse_page_block"))
     return "; ".join([*(within(usual.longest(call), short, call) for call in CALLS),
                       within(max(map(growing.longest, CALLS)), long, "growing, less the allowances"),
                       within(locked, interrupts_off, "locked")])
 
 
-def longest_fast_paths(library, folder):
+def longest_fast_paths(library, folder, port):
     slow = dict.fromkeys(["place_plain", "place_aligned", "free_slowly", "span_settle"], NEVER)
     stated, = header_row("hybrid, fast path")
-    builds = [Paths(program(library, folder, "hybrid", *flags), LIMITS, POINTERS, slow) for flags in ([], INLINE_PORT)]
-    return "; ".join(within(paths.longest(call), stated, call)
-                     for paths in builds for call in CALLS if call != "kheap_alloc_with")
+    paths = paths_in(library, folder, "hybrid", port)(slow)
+    return "; ".join(within(paths.longest(call), stated, call) for call in CALLS if call != "kheap_alloc_with")
 
 
 def dearest_calls(library, folder, row, *settings):

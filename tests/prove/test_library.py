@@ -3,8 +3,8 @@ import platform
 import re
 
 import pytest
-from checks import (all_inputs, all_interleavings, all_states, dearest_calls, deepest_stacks, longest_fast_paths,
-                    longest_paths_of_tlsf)
+from checks import (PORTS, all_inputs, all_interleavings, all_states, dearest_calls, deepest_stacks,
+                    longest_fast_paths, longest_paths_of_tlsf)
 from conftest import ROOT
 
 BUILDS = re.findall(r"(?m)^\| (`[^|]*) \| \d+\.\d \|", (ROOT / "docs/porting.md").read_text())
@@ -15,12 +15,13 @@ CHECKS = [
     (all_states, "hybrid", "adjoining", 8), (all_states, "hybrid", "scattered", 8),
     (dearest_calls, "hybrid"), (dearest_calls, "hybrid, many CPUs"), (dearest_calls, "tlsf"),
     (dearest_calls, "hybrid, many CPUs", "KERNEL_PORT=timed", "BOOTARGS=seed=2"),
+    (dearest_calls, "hybrid", "KERNEL_PORT=timed", "FEATURES=SMP", "OPTIMIZE=-O2 -DKHEAP_MAX_CPUS=1"),
     (all_interleavings, "linked", {"lock": 2, "gate": 3, "drain": 3, "pass": 3, "map": 3}),
     (all_interleavings, "inline", {"drain": 3, "pass": 3, "map": 3}),
     (all_interleavings, "observed", {"ring": 3, "limit": 3, "close": 3}),
     (all_inputs, "-O2"), (all_inputs, "-Os -DKHEAP_SCOPES=1", "bins", "huge_sizes"),
     *[(all_inputs, "-O2 -m32")] * (platform.machine() == "x86_64"),
-    (longest_paths_of_tlsf,), (longest_fast_paths,),
+    *((check, port) for check in (longest_paths_of_tlsf, longest_fast_paths) for port in PORTS),
     *((deepest_stacks, build) for build in BUILDS),
 ]
 
