@@ -46,9 +46,9 @@ tidy_jobs() {
         echo "$file -- $all $(features GUARD)"
     done
     for file in tests/prove/{inputs,states_hybrid}.c; do
-        echo "$file -- -Ialloc -DKHEAP_TABLE_SCANS"
+        echo "$file -- -Ialloc -D_DEFAULT_SOURCE -DKHEAP_TABLE_SCANS"
     done
-    echo "tests/prove/states_store.c -- -Ialloc -DKHEAP_BACKEND=\\\"../backends/chaos.c\\\""
+    echo "tests/prove/states_store.c -- -Ialloc -D_DEFAULT_SOURCE -DKHEAP_BACKEND=\\\"../backends/chaos.c\\\""
     echo "tests/prove/races.c -- $(features SMP SCOPES EVENTS)"
     echo "alloc/kheap.c -- -DKHEAP_BACKEND=\\\"../../tests/backends/broken.c\\\" -DDEFECT=0"
 }

@@ -4,8 +4,10 @@
 #ifndef SEARCH_H
 #define SEARCH_H
 
+#include <signal.h>
 #include <stdint.h>
 #include <string.h>
+#include <unistd.h>
 
 #include "require.h"
 
@@ -17,6 +19,7 @@ static void check_state(void);
 
 #define STATES_MAX ((size_t)1 << 22)
 #define DEPTH_MAX 100
+#define PATIENCE 4 /* seconds, for 64 states */
 
 static struct {
     struct {
@@ -79,13 +82,31 @@ static void describe_case(void)
         make_move((unsigned)search.move, true);
 }
 
+/* The calls are repeated from within the handler, so it has to be able to run again. */
+static void on_signal(int number)
+{
+    alarm(PATIENCE);
+    violated(number == SIGALRM ? "no call hangs" : "no call crashes", __LINE__);
+}
+
+static void catch_hangs_and_crashes(void)
+{
+    const int numbers[] = {SIGALRM, SIGSEGV, SIGBUS, SIGILL, SIGTRAP, SIGFPE};
+    struct sigaction action = {.sa_handler = on_signal, .sa_flags = SA_NODEFER};
+    for (size_t nth = 0; nth < sizeof numbers / sizeof *numbers; nth++)
+        sigaction(numbers[nth], &action, NULL);
+}
+
 /* From the world as it is now, until no move leads to a new state, or for `depth` moves. */
 static void search_states(unsigned moves, size_t depth)
 {
     search.start = world;
     is_new_state();
+    catch_hangs_and_crashes();
     for (search.count = 1; search.at < search.count && search.state[search.at].depth < depth;
          search.at++) {
+        if (search.at % 64 == 0)
+            alarm(PATIENCE);
         search.move = -1;
         go_to_state(search.at, false);
         search.parent = world;

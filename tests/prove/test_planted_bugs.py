@@ -6,6 +6,8 @@ from checks import (all_inputs, all_interleavings, all_states, dearest_calls, de
                     longest_fast_paths, longest_paths_of_tlsf)
 from conftest import ROOT, Violation
 
+RACE = "DATA RACE"
+
 # The file, a piece of it and what takes its place; the check; and what that has to say.
 BUGS = {
     "a bin is skipped for long blocks": (
@@ -36,22 +38,26 @@ BUGS = {
     "the map remembers a grant that has gone": (
         "backends/hybrid/regions.h", "PAGE_UNKNOWN, 0);", "PAGE_TAGGED, 0);",
         (all_states, "hybrid", "scattered", 8), r"(?s)outside the heap.*kheap_trim"),
+    "the latest region is remembered after it has gone": (
+        "regions/regions.h", "high);\n    regions->recent = &regions->root->region;", "high);",
+        (all_states, "hybrid", "scattered", 8), r"(?s)no call (hangs|crashes).*kheap_trim"),
 
     "the lock is dropped without release": (
         "sync/lock.h", "&lock->held, 0, release", "&lock->held, 0, relaxed",
-        (all_interleavings, "linked", {"lock": 2}), "races"),
+        (all_interleavings, "linked", {"lock": 2}), RACE),
     "a gate is tried without acquire": (
         "cache/cache.h", "&place->gate, 1, acquire", "&place->gate, 1, relaxed",
-        (all_interleavings, "linked", {"gate": 3}), "races"),
-    "a map is freed while a cache reads it": (
-        "backends/hybrid/tables.h", "map->entry && !--*page_map_users(map)", "map->entry && --*page_map_users(map) < 4",
-        (all_interleavings, "inline", {"map": 3}), "map"),
+        (all_interleavings, "linked", {"gate": 3}), RACE),
+    "a map is blanked while a cache reads it": (
+        "backends/hybrid/tables.h", "    if (map->entry && !--*page_map_users(map))",
+        "    if (map->entry && *page_map_users(map) > 1)\n        fill_words(map->entry, page_map_bytes(map), SIZE_MAX);\n"
+        "    if (map->entry && !--*page_map_users(map))", (all_interleavings, "inline", {"map": 3}), RACE),
     "an event is published without release": (
         "observe/events.h", "written + 1, release", "written + 1, relaxed",
-        (all_interleavings, "observed", {"ring": 3}), "races"),
+        (all_interleavings, "observed", {"ring": 3}), RACE),
     "entering a scope is not seq_cst": (
         "observe/scopes.c", "(uintptr_t)entered, seq_cst);\n    if", "(uintptr_t)entered, release);\n    if",
-        (all_interleavings, "observed", {"close": 3}), "close"),
+        (all_interleavings, "observed", {"close": 3}), RACE),
 
     "a large frame": (
         "core/growth.h", "    char *old_end = record->region.end;",
@@ -61,10 +67,12 @@ BUGS = {
         "backends/store/store.h", "    struct block *block = store_search(store, units);",
         "    struct block *block = store_search(store, units);\n"
         "    while (block && block->next && padding(block, 64))\n        block = block->next;",
-        (longest_paths_of_tlsf,), "has no limit"),
+        (longest_paths_of_tlsf, "no port"), "has no limit"),
+    "a longer search of a bin": (
+        "backends/store/bins.h", "BIN_PROBES 4", "BIN_PROBES 400", (longest_paths_of_tlsf, "no port"), "is stated"),
     "a detour on the fast path": (
         "cache/cache.h", "    list->room--;", "    list->room--;\n    __asm__ volatile(\".rept 50\\nnop\\n.endr\");",
-        (longest_fast_paths,), "is stated"),
+        (longest_fast_paths, "inline port"), "is stated"),
     "twice the steps": (
         "heap/reclaim.h", "CORE_IS_FAST ? 4 : 0", "CORE_IS_FAST ? 8 : 0",
         (dearest_calls, "hybrid, many CPUs"), "is stated"),
