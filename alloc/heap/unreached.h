@@ -24,9 +24,12 @@ struct tree {
     link_t *root;
 };
 
-static struct tree tree_of(struct core *core, struct region_record *record)
+/* lost.h says what a candidate is. */
+enum tree_kind { UNREACHED, CANDIDATES };
+
+static struct tree tree_of(struct core *core, struct region_record *record, enum tree_kind kind)
 {
-    return (struct tree){core, record->region.start, &record->spare};
+    return (struct tree){core, record->region.start, &record->spare[kind]};
 }
 
 static union links *links_of(char *block, size_t usable)
@@ -109,13 +112,25 @@ static link_t *tree_find(const struct tree *tree, const char *address)
     return NULL;
 }
 
-/* Of a tree that is not empty. */
-static link_t *tree_lowest(const struct tree *tree)
+/* The lowest block above that of `link`, or 0. */
+static link_t tree_after(const struct tree *tree, link_t link)
 {
-    link_t *place = tree->root;
-    while (tree_links(tree, *place)->lower)
-        place = &tree_links(tree, *place)->lower;
-    return place;
+    link_t above = 0;
+    for (link_t at = *tree->root; at;) {
+        above = at > link ? at : above;
+        at = at > link ? tree_links(tree, at)->lower : tree_links(tree, at)->higher;
+    }
+    return above;
+}
+
+/* Where the lowest or the highest block hangs, of a tree that is not empty. */
+static link_t *tree_end(const struct tree *tree, bool highest)
+{
+    for (link_t *place = tree->root, *next;; place = next) {
+        union links *links = tree_links(tree, *place);
+        if (!*(next = highest ? &links->higher : &links->lower))
+            return place;
+    }
 }
 
 #endif

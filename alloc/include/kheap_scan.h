@@ -50,6 +50,11 @@ size_t kheap_scan(kheap_t *heap, const kheap_root_t *roots, size_t root_count, v
 /* What the latest scan found unreachable at a site. kheap_dump writes these too. */
 kheap_site_count_t kheap_scan_site(kheap_t *heap, unsigned site);
 
+/* Of those, the heads of structures: blocks to which no other lost structure points, and one block
+ * of each such cycle. `bytes` includes all that hangs from them; what hangs from several counts
+ * once. */
+kheap_site_count_t kheap_scan_heads(kheap_t *heap, unsigned site);
+
 /* Marks a block as held on purpose, or no longer. A held block is a root, until it is freed.
  * KHEAP_INVALID if it is not live. */
 kheap_status_t kheap_scan_hold(kheap_t *heap, void *block, bool held);

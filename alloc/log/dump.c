@@ -107,6 +107,9 @@ static void dump_site(struct dump *dump, const kheap_site_t *site)
     if (lost.blocks) {
         field_number(line, "unreachable_bytes", lost.bytes);
         field_number(line, "unreachable_blocks", lost.blocks);
+        kheap_site_count_t heads = kheap_scan_heads(dump->heap, site->live.site);
+        field_number(line, "heads", heads.blocks);
+        field_number(line, "structure_bytes", heads.bytes);
     }
 #endif
     for (size_t depth = 0; depth < site->depth; depth++) {

@@ -15,7 +15,7 @@
 #endif
 
 #define STANDARD_SITES_MAX 8192
-#define SITE_BYTES ((KHEAP_SITE_DEPTH + 2 + 2 * KHEAP_SCAN + KHEAP_EVENTS) * sizeof(size_t))
+#define SITE_BYTES ((KHEAP_SITE_DEPTH + 2 + 4 * KHEAP_SCAN + KHEAP_EVENTS) * sizeof(size_t))
 
 /* The tables are a share of the first memory. Otherwise it is little, as an sbrk on bare metal may
  * hand out what the stack is going to need. */

@@ -86,7 +86,7 @@ struct site {
     shared_t bytes, blocks;
     shared_t frame[KHEAP_SITE_DEPTH];
 #if KHEAP_SCAN
-    shared_t lost_bytes, lost_blocks; /* by the latest scan */
+    shared_t lost_bytes, lost_blocks, structure_bytes, heads; /* by the latest scan */
 #endif
 #if KHEAP_EVENTS
     shared_t logged;

@@ -139,13 +139,15 @@ INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t block
 }
 
 #if KHEAP_SCAN
-/* These two are called with the heap locked, so by one hart at a time. */
+/* These are called with the heap locked, so by one hart at a time. */
 HELPER void sites_start_scan(kheap_t *heap)
 {
     struct sites *sites = &observers_of(heap)->sites;
     for (size_t index = 0; index <= sites->mask; index++) {
         shared_store(&sites->table[index].lost_bytes, 0, relaxed);
         shared_store(&sites->table[index].lost_blocks, 0, relaxed);
+        shared_store(&sites->table[index].structure_bytes, 0, relaxed);
+        shared_store(&sites->table[index].heads, 0, relaxed);
     }
     shared_add(&sites->scans, 1, relaxed);
 }
@@ -157,6 +159,14 @@ HELPER void sites_add_lost(kheap_t *heap, uint64_t record, size_t bytes)
     struct site *site = &sites->table[record_site(record) & sites->mask];
     shared_add(&site->lost_bytes, bytes, relaxed);
     shared_add(&site->lost_blocks, 1, relaxed);
+}
+
+HELPER void sites_add_head(kheap_t *heap, uint64_t record, size_t structure_bytes)
+{
+    struct sites *sites = &observers_of(heap)->sites;
+    struct site *site = &sites->table[record_site(record) & sites->mask];
+    shared_add(&site->structure_bytes, structure_bytes, relaxed);
+    shared_add(&site->heads, 1, relaxed);
 }
 #endif
 

@@ -32,7 +32,7 @@ struct region_record {
     size_t seal;
     struct region_record *child[2]; /* lower, higher */
 #if KHEAP_SCAN
-    uint32_t spare; /* for whoever holds the lock */
+    uint32_t spare[2]; /* for whoever holds the lock */
 #endif
 };
 

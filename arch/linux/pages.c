@@ -33,7 +33,7 @@
 /* With room for the tables, whose sizes are rounded up to twice as much at most. */
 #define FIRST_GRANT                                                                                \
     (LEAST_GRANT +                                                                                 \
-     (size_t)KHEAP_SITES * KHEAP_MALLOC_SITES * 2 * (KHEAP_SITE_DEPTH + 5) * sizeof(size_t) +      \
+     (size_t)KHEAP_SITES * KHEAP_MALLOC_SITES * 2 * (KHEAP_SITE_DEPTH + 7) * sizeof(size_t) +      \
      (size_t)KHEAP_SCOPES * KHEAP_MALLOC_SCOPES * 256 +                                            \
      (size_t)KHEAP_EVENTS * KHEAP_MALLOC_EVENTS * 2 * KHEAP_MAX_CPUS * sizeof(kheap_event_t))
 

@@ -248,6 +248,63 @@ APART static size_t make_graph(uint64_t random)
     return NODES - reached;
 }
 
+static bool leads_to[NODES][NODES];
+
+static void mark_from(size_t origin, size_t index)
+{
+    if (index >= NODES || nodes[index].reached || leads_to[origin][index])
+        return;
+    leads_to[origin][index] = true;
+    for (size_t edge = 0; edge < EDGES; edge++)
+        mark_from(origin, nodes[index].edge[edge]);
+}
+
+/* A head leads back to all that leads to it, and is the first of those. */
+static void assert_heads_are_the_models(void)
+{
+    memset(leads_to, 0, sizeof leads_to);
+    for (size_t origin = 0; origin < NODES; origin++)
+        mark_from(origin, origin);
+    size_t heads = 0, bytes = 0, cursor = 0;
+    for (size_t node = 0; node < NODES; node++) {
+        bool is_head = !nodes[node].reached;
+        for (size_t other = 0; is_head && other < NODES; other++)
+            is_head = !leads_to[other][node] || (leads_to[node][other] && other >= node);
+        heads += is_head;
+        bytes += nodes[node].reached ? 0 : nodes[node].size;
+    }
+    for (kheap_site_t site; kheap_site_next(rig.heap, &cursor, &site);) {
+        heads -= kheap_scan_heads(rig.heap, site.live.site).blocks;
+        bytes -= kheap_scan_heads(rig.heap, site.live.site).bytes;
+    }
+    assert_true(!heads && !bytes);
+}
+
+/* The ring is reached through its middle, and the leaf lies first in one heap and last in the
+ * other. */
+TEST(a_structure_is_put_down_to_its_head)
+{
+    for (volatile size_t order = 0; order < 2; order++) {
+        start(MIB, FIXED);
+        volatile uintptr_t block[4];
+        for (size_t nth = 0; nth < 4; nth++)
+            block[order ? nth : 3 - nth] = make_block(2000, 16, NULL, 0);
+        volatile uintptr_t head = move_and_hand_over(block[0]);
+        point(head, 0, block[2], 0);
+        point(block[1], 0, block[2], 0);
+        point(block[2], 0, block[1], 0);
+        point(block[1], 1, block[3], 0);
+        assert_int_equal(scan(&ANCHORS, 1), 4);
+        size_t cursor = 0;
+        for (kheap_site_t site; kheap_site_next(rig.heap, &cursor, &site);) {
+            kheap_site_count_t heads = kheap_scan_heads(rig.heap, site.live.site);
+            assert_int_equal(heads.blocks, site.live.bytes == 9000);
+            assert_int_equal(heads.bytes, heads.blocks * 15000);
+        }
+    }
+    assert_int_equal(kheap_scan_heads(rig.heap, 1u << 20).blocks, 0);
+}
+
 TEST(a_random_graph_over_many_regions_agrees_with_a_model)
 {
     for (volatile uint64_t seed = 1; seed <= 4; seed++) {
@@ -261,11 +318,12 @@ TEST(a_random_graph_over_many_regions_agrees_with_a_model)
                 node++;
             assert_true(!node->reached && (!i || (uintptr_t)found[i] > (uintptr_t)found[i - 1]));
         }
+        assert_heads_are_the_models();
         assert_true(kheap_check(rig.heap));
     }
 }
 
-SUITE(CASE(a_pointer_to_any_byte_keeps_a_block),
+SUITE(CASE(a_structure_is_put_down_to_its_head), CASE(a_pointer_to_any_byte_keeps_a_block),
       CASE(lost_blocks_are_counted_by_site_until_the_next_scan),
       CASE(a_held_block_is_a_root_until_it_is_freed),
       CASE(a_root_may_contain_the_heap_or_lie_in_it),

@@ -1,0 +1,75 @@
+/* Counting the blocks that are left unreached, and finding the head of each lost structure.
+ *
+ * A head is a block to which no other structure points; of a cycle, it is one. In a first pass,
+ * each block that is still unreached becomes a candidate, and takes all that it reaches. So a
+ * candidate can be reached only from later ones. The second pass goes through them backwards, and
+ * those that it comes to unreached are the heads. */
+#ifndef KHEAP_LOST_H
+#define KHEAP_LOST_H
+
+#include "reach.h"
+
+/* Unless another hart has freed it meanwhile. */
+static void count_lost(struct scan *scan, char *block)
+{
+    kheap_t *heap = scan->survey.heap;
+    if (is_cached(heap, block, core_size(scanned(scan), block)))
+        return;
+    struct label label = label_of(scan, block);
+    sites_add_lost(heap, label.record, label.size);
+    if (scan->lost++ < scan->capacity)
+        scan->out[scan->lost - 1] = block;
+}
+
+static void count_unreached(struct scan *scan)
+{
+    FOR_EACH_REGION (record, core_regions(scanned(scan))) {
+        struct tree tree = tree_of(scanned(scan), record, UNREACHED);
+        for (link_t link = 0; (link = tree_after(&tree, link));)
+            count_lost(scan, tree_block(&tree, link));
+    }
+}
+
+static void file_all(struct scan *scan, char *list, enum tree_kind kind)
+{
+    for (char *block; (block = pop_block(scan, &list));)
+        file_block(scan, block, kind);
+}
+
+static void find_candidates(struct scan *scan)
+{
+    char *candidates = scan->read = NULL;
+    FOR_EACH_REGION (record, core_regions(scanned(scan))) {
+        struct tree tree = tree_of(scanned(scan), record, UNREACHED);
+        while (*tree.root) {
+            char *block = tree_remove(&tree, tree_end(&tree, false));
+            push_block(scan, &candidates, block);
+            read_from(scan, block);
+        }
+    }
+    file_all(scan, scan->read, UNREACHED);
+    file_all(scan, candidates, CANDIDATES);
+}
+
+static void count_heads(struct scan *scan)
+{
+    struct regions *regions = core_regions(scanned(scan));
+    for (struct region_record *record = regions_down_from(regions, UINTPTR_MAX); record;
+         record = record->base ? regions_down_from(regions, (uintptr_t)record->base - 1) : NULL) {
+        struct tree tree = tree_of(scanned(scan), record, CANDIDATES);
+        while (*tree.root) {
+            char *head = tree_remove(&tree, tree_end(&tree, true));
+            sites_add_head(scan->survey.heap, label_of(scan, head).record, read_from(scan, head));
+        }
+    }
+}
+
+static void count_what_is_lost(struct scan *scan)
+{
+    sites_start_scan(scan->survey.heap);
+    count_unreached(scan);
+    find_candidates(scan);
+    count_heads(scan);
+}
+
+#endif

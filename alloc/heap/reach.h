@@ -1,0 +1,139 @@
+/* Following pointers. Every block in use starts out unreached. One that a word points into waits on
+ * a list until its own words have been read. The caller holds the lock. */
+#ifndef KHEAP_REACH_H
+#define KHEAP_REACH_H
+
+#include "resize.h"
+#include "unreached.h"
+
+/* The most that the scan's own frames take. They hold addresses of blocks, so they are no root. */
+#define SCAN_STACK_SIZE ((size_t)1536)
+
+struct scan {
+    struct survey survey;
+    char *waiting;   /* reached, but not yet read */
+    char *read;      /* what has waited */
+    uintptr_t stack; /* where the scan's frames end and the caller's registers start */
+    void **out;      /* no root either: it may hold what an earlier scan found */
+    size_t capacity, lost;
+};
+
+static struct core *scanned(const struct scan *scan)
+{
+    return &scan->survey.heap->core;
+}
+
+/* An overflow may have made a trailer say anything. */
+static struct label label_of(const struct scan *scan, char *block)
+{
+    size_t usable = core_size(scanned(scan), block);
+    struct label label = trailer_glance(block, usable);
+    label.size = min_size(label.size, without_trailer(usable));
+    return label;
+}
+
+static void push_block(struct scan *scan, char **list, char *block)
+{
+    links_of(block, core_size(scanned(scan), block))->next = *list;
+    *list = block;
+}
+
+static char *pop_block(struct scan *scan, char **list)
+{
+    char *block = *list;
+    if (block)
+        *list = links_of(block, core_size(scanned(scan), block))->next;
+    return block;
+}
+
+static void file_block(struct scan *scan, char *block, enum tree_kind kind)
+{
+    struct tree tree = tree_of(scanned(scan), core_record_of(scanned(scan), block), kind);
+    tree_insert(&tree, block);
+}
+
+static void enrol_block(struct walk *walk, char *start, size_t size, bool live)
+{
+    struct scan *scan = CONTAINER_OF(walk, struct scan, survey.walk);
+    if (!live || !is_in_use(scan->survey.heap, start, size))
+        return;
+    if (label_of(scan, start).record & RECORD_HELD)
+        push_block(scan, &scan->waiting, start);
+    else
+        file_block(scan, start, UNREACHED);
+}
+
+static bool enrol_blocks(struct scan *scan)
+{
+    struct core *core = &scan->survey.heap->core;
+    if (!regions_check(core_regions(core)))
+        return false;
+    FOR_EACH_REGION (record, core_regions(core))
+        record->spare[UNREACHED] = record->spare[CANDIDATES] = 0;
+    return core_walk(core, &scan->survey.walk);
+}
+
+static void reach(struct scan *scan, uintptr_t word)
+{
+    struct region_record *record = core_record_of(scanned(scan), (void *)word);
+    for (enum tree_kind kind = UNREACHED; record && kind <= CANDIDATES; kind++) {
+        struct tree tree = tree_of(scanned(scan), record, kind);
+        link_t *place = tree_find(&tree, (char *)word);
+        char *block = place ? tree_block(&tree, *place) : NULL;
+        if (block && word - (uintptr_t)block < max_size(label_of(scan, block).size, 1))
+            push_block(scan, &scan->waiting, tree_remove(&tree, place));
+    }
+}
+
+/* The words may be padding, or in use on another hart. */
+__attribute__((__no_sanitize_address__, __no_sanitize_thread__)) static void
+read_words(struct scan *scan, uintptr_t from, uintptr_t to)
+{
+    for (from = round_up(from, sizeof from); from < round_down(to, sizeof to);
+         from += sizeof from) {
+        bool is_ours = scan->stack - 1 - from < SCAN_STACK_SIZE ||
+                       (from - (uintptr_t)scan->out) / sizeof from < scan->capacity;
+        uintptr_t word = is_ours ? 0 : *(const volatile heap_word_t *)from;
+        if (word)
+            reach(scan, word);
+    }
+}
+
+/* Reads what lies between the heap's regions. */
+static void read_root(struct scan *scan, uintptr_t from, uintptr_t to)
+{
+    if (from < to)
+        reach(scan, from);
+    while (from && from < to) {
+        struct region_record *record = regions_from(core_regions(scanned(scan)), (void *)from);
+        read_words(scan, from, record ? min_size((uintptr_t)record->base, to) : to);
+        from = record ? (uintptr_t)regions_top(record) : to;
+    }
+}
+
+static size_t read_block(struct scan *scan, char *block)
+{
+    size_t size = label_of(scan, block).size;
+    read_words(scan, (uintptr_t)block, (uintptr_t)block + size);
+    return size;
+}
+
+/* Returns the bytes of the blocks. */
+static size_t read_waiting(struct scan *scan)
+{
+    size_t bytes = 0;
+    for (char *block; (block = pop_block(scan, &scan->waiting));) {
+        push_block(scan, &scan->read, block);
+        bytes += read_block(scan, block);
+    }
+    return bytes;
+}
+
+/* Reaches all that hangs from a block, and returns the bytes of it all. */
+static size_t read_from(struct scan *scan, char *block)
+{
+    size_t size = read_block(scan, block);
+    return size + read_waiting(scan);
+}
+
+#endif
