@@ -34,7 +34,8 @@ def all_inputs(library, folder, flags, *names):
 def all_states(library, folder, name, *arguments):
     source = HERE / ("states_hybrid.c" if name == "hybrid" else "states_store.c")
     grants = ["-DGRANTS=3"] * (arguments[0] in ("adjoining", "scattered"))
-    run(*HOST, "-O2", "-no-pie", "-D_DEFAULT_SOURCE", backend(library, name), *grants, "-I", library, source, "-o", folder / "states")
+    run(*HOST, "-O2", "-no-pie", "-D_DEFAULT_SOURCE", backend(library, name), *grants, "-I", library, source,
+        "-o", folder / "states")
     return verdict(folder / "states", *arguments)
 
 

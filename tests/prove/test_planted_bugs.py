@@ -50,7 +50,8 @@ BUGS = {
         (all_interleavings, "linked", {"gate": 3}), RACE),
     "a map is blanked while a cache reads it": (
         "backends/hybrid/tables.h", "    if (map->entry && !--*page_map_users(map))",
-        "    if (map->entry && *page_map_users(map) > 1)\n        fill_words(map->entry, page_map_bytes(map), SIZE_MAX);\n"
+        "    if (map->entry && *page_map_users(map) > 1)\n"
+        "        fill_words(map->entry, page_map_bytes(map), SIZE_MAX);\n"
         "    if (map->entry && !--*page_map_users(map))", (all_interleavings, "inline", {"map": 3}), RACE),
     "an event is published without release": (
         "observe/events.h", "written + 1, release", "written + 1, relaxed",
