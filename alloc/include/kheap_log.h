@@ -58,6 +58,10 @@ typedef struct {
  * image that holds the library needs no entry, wherever it is loaded. */
 bool kheap_log_module(size_t index, kheap_module_t *out);
 
+/* The first 8 bytes of that module's GNU build ID, as a big-endian number, by which the report
+ * knows a file of another build. The library's version is weak and gives 0, for none. */
+uint64_t kheap_log_build(size_t index);
+
 #ifdef __cplusplus
 }
 #endif

@@ -156,6 +156,7 @@ void kheap_dump(kheap_t *heap, kheap_write_t *write, void *context)
     dump_calls(&dump);
     dump_scopes(&dump);
     dump_sites(&dump);
+    write_check(heap, line, number);
     field_number(dump_record(&dump, "end"), "lines", line->count + 1);
     line_end(line);
 }

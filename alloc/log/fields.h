@@ -4,10 +4,14 @@
 
 #include "line.h"
 
+/* The marks stay those of version 1, whose readers pass over all that has been added. */
+#define FORMAT_VERSION 2
+
 /* `dump` counts from 1, and is 0 for a record that belongs to no dump. */
 static void fields_start(struct log_line *line, size_t dump, const char *record)
 {
-    line_text(line, "@kheap-dump1 #");
+    line_start(line, "@kheap-dump1 ");
+    line_char(line, '#');
     line_decimal(line, dump);
     line_char(line, ' ');
     line_text(line, record);
@@ -39,6 +43,12 @@ __attribute__((__weak__)) bool kheap_log_module(size_t index, kheap_module_t *ou
     return false;
 }
 
+__attribute__((__weak__)) uint64_t kheap_log_build(size_t index)
+{
+    (void)index;
+    return 0;
+}
+
 /* Beside the ELF file, the address of one function gives that of all others. */
 static void write_program(struct log_line *line, size_t dump)
 {
@@ -51,9 +61,29 @@ static void write_program(struct log_line *line, size_t dump)
         field_hex(line, "start", module.start);
         field_hex(line, "end", module.end);
         field_hex(line, "bias", module.bias);
+        uint64_t build = kheap_log_build(index);
+        if (build)
+            field_hex(line, "build", build);
         field_text(line, "name", module.path);
         line_end(line);
     }
+}
+
+/* The sum of a dump's lines so far, and that of the event log's. */
+static void write_check(kheap_t *heap, struct log_line *line, size_t dump)
+{
+    uint32_t sum = line->sum, log_sum = 0;
+#if KHEAP_EVENTS
+    log_sum = (uint32_t)shared_load(&observers_of(heap)->events.logged_sum, relaxed);
+#endif
+    (void)heap;
+    fields_start(line, dump, "check");
+    field_number(line, "version", FORMAT_VERSION);
+    if (dump)
+        field_hex(line, "sum", sum);
+    if (log_sum)
+        field_hex(line, "log_sum", log_sum);
+    line_end(line);
 }
 
 #endif

@@ -12,6 +12,8 @@ struct log_line {
     kheap_write_t *write;
     void *context;
     size_t count; /* of the lines that have been ended */
+    uint32_t sum; /* of those: see "Checks" in docs/formats.md */
+    uint16_t crc; /* of this one, from its mark on */
     size_t length;
     char text[LOG_LINE_SIZE];
 };
@@ -22,11 +24,22 @@ static void line_flush(struct log_line *line)
     line->length = 0;
 }
 
+/* The polynomial is 0x1021, a byte at a time. */
+static uint16_t crc_with(uint16_t crc, uint8_t byte)
+{
+    unsigned top = (unsigned)crc >> 8 ^ byte;
+    top ^= top >> 4;
+    return (uint16_t)((unsigned)crc << 8 ^ top << 12 ^ top << 5 ^ top);
+}
+
+/* Only ASCII is summed, as a terminal may spell the rest in another way. */
 static void line_char(struct log_line *line, char character)
 {
     if (line->length == LOG_LINE_SIZE)
         line_flush(line);
     line->text[line->length++] = character;
+    if ((uint8_t)character < 0x80)
+        line->crc = crc_with(line->crc, (uint8_t)character);
 }
 
 /* A name from the program must not break the line. */
@@ -34,6 +47,12 @@ static void line_text(struct log_line *line, const char *text)
 {
     for (; *text; text++)
         line_char(line, (char)((unsigned char)*text < ' ' ? '?' : *text));
+}
+
+static void line_start(struct log_line *line, const char *mark)
+{
+    line_text(line, mark);
+    line->crc = 0;
 }
 
 static void line_hex(struct log_line *line, uint64_t number)
@@ -67,6 +86,7 @@ static void line_decimal(struct log_line *line, uint64_t number)
 /* The semicolon tells a whole record from one that has been cut. */
 static void line_end(struct log_line *line)
 {
+    line->sum += ((uint32_t)line->crc << 16) + 1;
     line_char(line, ';');
     line_char(line, '\n');
     line_flush(line);

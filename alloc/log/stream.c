@@ -11,7 +11,7 @@
 static void log_numbers(struct log_line *line, const char *record, const uint64_t *numbers,
                         size_t count)
 {
-    line_text(line, "@kheap1 ");
+    line_start(line, "@kheap1 ");
     line_text(line, record);
     for (size_t i = 0; i < count; i++) {
         line_char(line, ' ');
@@ -66,6 +66,14 @@ static void log_site(kheap_t *heap, struct log_line *line, unsigned number)
 #define log_site(heap, line, number) ((void)0)
 #endif
 
+/* After the lines have been written, so that no check counts one that is still to come. */
+static void add_to_log_sum(kheap_t *heap, const struct log_line *line)
+{
+    uintptr_t section = section_enter();
+    shared_add(&observers_of(heap)->events.logged_sum, line->sum, relaxed);
+    section_leave(section);
+}
+
 /* A new log knows no scope and no site. */
 static void log_forget(struct observers *observers)
 {
@@ -78,6 +86,7 @@ static void log_forget(struct observers *observers)
         shared_store(&observers->sites.table[index].logged, false, relaxed);
 #endif
     shared_store(&observers->events.logged_total, TOTAL_NOT_LOGGED, relaxed);
+    shared_store(&observers->events.logged_sum, 0, relaxed);
 }
 
 void kheap_log_begin(kheap_t *heap, uint64_t ticks_a_second, kheap_write_t *write, void *context)
@@ -86,6 +95,7 @@ void kheap_log_begin(kheap_t *heap, uint64_t ticks_a_second, kheap_write_t *writ
     log_forget(observers_of(heap));
     log_record(&line, "begin", ticks_a_second);
     write_program(&line, 0);
+    add_to_log_sum(heap, &line);
 }
 
 void kheap_log_drained(kheap_t *heap, const kheap_event_t *events, size_t count,
@@ -109,6 +119,7 @@ void kheap_log_drained(kheap_t *heap, const kheap_event_t *events, size_t count,
                    event->scope, event->site, (uintptr_t)event->address, (uintptr_t)event->previous,
                    event->size);
     }
+    add_to_log_sum(heap, &line);
 }
 
 /* At most a ring's worth from each CPU, as `write` may make new events. */
@@ -135,4 +146,6 @@ void kheap_log_end(kheap_t *heap, kheap_write_t *write, void *context)
     kheap_events_totals(heap, &totals);
     log_record(&line, "end", totals.allocs, totals.frees, totals.reallocs, totals.suspicious,
                totals.bytes, totals.peak, totals.dropped);
+    add_to_log_sum(heap, &line);
+    write_check(heap, &line, 0);
 }

@@ -121,6 +121,7 @@ struct events {
     _Alignas(CACHE_LINE) shared_t sequence;
     shared_t draws, allocs, frees, reallocs, suspicious;
     shared_t logged_total; /* the heap's size as the event log knows it; 0 before it has begun */
+    shared_t logged_sum;   /* of the lines that have been written to it */
     struct event_ring ring[CPU_COUNT];
 };
 
