@@ -8,6 +8,12 @@
 #include <string.h>
 #include <unistd.h>
 
+/* The preload library's KHEAP_MALLOC_BLOCKS defines these. */
+#ifndef malloc_stop_threads
+#define malloc_stop_threads() ((void)0)
+#define malloc_resume_threads() ((void)0)
+#endif
+
 /* For mappings that other threads make between the counting and the listing. */
 #define SPARE_ROOTS 16
 
@@ -43,16 +49,24 @@ OUTLINE size_t list_mappings(kheap_root_t *roots, size_t capacity)
     return got ? 0 : count;
 }
 
-size_t kheap_malloc_scan(void)
+static size_t scan_mappings(kheap_t *heap)
 {
-    kheap_t *heap = kheap_malloc_heap();
     size_t capacity = list_mappings(NULL, 0) + SPARE_ROOTS;
     kheap_root_t roots[capacity];
     __builtin_memset(roots, 0, sizeof roots); /* the array is on the stack, and so is read too */
     size_t count = list_mappings(roots, capacity);
-    if (!heap || !count || count > capacity)
+    return count && count <= capacity ? kheap_scan(heap, roots, count, NULL, 0) : KHEAP_SCAN_FAILED;
+}
+
+size_t kheap_malloc_scan(void)
+{
+    kheap_t *heap = kheap_malloc_heap();
+    if (!heap)
         return KHEAP_SCAN_FAILED;
-    return kheap_scan(heap, roots, count, NULL, 0);
+    malloc_stop_threads();
+    size_t lost = scan_mappings(heap);
+    malloc_resume_threads();
+    return lost;
 }
 
 #elif defined(LIBC_IS_PICOLIBC)

@@ -4,6 +4,7 @@
 
 #include "pages.h"
 #include "port.h"
+#include "stop.h"
 
 /* The guard, the observers and the wiping have to see every block. */
 #define MAPS_BLOCKS (TRAILER_SIZE == 0 && !KHEAP_WIPE)
@@ -68,5 +69,7 @@ INLINE void *malloc_resize(void *block, size_t size, void *caller)
 }
 
 #define malloc_mapped_bytes() atomic_load(&mapped_bytes)
+#define malloc_stop_threads stop_threads
+#define malloc_resume_threads resume_threads
 
 #endif
