@@ -20,6 +20,10 @@ void threads_leave(void);
 /* A thread that waits for the heap sleeps, and a fork can hold the heap still. */
 void threads_lock_heap(void);
 void threads_unlock_heap(void);
+
+/* For a signal's handler: whether its thread may hold a lock of ours. If so, `number`, unless it is
+ * 0, is raised again when that is over. */
+bool threads_put_off_signal(int number);
 #pragma GCC visibility pop
 
 #define KHEAP_PORT_LOCK threads_lock_heap

@@ -7,6 +7,7 @@
 #include <kheap_scopes.h>
 
 #include <pthread.h>
+#include <signal.h>
 #include <stdatomic.h>
 
 #include "port.h"
@@ -24,6 +25,35 @@ static pthread_mutex_t number_0 = PTHREAD_MUTEX_INITIALIZER,
                        heap_mutex = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP;
 static atomic_bool is_taken[KHEAP_MAX_CPUS], has_key;
 static pthread_key_t key;
+
+/* Only a dump needs to know. */
+#define WATCHES_LOCKS (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
+
+static THREAD_LOCAL volatile sig_atomic_t locks_held, signal_put_off;
+
+static void lock(pthread_mutex_t *mutex)
+{
+    if (WATCHES_LOCKS)
+        locks_held++;
+    pthread_mutex_lock(mutex);
+}
+
+static void unlock(pthread_mutex_t *mutex)
+{
+    pthread_mutex_unlock(mutex);
+    if (WATCHES_LOCKS && !--locks_held && signal_put_off) {
+        int number = signal_put_off;
+        signal_put_off = 0;
+        raise(number);
+    }
+}
+
+bool threads_put_off_signal(int number)
+{
+    if (locks_held)
+        signal_put_off = number;
+    return locks_held;
+}
 
 static void end_thread(void *unused)
 {
@@ -55,24 +85,24 @@ uintptr_t threads_enter(void)
 {
     if (holds_0 || (has_key && !stays_on_0 && take_number()))
         return false;
-    pthread_mutex_lock(&number_0);
+    lock(&number_0);
     return holds_0 = true;
 }
 
 void threads_leave(void)
 {
     holds_0 = false;
-    pthread_mutex_unlock(&number_0);
+    unlock(&number_0);
 }
 
 void threads_lock_heap(void)
 {
-    pthread_mutex_lock(&heap_mutex);
+    lock(&heap_mutex);
 }
 
 void threads_unlock_heap(void)
 {
-    pthread_mutex_unlock(&heap_mutex);
+    unlock(&heap_mutex);
 }
 
 /* A lone thread may fork in a signal handler, and so hold a lock already. It needs none. */
@@ -84,7 +114,7 @@ static void before_fork(void)
     kheap_malloc_heap(); /* so that no child finds it half made */
     if (_IO_list_lock)
         _IO_list_lock();
-    pthread_mutex_lock(&number_0);
+    lock(&number_0);
     threads_lock_heap();
 }
 
@@ -93,7 +123,7 @@ static void after_fork(void (*free_streams)(void))
     if (!fork_holds_locks)
         return;
     threads_unlock_heap();
-    pthread_mutex_unlock(&number_0);
+    unlock(&number_0);
     if (free_streams)
         free_streams();
 }
