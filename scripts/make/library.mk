@@ -40,8 +40,8 @@ library:
 shared_library = $(LIBRARY_CC) $(LIBRARY_FLAGS) $(call feature_flags,SMP MALLOC $2) $3 \
     -DKHEAP_MAX_CPUS=$(if $(filter EVENTS,$2),64,1024) -Ialloc/include -Iarch/linux \
     -DKHEAP_PORT='"port.h"' -DKHEAP_MALLOC_BLOCKS='"blocks.h"' -fno-builtin-malloc \
-    -fno-semantic-interposition -shared -pthread -Xlinker -Bsymbolic-functions -z initfirst \
-    alloc/kheap.c arch/linux/*.c $(LDFLAGS) -o $(STAGE)/lib$1.so
+    -fno-semantic-interposition -fexceptions -shared -pthread -Xlinker -Bsymbolic-functions -z initfirst \
+    alloc/kheap.c arch/linux/*.c $(LDFLAGS) -ldl -o $(STAGE)/lib$1.so
 
 preload: library
 	@$(if $(IS_LINUX),$(call shared_library,kheap-preload,$(FEATURES)))
@@ -49,7 +49,7 @@ preload: library
 	    echo 'Note: ALLOC applies to libkheap.a; the shared libraries are always hybrid.' >&2)
 
 # The preload library with all that finds a leak, and flags that give a program whole stacks.
-LEAKS_DEPTH := $(if $(findstring KHEAP_SITE_DEPTH,$(CFLAGS)),,-DKHEAP_SITE_DEPTH=$(SITE_DEPTH))
+LEAKS_DEPTH := $(if $(findstring KHEAP_SITE_DEPTH,$(CFLAGS)),,-DKHEAP_SITE_DEPTH=$(if $(call was_given,SITE_DEPTH),$(SITE_DEPTH),16))
 LEAKS_CFLAGS := -g -fno-omit-frame-pointer -fno-optimize-sibling-calls
 LEAKS_LIBS := $() "-Wl,-rpath,$${prefix}/lib"
 
