@@ -129,6 +129,7 @@ need_test() {
     need g++ command -v g++
     need xz-utils command -v xz
     need lld command -v ld.lld
+    need llvm command -v llvm-addr2line
     need valgrind command -v valgrind
     for tool in cmake git pkg-config; do
         need "$tool" command -v "$tool"

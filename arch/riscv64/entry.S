@@ -25,6 +25,8 @@ _start:                         /* a0: hart id, a1: device tree */
     li tp, 0
     call prepare_hart
     tail boot_function
+    .type _start, @function
+    .size _start, . - _start
 
 prepare_hart:
     li s0, 0

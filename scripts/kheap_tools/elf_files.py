@@ -7,6 +7,9 @@ from bisect import bisect_right
 from pathlib import Path
 from typing import NamedTuple, Optional
 
+from .elf_image import Image
+from .names import short_name
+
 ARM = 40
 
 # By e_machine: the Debian package of the binutils, and their usual prefixes.
@@ -20,6 +23,9 @@ MACHINES = {
            "riscv32-esp-elf-", "riscv64-linux-gnu-", "riscv64-unknown-linux-gnu-"]),
 }
 SYMBOL = re.compile(r"(?m)^([0-9a-f]+) (?:([0-9a-f]{8,}) )?[TtWwi] ([^$.@\n][^@\n]*)")
+
+# With DWARF 5, this addr2line may give a header's line with the name of the file that included it.
+MISPLACES_HEADERS = re.compile(r"GNU .* 2\.(39|40)\b")
 
 
 class ElfError(Exception):
@@ -71,9 +77,11 @@ class ElfFile:
         self.symbols = sorted((Symbol(int(start, 16), int(size, 16) if size else None, name) for start, size, name
                                in SYMBOL.findall(table or self.run("nm", "-CSD") or "")), key=lambda entry: entry.start)
         self.starts = [symbol.start for symbol in self.symbols]
+        self.image = Image(path, self.machine)
+        self.may_misplace_headers = False
 
-    def run(self, tool: str, *options: str, text: str = "") -> Optional[str]:
-        done = subprocess.run([self.prefix + tool, *options, str(self.path.absolute())], input=text,
+    def run(self, tool: str, *options: str, text: str = "", prefix: Optional[str] = None) -> Optional[str]:
+        done = subprocess.run([(prefix or self.prefix) + tool, *options, str(self.path.absolute())], input=text,
                               capture_output=True, text=True, errors="replace")
         return None if done.returncode else done.stdout
 
@@ -91,15 +99,20 @@ class ElfFile:
             return None
         symbol = self.symbols[index - 1]
         covers = index < len(self.symbols) if symbol.size is None else address < symbol.start + symbol.size
-        return symbol if covers else None
+        return symbol._replace(name=short_name(symbol.name)) if covers else None
 
     def places(self, addresses: list[int]) -> dict[int, list[Place]]:
         """Several where functions were inlined, the innermost first; none without debugging information."""
-        output = self.run("addr2line", "-Cafi", "-e", text="".join(f"{address:#x}\n" for address in addresses))
+        text = "".join(f"{address:#x}\n" for address in addresses)
+        output = self.run("addr2line", "-Cafi", "-e", text=text, prefix="llvm-") \
+            if shutil.which("llvm-addr2line") else None
+        if output is None:
+            output = self.run("addr2line", "-Cafi", "-e", text=text)
+            self.may_misplace_headers = bool(MISPLACES_HEADERS.match(self.run("addr2line", "--version") or ""))
         found = {}
         for address, answer in zip(addresses, re.split(r"(?m)^0x[0-9a-f]+\n", output or "")[1:]):
             lines = answer.splitlines()
-            places = [Place(function, *where.split(" (discriminator")[0].rpartition(":")[::2])
+            places = [Place(short_name(function), *where.split(" (discriminator")[0].rpartition(":")[::2])
                       for function, where in zip(lines[::2], lines[1::2])]
             if places and all(place.function != "??" and place.path != "??" for place in places) \
                     and any(place.line.strip("?0") for place in places):
