@@ -1,10 +1,11 @@
 """The records of kheap_dump, as in docs/formats.md, and which run of which heap each belongs to."""
 import re
 from array import array
+from binascii import crc_hqx
 from dataclasses import dataclass, field
 from typing import NamedTuple, Optional
 
-VERSION = 1
+VERSION = 1  # of the mark
 NUMBER = r"(?:0x[0-9a-f]{1,16}|0|[1-9]\d{0,19})"
 RECORD = re.compile(rf"#(\d{{1,20}}) (\w+)((?: (?!at=|name=)\w+={NUMBER})*)"
                     rf"(?: at=({NUMBER}(?:,{NUMBER})*))?(?: name=(.*))?;")
@@ -15,6 +16,12 @@ REQUIRED = {"begin": {"heap"}, "program": {"kheap_create"}, "module": {"start", 
             "calls": {"allocs", "frees", "reallocs", "suspicious", "dropped"},
             "scopes": {"capacity", "refused"}, "scope": {"id", "parent", "bytes", "blocks"},
             "sites": {"capacity", "depth", "overflowed"}, "site": {"id", "bytes", "blocks"}, "end": {"lines"}}
+SUM_MASK = 0xffffffff
+
+
+def sum_of(text: str) -> int:
+    """A record's part of a check. `text` is what lies between its mark and its semicolon."""
+    return (crc_hqx(text.encode("ascii", "ignore"), 0) << 16) + 1
 
 
 class Record(NamedTuple):
@@ -23,6 +30,7 @@ class Record(NamedTuple):
     fields: dict[str, int]
     addresses: str
     name: str
+    sum: int
 
 
 def parse_record(text: str) -> Optional[Record]:
@@ -33,7 +41,7 @@ def parse_record(text: str) -> Optional[Record]:
     fields = {name: int(value, 0) for name, value in zip(words[::2], words[1::2])}
     if not fields.keys() >= REQUIRED.get(match[2], set()) or max(fields.values(), default=0) >> 64:
         return None
-    return Record(int(match[1]), match[2], fields, match[4] or "", match[5] or "")
+    return Record(int(match[1]), match[2], fields, match[4] or "", match[5] or "", sum_of(match[0][:-1]))
 
 
 class Module(NamedTuple):
@@ -41,6 +49,7 @@ class Module(NamedTuple):
     end: int
     bias: int
     path: str
+    build: int = 0
 
 
 @dataclass
@@ -54,7 +63,8 @@ class Layout:
         if record.kind == "program":
             self.kheap_create = fields["kheap_create"]
         elif record.kind == "module":
-            self.modules[fields["start"]] = Module(fields["start"], fields["end"], fields["bias"], record.name)
+            self.modules[fields["start"]] = Module(fields["start"], fields["end"], fields["bias"], record.name,
+                                                   fields.get("build", 0))
 
 
 class Counts:
@@ -77,8 +87,10 @@ class Dump:
     figures: dict[str, dict[str, int]] = field(default_factory=dict)  # the records that come once
     sites: Counts = field(default_factory=Counts)
     unreachable: Counts = field(default_factory=Counts)
+    heads: Counts = field(default_factory=Counts)
     scopes: Counts = field(default_factory=Counts)
     lines: int = 0
+    sum: int = 0  # of the lines before its check
 
     def figure(self, record: str, name: str) -> int:
         return self.figures.get(record, {}).get(name, 0)
@@ -86,6 +98,10 @@ class Dump:
     @property
     def has_end(self) -> bool:
         return "end" in self.figures
+
+    @property
+    def is_garbled(self) -> bool:
+        return self.figures.get("check", {}).get("sum", self.sum) != self.sum
 
     @property
     def lost_lines(self) -> int:
@@ -104,11 +120,15 @@ class Run:
     def add(self, line: int, record: Record) -> None:
         dump = self.dumps.get(record.dump) or self.dumps.setdefault(record.dump, Dump(record.dump, line))
         dump.lines += 1
+        if record.kind not in ("check", "end"):
+            dump.sum = dump.sum + record.sum & SUM_MASK
         fields = record.fields
         if record.kind == "site":
             dump.sites.add(fields["id"], fields["bytes"], fields["blocks"])
             if fields.get("unreachable_blocks"):
-                dump.unreachable.add(fields["id"], fields.get("unreachable_bytes", 0), fields["unreachable_blocks"])
+                size, blocks = fields.get("unreachable_bytes", 0), fields["unreachable_blocks"]
+                dump.unreachable.add(fields["id"], size, blocks)
+                dump.heads.add(fields["id"], fields.get("structure_bytes", size), fields.get("heads", blocks))
             if fields["id"] not in self.addresses:
                 self.addresses[fields["id"]] = [int(word, 0) for word in record.addresses.split(",") if word]
         elif record.kind == "scope":

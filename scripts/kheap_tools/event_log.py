@@ -9,7 +9,7 @@ from typing import NamedTuple, Optional
 
 from .dumps import Layout
 
-VERSION = 1
+VERSION = 1  # of the mark
 NUMBER = r"([0-9a-f]{1,16})"
 NUMBERS_IN = {"begin": 1, "frame": 3, "reserved": 2, "end": 7}
 RECORDS = {name: re.compile(" ".join([name] + [NUMBER] * count) + ";")
@@ -22,6 +22,12 @@ EVENT = re.compile(EVENT_FORM.replace("ZEROS", "0{0,15}", 1).replace("ZEROS", "0
 
 # A line with just one, as the library writes it, is quicker to match.
 EVENT_LINE = re.compile(f"[^@]*@kheap{VERSION} {EVENT_FORM.replace('ZEROS', '')}[^@]*")
+
+
+def match_record(text: str) -> Optional["re.Match[str]"]:
+    name = text.partition(" ")[0]
+    form = EVENT if name == "event" else RECORDS.get(name)
+    return form.match(text) if form else None
 
 
 class Kind(IntEnum):
@@ -74,6 +80,7 @@ class EventLog:
     layout: Layout = field(default_factory=Layout)
     totals: Optional[Totals] = None
     damaged_lines: int = 0
+    is_garbled: bool = False
     clashes: int = 0
     highest_sequence: int = -1
     first_line: int = 0
@@ -94,10 +101,10 @@ class EventLog:
     def add(self, line: int, record: str) -> None:
         self.first_line, self.last_line = self.first_line or line, line
         name = record.partition(" ")[0]
-        if name == "event" and (match := EVENT.match(record)):
-            self.add_events(line, line, [match[1]])
-        elif not (match := RECORDS[name].match(record) if name in RECORDS else None):
+        if not (match := match_record(record)):
             self.damaged_lines += 1
+        elif name == "event":
+            self.add_events(line, line, [match[1]])
         elif name == "scope":
             self.scopes[int(match[1], 16)] = (int(match[2], 16), match["name"])
         else:
@@ -130,6 +137,7 @@ class EventLog:
             self.frames.setdefault(site, {}).update(frames)
         self.totals = later.totals if later.rows else later.totals or self.totals
         self.damaged_lines += later.damaged_lines
+        self.is_garbled |= later.is_garbled
         self.highest_sequence = max(self.highest_sequence, later.highest_sequence)
         self.last_line = max(self.last_line, later.last_line)
         self.last_event_line = max(self.last_event_line, later.last_event_line)
@@ -175,6 +183,9 @@ class Boots:
         if self.current.totals or (begins and self.current.rows):
             self.close()
         return self.current
+
+    def latest(self) -> EventLog:
+        return self.current if self.current.first_line or not self.closed else self.closed[-1]
 
     def close(self) -> None:
         if self.closed and self.closed[-1].is_continued_by(self.current):

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Optional
 
 from . import dumps, event_log
-from .dumps import Dump, Layout, Run, Runs
+from .dumps import SUM_MASK, Dump, Layout, Record, Run, Runs, sum_of
 from .event_log import EVENT_LINE, Boots, EventLog, Totals
 from .progress import Progress
 from .text_files import FileError, TextFile
+from .wrapping import Rejoiner
 
 RECORDS_MAX = 4_000_000
 BYTES_MAX = 2 << 30
@@ -29,6 +30,8 @@ class Log:
     stream: EventLog
     run: Run
     notes: list[str] = field(default_factory=list)  # what else is in the file, and what is wrong with it
+    damage: list[str] = field(default_factory=list, compare=False)  # why its records cannot be trusted
+    unstopped_threads: int = 0
 
     def __post_init__(self) -> None:
         self.dumps = self.run.usable()
@@ -90,13 +93,20 @@ def count_records(path: Path) -> int:
     return records
 
 
+def ends_whole(line: str) -> bool:
+    *_, of_dump, _, text = MARK.split(line)
+    return bool(dumps.parse_record(text) if of_dump else event_log.match_record(text))
+
+
 class Sorter:
     """Sorts the records of a file into boots and runs of dumps."""
 
     def __init__(self, file: TextFile) -> None:
         self.file = file
         self.boots, self.runs = Boots(), Runs()
-        self.records = self.damaged_dump_lines = 0
+        self.records = self.damaged_dump_lines = self.unstopped_threads = 0
+        self.rejoiner = Rejoiner(ends_whole)
+        self.log_sum: Optional[int] = None  # of the event log's lines since its `begin`
 
     def read(self, progress: Progress, expected: int) -> None:
         lines_before = 0
@@ -106,6 +116,7 @@ class Sorter:
             lines_before += len(batch)
             if self.records > RECORDS_MAX:
                 raise too_long(self.file.path)
+        self.give_up_joining(lines_before)
         self.boots.close()
 
     def add_batch(self, first_line: int, lines: list[str]) -> None:
@@ -114,9 +125,11 @@ class Sorter:
         first = last = 0
         for number, match in enumerate(map(EVENT_LINE.fullmatch, lines), first_line):
             if match:
+                if self.rejoiner.pieces:
+                    self.give_up_joining(number - 1)
                 first, last = first if events else number, number
                 events.append(match[1])
-            elif "@" in lines[number - first_line]:
+            elif "@" in lines[number - first_line] or self.rejoiner.pieces:
                 self.add_events(first, last, events)
                 self.add_line(number, lines[number - first_line])
         self.add_events(first, last, events)
@@ -125,11 +138,28 @@ class Sorter:
         if events:
             self.boots.piece().add_events(first_line, last_line, events)
             self.records += len(events)
+            if self.log_sum is not None:
+                self.log_sum += sum(map(sum_of, map("event ".__add__, events)))
             events.clear()
 
+    def give_up_joining(self, number: int) -> None:
+        if self.rejoiner.pieces:
+            self.add_records(number, self.rejoiner.give_up())
+
     def add_line(self, number: int, line: str) -> None:
+        line = line.replace("\0", "")
+        if MARK.search(line):
+            self.give_up_joining(number - 1)
+            if ";" in line[line.rindex("@kheap"):]:
+                self.add_records(number, line)
+            else:
+                self.rejoiner.start(line)
+        elif self.rejoiner.pieces and (whole := self.rejoiner.go_on(line)):
+            self.add_records(number, whole)
+
+    def add_records(self, number: int, line: str) -> None:
         """A record of another version counts as damaged."""
-        parts = MARK.split(line.replace("\0", ""))
+        parts = MARK.split(line)
         for of_dump, version, text in zip(parts[1::3], parts[2::3], parts[3::3]):
             self.records += 1
             known = dumps.VERSION if of_dump else event_log.VERSION
@@ -138,13 +168,48 @@ class Sorter:
                                "needs a later kheap")
             text = text if int(version) == known else ""
             if not of_dump:
-                self.boots.piece(text.startswith("begin")).add(number, text)
-            elif not (record := dumps.parse_record(text)):
-                self.damaged_dump_lines += 1
-            elif record.dump:
-                self.runs.add(number, record)
+                self.add_to_stream(number, text)
+            elif record := dumps.parse_record(text):
+                self.add_fields(number, record)
             else:
-                self.boots.current.layout.add(record)
+                self.damaged_dump_lines += 1
+
+    def add_to_stream(self, number: int, text: str) -> None:
+        self.boots.piece(text.startswith("begin")).add(number, text)
+        if text.startswith("begin"):
+            self.log_sum = 0
+        if self.log_sum is not None and (match := event_log.match_record(text)):
+            self.log_sum += sum_of(match[0][:-1])
+
+    def add_fields(self, number: int, record: Record) -> None:
+        if record.kind == "check":
+            self.check_stream(record)
+        if record.dump:
+            self.runs.add(number, record)
+        elif record.kind == "threads":
+            self.unstopped_threads += record.fields.get("unstopped", 0)
+        elif record.kind != "check":
+            self.boots.current.layout.add(record)
+            if self.log_sum is not None:
+                self.log_sum += record.sum
+
+    def check_stream(self, check: Record) -> None:
+        """The low half counts lines. There are more than it says if another hart was writing some just then."""
+        if self.log_sum is not None and "log_sum" in check.fields:
+            excess = self.log_sum - check.fields["log_sum"] & SUM_MASK
+            self.boots.latest().is_garbled |= bool(excess) and not 0 < excess & 0xffff < 0x8000
+
+    def damage(self, stream: EventLog, run: Run) -> list[str]:
+        every_dump = [dump for some in self.runs.all for dump in some.dumps.values()]
+        if width := self.rejoiner.clipping():
+            return [f"lines of the log are clipped at {width} columns"]
+        if self.damaged_dump_lines or stream.damaged_lines:
+            return ["lines of the log are damaged"]
+        if any(dump.lost_lines or not dump.has_end for dump in run.dumps.values()):
+            return ["lines of a dump are missing"]
+        if stream.is_garbled or any(dump.is_garbled for dump in every_dump):
+            return ["the log does not match its checksum, so characters or lines have been lost or changed"]
+        return []
 
 
 def choose_run(runs: list[Run], boots: list[EventLog], stream: EventLog) -> Run:
@@ -175,11 +240,11 @@ def read_log(path: Path, heap: Optional[int] = None, progress: Optional[Progress
     if heap is not None and not run.dumps:
         raise LogError(f"{path}: there is no dump of a heap at {heap:#x}")
     if stream.timebase is None and not len(stream) and not run.dumps:
-        cause = file.flaw or "no whole line with '@kheap'"
+        cause = file.flaw or "; ".join(sorter.damage(stream, run)) or "no whole line with '@kheap'"
         raise LogError(f"{path}: there is no event log in it, and no dump ({cause})")
 
     stream.finish()
-    log = Log(stream, run)
+    log = Log(stream, run, [], sorter.damage(stream, run), sorter.unstopped_threads)
     if file.flaw:
         log.notes.append(f"{file.flaw.capitalize()}.")
     if damaged:
