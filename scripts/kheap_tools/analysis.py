@@ -13,7 +13,7 @@ from .symbols import Frame, Symbols
 from .verdicts import Sign
 
 LABELS = {Sign.UNREACHABLE: "unreachable", Sign.GROWING: "still growing", Sign.GREW: "grew",
-          Sign.LIVE: "live at the end", Sign.NONE: "all freed"}
+          Sign.LIVE: "live at the end", Sign.HANGING: "lost with its owner", Sign.NONE: "all freed"}
 FINDINGS_SHOWN = 5
 NO_FINDINGS = "No findings: the log shows no site or scope that holds anything at the end."
 
@@ -39,7 +39,10 @@ class Analysis:
         self.stacks = {site: symbols.stack(stack) or [Frame(f"site {site}" if site else "other")]
                        for site, stack in addresses.items()}
         self.missing = gaps.gaps(holdings) + symbols.problems
+        self.doubts = gaps.doubts(holdings, symbols)
         self.advice = gaps.advice(holdings)
+        self.is_of_this_build = symbols.is_of_this_build
+        self.program = elf.name if elf else next((Path(module.path).name for module in log.layout.modules.values()), "")
         if modules and not any(frame.is_in(modules) for stack in self.stacks.values() for frame in stack):
             self.advice.append(f"No frame is in the modules {', '.join(modules)}, so nothing is filtered out.")
             modules = []
@@ -50,12 +53,39 @@ class Analysis:
         self.has_sites = any(self.sites) or not holdings.scopes
         self.findings = find(list(self.sites.values()) if self.has_sites else
                              [make_site([Frame(name)], holding, []) for name, holding in holdings.scopes.items()])
-        self.suspects = [found for found in self.findings if found.verdict.sign and found.sites[0].wanted]
+        self.has_lost = any(holding.lost_blocks for holding in holdings.sites.values())
+        self.is_clean = holdings.scanned and not self.has_lost and not self.doubts
+        self.suspects = list(filter(self.is_suspect, self.findings))
         self.likeliest = first = self.suspects[0] if self.suspects else None
-        if first and first.verdict.sign > Sign.LIVE and (frame := first.worst_first()[0].stack[0]).is_foreign:
-            self.advice.append(f"The first finding allocates through {frame.function}. If that was built without "
-                               "frame pointers, the function that called it is missing from the stack.")
+        if first and first.verdict.sign > Sign.LIVE:
+            self.advise_on(first.worst_first()[0].stack)
         self.finding_of = {id(site): found for found in self.findings for site in found.sites}
+
+    def is_suspect(self, finding: Finding) -> bool:
+        """After a scan, being live is no charge against a runtime's own blocks, nor any if none is lost."""
+        is_cleared = self.is_clean or (self.holdings.scanned and finding.frame.is_foreign)
+        return finding.verdict.sign >= (Sign.GREW if is_cleared else Sign.LIVE) and finding.sites[0].wanted
+
+    def advise_on(self, stack: list[Frame]) -> None:
+        is_deep = any(dump.figure("sites", "depth") > 1 for dump in self.log.dumps)
+        if stack[0].is_foreign and not stack[0].is_standard:
+            self.advice.append(f"The first finding allocates through {stack[0].function}. If that was built without "
+                               "frame pointers, the function that called it is missing from the stack.")
+        elif is_deep and self.has_sites and sum(not frame.is_inlined for frame in stack) == 1:
+            self.advice.append("The first finding's stack ends after one call. For its callers, build the program "
+                               "with -fno-omit-frame-pointer.")
+
+    def opening(self) -> str:
+        """What has to be said before the findings, if anything."""
+        if self.doubts:
+            return f"Cannot tell: {'; '.join(self.doubts)}. What follows may be wrong."
+        if self.is_clean:
+            return "Nothing is lost: the scan reached every block."
+        return "" if self.suspects else NO_FINDINGS
+
+    @property
+    def heading(self) -> str:
+        return "Reachable, but growing" if self.is_clean else "Likeliest leaks"
 
     def finding_at(self, site: int) -> Optional[Finding]:
         return self.finding_of.get(id(self.sites.get(site)))
@@ -75,7 +105,10 @@ class Analysis:
     def evidence(self, finding: Finding) -> str:
         holdings, holding, sign = self.holdings, finding.holding, finding.verdict.sign
         facts = [amount(holding.bytes[-1], holding.blocks[-1], holdings.end_is_estimate)]
-        if sign == Sign.UNREACHABLE and holding.lost_blocks == holding.blocks[-1]:
+        if sign == Sign.UNREACHABLE and holding.structure_bytes != holding.lost_bytes:
+            facts = [f"{holding.structure_bytes:,} bytes in {holding.heads:,} block{'s' * (holding.heads != 1)} "
+                     f"and all that hangs from {'it' if holding.heads == 1 else 'them'}"]
+        elif sign == Sign.UNREACHABLE and holding.lost_blocks == holding.blocks[-1]:
             facts = [amount(holding.lost_bytes, holding.lost_blocks)]
         elif sign == Sign.UNREACHABLE:
             facts = [f"{amount(holding.lost_bytes, holding.lost_blocks)}, of {facts[0]} at the end"]
@@ -84,7 +117,7 @@ class Analysis:
         if sign == Sign.GREW and not holding.at_peak:
             facts.append(f"none {self.peak_name}")
         if holdings.scanned and sign != Sign.UNREACHABLE:
-            facts.append("reachable at the scan")
+            facts.append(f"{'partly ' * bool(holding.lost_blocks)}reachable at the scan")
         return "; ".join(facts)
 
     def peak(self) -> tuple[int, bool]:
@@ -111,7 +144,8 @@ class Analysis:
         log, events, totals = self.log, self.history.events, self.log.totals
         sentences = [f"{name}: {count:,}." for name, count in
                      (("Dumps", len(log.dumps)), ("Events", self.history.length)) if count]
-        sentences += [f"Peak: {figure(*self.peak())} bytes live.", f"At the end: {self.at_the_end()}."]
+        if self.history.length or totals or any("totals" in dump.figures for dump in log.dumps[-1:]):
+            sentences += [f"Peak: {figure(*self.peak())} bytes live.", f"At the end: {self.at_the_end()}."]
         if (dump := log.final_dump) and "allocated" in dump.figures.get("totals", {}):
             sentences.append(f"Ever allocated: {dump.figure('totals', 'allocated'):,} bytes, "
                              f"and freed: {dump.figure('totals', 'freed'):,}.")

@@ -10,7 +10,7 @@ from typing import NamedTuple, Optional
 
 from .holdings import Holding
 from .symbols import Frame
-from .verdicts import Sign, judge
+from .verdicts import Sign, judge, only_hangs
 
 ALLOCATOR_NAME = re.compile(r"alloc|dup$|(^|_)new($|_)", re.IGNORECASE)
 
@@ -49,10 +49,11 @@ class Finding:
     def place_in(self, site: Site) -> int:
         """Of the blamed frame in the whole stack, where recursion may repeat it."""
         repeats = site.suspects[:self.depth].count(self.frame)
-        return [index for index, frame in enumerate(site.stack) if frame == self.frame][repeats]
+        return [index for index, frame in enumerate(site.stack) if frame == self.frame][:repeats + 1][-1]
 
     def worst_first(self) -> list[Site]:
-        return sorted(self.sites, key=lambda site: (site.holding.lost_bytes, site.holding.bytes[-1]), reverse=True)
+        return sorted(self.sites, key=lambda site: (site.holding.structure_bytes, site.holding.bytes[-1]),
+                      reverse=True)
 
 
 class Grouping:
@@ -102,10 +103,21 @@ def branches_at(sites: list[Site], depth: int) -> dict[Optional[Frame], list[Sit
     return branches
 
 
+def merged(findings: list[Finding]) -> list[Finding]:
+    """Those that would have one headline."""
+    alike: defaultdict[tuple[Frame, Sign], list[Finding]] = defaultdict(list)
+    for finding in findings:
+        alike[finding.frame, finding.verdict.sign].append(finding)
+    return [Finding([site for part in parts for site in part.sites], parts[0].depth, parts[0].all_at_end)
+            if len(parts) > 1 else parts[0] for parts in alike.values()]
+
+
 def find(sites: list[Site]) -> list[Finding]:
-    """Every site is in one finding. Those that the filter does not want come last."""
+    """Every site is in one finding. Those that the filter does not want come last. What only hangs from
+    a lost structure is neither a leak nor sound, so it has no say in the blame."""
     grouping = Grouping(sites)
-    findings = [finding for wanted in (True, False)
-                if (chosen := [site for site in sites if site.wanted == wanted])
-                for finding in grouping.split(chosen, 0, 0)]
+    kinds: defaultdict[tuple[bool, bool], list[Site]] = defaultdict(list)
+    for site in sites:
+        kinds[site.wanted, only_hangs(site.holding)].append(site)
+    findings = [finding for chosen in kinds.values() for finding in merged(grouping.split(chosen, 0, 0))]
     return sorted(findings, key=lambda finding: finding.rank, reverse=True)

@@ -1,6 +1,7 @@
 """What a log lacks, and what to change to learn more, in sentences."""
 from .holdings import Holdings
 from .logs import Log
+from .symbols import Symbols
 
 SITES_MAX = 32768
 DEEPER = "-DKHEAP_SITE_DEPTH=8 and -fno-omit-frame-pointer"
@@ -68,12 +69,26 @@ def gaps(holdings: Holdings) -> list[str]:
             + full_tables(holdings) + log.notes)
 
 
+def doubts(holdings: Holdings, symbols: Symbols) -> list[str]:
+    """Why the findings may be wrong, and not merely incomplete."""
+    log = holdings.log
+    found = log.damage + symbols.doubts
+    if not log.damage and holdings.lost_events > (log.totals.dropped if log.totals else holdings.lost_events):
+        found.append("lines of the event log are missing")
+    is_checked = bool(log.dumps) and all("check" in dump.figures for dump in log.dumps) and not log.stream.frames
+    if not is_checked and (short := next(filter(symbols.lacks_a_digit, sorted(symbols.unplaced)), None)):
+        found.append(f"the address {short:#x} seems to have lost a digit")
+    if log.unstopped_threads and any(holding.lost_blocks for holding in holdings.sites.values()):
+        found.append("ptrace could not stop the other threads, so blocks that they hold may be called unreachable")
+    return found
+
+
 def advice(holdings: Holdings) -> list[str]:
     log, found = holdings.log, []
     deepest = max((len(log.addresses_of(site)) for site in holdings.sites), default=0)
     if not deepest:
         found.append("The log has no call stacks: build the library with KHEAP_SITES.")
-    elif deepest == 1:
+    elif deepest == 1 and not any(dump.figure("sites", "depth") > 1 for dump in log.dumps):
         found.append(f"Each stack is one frame, so a helper hides its callers. For more, build with {DEEPER}.")
     if holdings.by_dumps and holdings.samples < 3 and not holdings.scanned:
         found.append("To tell a leak from a cache, take three dumps, or scan before one.")

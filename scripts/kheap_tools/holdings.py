@@ -26,6 +26,8 @@ class Holding:
     lost_bytes: int = 0
     lost_blocks: int = 0
     allocations: int = 0
+    structure_bytes: int = 0  # of the lost blocks that are heads, and all that hangs from them
+    heads: int = 0
 
     @staticmethod
     def nothing(samples: int) -> "Holding":
@@ -36,7 +38,8 @@ class Holding:
         return Holding(list(map(sum, zip(*(part.bytes for part in parts)))),
                        list(map(sum, zip(*(part.blocks for part in parts)))),
                        sum(part.at_peak for part in parts), sum(part.lost_bytes for part in parts),
-                       sum(part.lost_blocks for part in parts), sum(part.allocations for part in parts))
+                       sum(part.lost_blocks for part in parts), sum(part.allocations for part in parts),
+                       sum(part.structure_bytes for part in parts), sum(part.heads for part in parts))
 
 
 def holding_of(holdings: dict[Key, Holding], key: Key, samples: int) -> Holding:
@@ -171,7 +174,9 @@ class Holdings:
 
     def add_unreachable(self, dump: Dump) -> None:
         """Blocks that have been freed since the scan were not lost after all."""
-        live = dump.sites.by_key()
+        live, heads = dump.sites.by_key(), dump.heads.by_key()
         for site, (size, blocks) in dump.unreachable.by_key().items():
             holding = holding_of(self.sites, site, self.samples)
             holding.lost_bytes, holding.lost_blocks = min(size, live[site][0]), min(blocks, live[site][1])
+            holding.heads = min(heads[site][1], holding.lost_blocks)
+            holding.structure_bytes = max(heads[site][0] - size + holding.lost_bytes, 0) if holding.heads else 0

@@ -20,10 +20,11 @@ NOTABLE_SHARE = 0.01
 
 class Sign(IntEnum):
     NONE = 0
-    LIVE = 1
-    GREW = 2
-    GROWING = 3
-    UNREACHABLE = 4
+    HANGING = 1
+    LIVE = 2
+    GREW = 3
+    GROWING = 4
+    UNREACHABLE = 5
 
 
 class Verdict(NamedTuple):
@@ -68,10 +69,17 @@ def late_growth(holding: Holding, all_at_end: int) -> int:
     return gain if gain >= min(NOTABLE_BYTES, NOTABLE_SHARE * all_at_end) else 0
 
 
+def only_hangs(holding: Holding) -> bool:
+    """Most of it is lost, but as a part of structures whose heads are elsewhere."""
+    return not holding.heads and 2 * holding.lost_blocks > holding.blocks[-1]
+
+
 def judge(holding: Holding, all_at_end: int) -> Verdict:
     samples = holding.bytes
-    if holding.lost_blocks:
-        return Verdict(Sign.UNREACHABLE, holding.lost_bytes)
+    if holding.heads:
+        return Verdict(Sign.UNREACHABLE, holding.structure_bytes)
+    if only_hangs(holding):
+        return Verdict(Sign.HANGING, holding.lost_bytes)
     if len(samples) == 2 and samples[1] > samples[0]:
         return Verdict(Sign.GREW, (samples[1] - samples[0]) * confidence(holding.blocks[1] - holding.blocks[0]))
     if len(samples) > 2:

@@ -77,6 +77,18 @@ def prefix(make, once):
     return once("prefix", lambda folder: make("install", f"PREFIX={folder}", "FEATURES=GC"))
 
 
+@pytest.fixture
+def shell(prefix, tmp_path):
+    """Runs commands beside app.c, with kheap installed."""
+    env = {"PATH": f"{prefix}/bin:{os.environ['PATH']}", "PKG_CONFIG_PATH": f"{prefix}/lib/pkgconfig", "PYTHONPATH": "",
+           "LEAKS": f"env KHEAP_DUMP=dump LD_PRELOAD={prefix}/lib/libkheap-leaks.so"}
+
+    def run_with(source, commands, **more):
+        (tmp_path / "app.c").write_text(source)
+        return run("sh", "-ec", commands, cwd=tmp_path, env=env, **more)
+    return run_with
+
+
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: run by `make test-extra`, not by `make test`")
 

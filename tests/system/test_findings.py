@@ -6,17 +6,19 @@ from kheap_tools.analysis import Analysis
 from kheap_tools.findings import find, make_site
 from kheap_tools.holdings import Holding
 from kheap_tools.logs import read_log
+from kheap_tools.names import short_name
 from kheap_tools.page import page
 from kheap_tools.progress import Progress
 from kheap_tools.symbols import Frame
 
 
-def site(stack, *blocks, size=72, lost=0):
+def site(stack, *blocks, size=72, lost=0, is_head=True):
     """`stack` is "function:line ...", the innermost first, and `blocks` has a count for each dump."""
     frames = [Frame(name.split(":")[0], "a.c", name.partition(":")[2] or "1", is_foreign=name == "strdup")
               for name in stack.split()]
     sizes = [count * size for count in blocks]
-    return make_site(frames, Holding(sizes, list(blocks), max(sizes), lost * size, lost), [])
+    return make_site(frames, Holding(sizes, list(blocks), max(sizes), lost * size, lost, 0,
+                                     lost * size * is_head, lost * is_head), [])
 
 
 def blamed(*sites):
@@ -49,6 +51,25 @@ def test_a_caller_that_drops_what_others_free():
     parser = [f"get {part} parse" for part in ("string", "number")]
     assert blamed(*(site(f"{stack} careless", 5, lost=5) for stack in parser),
                   *(site(f"{stack} careful", 0) for stack in parser))[0] == "careless"
+
+
+def test_what_only_hangs_has_no_say_and_one_headline_comes_once():
+    assert blamed(site("node parse load", 1, lost=1),
+                  site("node parse parse load", 9, lost=9, is_head=False))[0] == "node"
+    assert blamed(*(site(f"{helper} drop main", 5, lost=5) for helper in ("xmalloc", "xcalloc")),
+                  *(site(f"{helper} keep main", 5) for helper in ("xmalloc", "xcalloc"))) == ["drop", "keep"]
+
+
+@pytest.mark.parametrize("name, short", [
+    ("login(std::string const&)", "login"), ("plain_c", "plain_c"), ("allocate<int>", "allocate"),
+    ("std::vector<int, std::allocator<int> >* a::b<c<d> >::make<e>(void (*)(int)) const [clone .cold]", "a::b::make"),
+    ("(anonymous namespace)::f[abi:cxx11](int)", "f"), ("main::{lambda(int)#1}::operator()(int) const",
+                                                        "main::{lambda#1}::operator()"),
+    ("bool a::operator<(a const&)", "a::operator<"), ("p<q>::operator->() const", "p::operator->"),
+    ("operator new[](unsigned long)", "operator new[]"), ("a::operator bool() const", "a::operator bool"),
+    ("std::ostream& operator<< <int>(std::ostream&, v<int>)", "operator<<"), ("a<(b)", "a<(b)")])
+def test_a_cxx_name_is_shortened(name, short):
+    assert short_name(name) == short
 
 
 @pytest.mark.parametrize("dumps", [2, 3])

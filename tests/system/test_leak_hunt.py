@@ -1,5 +1,4 @@
 """From a leak to its line, the way that docs/observing.md opens with, outside the checkout."""
-import os
 import re
 import shutil
 
@@ -26,16 +25,6 @@ def first_finding(output):
     return re.search(r"Likeliest leaks:\n1\. (.*)\n +(.*)", output).groups()
 
 
-@pytest.fixture
-def shell(prefix, tmp_path):
-    env = {"PATH": f"{prefix}/bin:{os.environ['PATH']}", "PKG_CONFIG_PATH": f"{prefix}/lib/pkgconfig", "PYTHONPATH": ""}
-
-    def run_with(source, commands, **more):
-        (tmp_path / "app.c").write_text(source)
-        return run("sh", "-ec", commands, cwd=tmp_path, env=env, **more)
-    return run_with
-
-
 def test_the_way_is_five_lines_and_two_commands():
     assert len(DECLARATIONS.splitlines()) + len(STATEMENTS.splitlines()) <= 5
     assert len(ON_THE_HOST.splitlines()) == len(ON_BARE_METAL.splitlines()) == 2
@@ -50,6 +39,11 @@ def test_on_the_host(shell, tmp_path, way, flags):
     assert name == f"answer_request (app.c:{LEAK_LINE})" and re.match(verdict, evidence)
     assert output.count("unreachable:") == (way == "one scan") and "malloc" not in output
     assert name in (tmp_path / "heap-report/report.html").read_text().partition("</summary>")[0]
+
+
+def test_the_five_lines_are_cxx_too(shell):
+    source = f"#include <stdio.h>\n{DECLARATIONS}\nint main() {{ for (int i = 0; i < 9; i++) new int; {STATEMENTS} }}"
+    assert first_finding(shell(source, ON_THE_HOST.replace("cc ", "g++ -Wall -Werror ")))[0] == "main (app.c:5)"
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -124,9 +118,8 @@ int main(void) { pthread_t thread; pthread_barrier_init(&ready, NULL, 2); pthrea
 """
 
 
-def test_a_program_that_was_not_changed(shell, prefix):
-    output = shell(THREADS, f"""cc -g -pthread app.c -o app
-        KHEAP_DUMP=dump LD_PRELOAD={prefix}/lib/libkheap-leaks.so ./app; kheap-report dump.*""")
+def test_a_program_that_was_not_changed(shell):
+    output = shell(THREADS, "cc -g -pthread app.c -o app; $LEAKS ./app; kheap-report dump.*")
     name, evidence = first_finding(output)
     assert name == "lose (app.c:9)" and re.match(r"unreachable: [\d,]+ bytes in [78] blocks", evidence)
     assert output.count("unreachable:") == 1
