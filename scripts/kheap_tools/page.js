@@ -1,4 +1,4 @@
-// Sorts the report's tables, and draws the pictures of pictures.py with plotly.
+// Sorts and searches the report's tables, and draws the pictures of pictures.py with plotly.
 "use strict";
 
 const byId = (id) => document.getElementById(id);
@@ -34,6 +34,29 @@ function sortTable(table, head) {
   for (const {row} of rows) body.appendChild(row);
 }
 
+// ---- The search ----
+
+// Every word has to be somewhere in a finding or a row. Its stack counts, even when folded.
+function search(items, text) {
+  const words = text.toLowerCase().split(/\s+/).filter(Boolean);
+  for (const {element, content} of items) element.hidden = !words.every((word) => content.includes(word));
+  const tally = (selector) => `${count(document.querySelectorAll(`${selector}:not([hidden])`).length)} of ` +
+    count(document.querySelectorAll(selector).length);
+  const tables = Array.from(document.querySelectorAll("table"), ({id}) => `${tally(`#${id} tbody tr`)} ${id}`);
+  byId("matches").textContent = `Showing ${[`${tally(".finding")} findings`, ...tables].join(", ")}.`;
+  byId("matches").hidden = !words.length;
+  document.body.classList.toggle("searching", words.length > 0);
+}
+
+function addSearch() {
+  const textOf = (element) => Array.from(element.querySelectorAll("summary, li, td:first-child, .sign"),
+    (part) => part.textContent).join("\n").toLowerCase();
+  const items = Array.from(document.querySelectorAll(".finding, tbody tr"),
+    (element) => ({element, content: textOf(element)}));
+  byId("search").oninput = () => search(items, byId("search").value);
+  byId("search").hidden = false;
+}
+
 // ---- Curves ----
 
 function drawCurves(id, picture, colours) {
@@ -43,10 +66,11 @@ function drawCurves(id, picture, colours) {
   }));
   const few = picture.curves[0].x.length < 12;
   return Plotly.newPlot(id, traces, {
-    height: 260, font: FONT, margin: {l: 70, r: 10, t: 25, b: 45}, showlegend: true,
+    height: 260 + 20 * traces.length, font: FONT, margin: {l: 55, r: 10, t: 25, b: 45}, showlegend: true,
+    legend: {x: 0, y: 1.02, yanchor: "bottom"},
     xaxis: {title: {text: picture.axis}, dtick: few ? 1 : undefined},
     yaxis: {rangemode: "tozero", tickformat: "~s", ticksuffix: "B"},
-  }, OPTIONS);
+  }, {...OPTIONS, displayModeBar: false});
 }
 
 // ---- The flame graph ----
@@ -155,7 +179,7 @@ async function drawMap(packed) {
   let painted = paint(map, [0, map.events], [0, map.top]);
   const colours = ["#fff", colour("freed"), colour("kept"), colour("suspect")];
   const plot = await Plotly.newPlot("map", [{
-    type: "heatmap", ...painted.grid, zmin: 0, zmax: 3, zsmooth: "fast", showscale: false, hoverinfo: "none",
+    type: "heatmap", ...painted.grid, zmin: 0, zmax: 3, zsmooth: false, showscale: false, hoverinfo: "none",
     colorscale: colours.map((shade, fate) => [fate / 3, shade]),
   }], {
     height: 510, font: FONT, margin: {l: 70, r: 10, t: 25, b: 45},
@@ -179,6 +203,7 @@ async function drawMap(packed) {
 
 async function main() {
   for (const head of document.querySelectorAll("th")) head.onclick = () => sortTable(head.closest("table"), head);
+  addSearch();
   const data = JSON.parse(byId("data").textContent);
   if (data) {
     const others = ["#1a5fb4", "#26a269", "#e8710a", "#813d9c"];

@@ -4,7 +4,7 @@ from html import escape
 from pathlib import Path
 from typing import Any, Iterable, Iterator, NamedTuple, Optional
 
-from .analysis import FINDINGS_SHOWN, LABELS, NO_FINDINGS, Analysis, figure
+from .analysis import FINDINGS_SHOWN, LABELS, Analysis, figure
 from .findings import Finding, Site
 from .holdings import Holding
 from .pictures import pictures
@@ -18,7 +18,6 @@ HEAD = """<!DOCTYPE html>
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data: blob:;
   style-src 'unsafe-inline'; script-src 'unsafe-inline' 'unsafe-eval'">
-<title>kheap report</title>
 """
 
 
@@ -49,14 +48,16 @@ def badge(finding: Finding) -> str:
 
 
 def findings_section(analysis: Analysis) -> Iterator[str]:
-    yield '<section id="findings"><h2>Likeliest leaks</h2>'
+    yield '<section id="findings">'
+    if analysis.opening():
+        yield f'<h2 id="opening"{" class=doubt" * bool(analysis.doubts)}>{escape(analysis.opening())}</h2>'
+    if analysis.suspects:
+        yield f"<h2>{analysis.heading}</h2>"
     for index, finding in enumerate(analysis.suspects[:FINDINGS_SHOWN]):
         others = f"<p>The worst of its {len(finding.sites):,} stacks.</p>" if len(finding.sites) > 1 else ""
         yield (f'<details class="finding"{" open" * (index == 0)}><summary>{badge(finding)} '
                f"<b>{escape(str(finding.frame))}</b> <span class=evidence>{escape(analysis.evidence(finding))}</span>"
                f"</summary>{stack_list(finding.worst_first()[0], finding)}{others}</details>\n")
-    if not analysis.suspects:
-        yield f"<p>{NO_FINDINGS}</p>"
     yield f'<p id="summary">{escape(" ".join(analysis.summary()))}</p></section>\n'
 
 
@@ -122,12 +123,15 @@ def picture_sections(analysis: Analysis, data: dict[str, Any]) -> Iterator[str]:
 
 
 def page(analysis: Analysis, plotly: Optional[str]) -> Iterator[str]:
-    yield f"{HEAD}<style>\n{(HERE / 'page.css').read_text(encoding='utf-8')}</style>\n<h1>kheap report</h1>\n"
+    title = escape(f"{analysis.program}: kheap report" if analysis.program else "kheap report")
+    yield f"{HEAD}<title>{title}</title>\n<style>\n{(HERE / 'page.css').read_text(encoding='utf-8')}</style>\n"
+    yield (f'<header><h1>{title}</h1><input id="search" type="search" placeholder="Find a function, file or scope" '
+           'aria-label="Search" hidden></header>\n<p id="matches" role="status" hidden></p>\n')
     yield from findings_section(analysis)
     yield notes("missing", "What is missing", analysis.missing) + notes("advice", "To learn more", analysis.advice)
     data = pictures(analysis) if plotly else None
     if data:
-        yield from picture_sections(analysis, data)
+        yield from ('<section id="pictures">', *picture_sections(analysis, data), "</section>\n")
     if analysis.has_sites and analysis.sites:
         yield from table("sites", ["Site", "Verdict"], site_rows(analysis))
     if analysis.holdings.scopes.keys() - {"no scope"}:

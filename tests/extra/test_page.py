@@ -109,6 +109,8 @@ def test_the_leak_of_the_demo_leads_the_page(make, build, open_page):
     assert re.match(r"unreachable send_reply \(kernel/workloads/leaks.c:\d+\)", first.text)
     assert first.rect["y"] < 150 and "serve_requests" in first.text
 
+    assert page.browser.title == page.texts("h1")[0] == "kernel.elf: kheap report"
+
     stack = page.all("#sites .stack")[1]
     assert not stack.is_displayed()
     page.click("#sites summary", page.texts("#sites summary")[1])
@@ -128,6 +130,43 @@ def test_tables_sort_and_hide_no_row(page_of):
     assert page.texts("#sites summary")[-1] == "site 2"
     page.click("#sites th button", "Site")
     assert page.texts("#sites summary") == sorted(page.texts("#sites summary"))
+
+
+def test_a_search_leaves_what_has_every_word(page_of):
+    page = page_of(LIVES)
+    page.all("#search")[0].send_keys("LIVE site 99")
+    assert page.texts("#sites tr:not([hidden]) summary") == page.texts(".finding:not([hidden]) b") == ["site 99"]
+    assert page.all("#matches")[0].text == "Showing 1 of 5 findings, 1 of 44 sites."
+    page.all("#search")[0].send_keys("\b" * 12)
+    assert not page.all("tr[hidden]") and page.all("#map")[0].is_displayed()
+
+
+# How far to the right the heat map's image has any colour, as a share of the axis; and the page's overhang.
+EXTENTS = """const image = new Image(), done = arguments[0], drawn = document.querySelector("#map image");
+image.onload = () => {
+  const canvas = new OffscreenCanvas(image.width, image.height).getContext("2d");
+  canvas.drawImage(image, 0, 0);
+  const pixels = canvas.getImageData(0, 0, image.width, image.height).data;
+  let right = 0;
+  for (let at = 0; at < pixels.length; at += 4)
+    if (pixels[at + 3] && pixels[at + 2] < 200) right = Math.max(right, at / 4 % image.width + 1);
+  const axis = document.querySelector("#map .nsewdrag").getBoundingClientRect().width;
+  done([right / image.width * drawn.getBoundingClientRect().width / axis, Math.max(
+    ...Array.from(document.querySelectorAll("html, .scroll"), (box) => box.scrollWidth - box.clientWidth))]);
+};
+image.src = drawn.href.baseVal;"""
+
+
+@pytest.mark.parametrize("width", [700, 400])
+def test_the_page_is_whole_in_a_narrow_window(browser, page_of, width):
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride",
+                            {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False})
+    try:
+        page_of(LIVES)
+        reach, overhang = browser.execute_async_script(EXTENTS)
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    assert 0.98 < reach < 1.02 and overhang == 0
 
 
 def test_the_flame_graph_switches(page_of):
@@ -155,16 +194,19 @@ def test_the_map_zooms_and_names_a_block(page_of):
 
 def test_names_stay_text(page_of, tmp_path):
     name = "</script><b>x</b><img src=x onerror=alert(1)>&lt;%{y}"
-    (tmp_path / "app.c").write_text("int main(void) { return 0; }")
+    (tmp_path / "app.c").write_text('#include <stdio.h>\n'
+                                    'void where(void) { printf("%p", __builtin_return_address(0)); }\n'
+                                    "int main(void) { where(); }")
     run("cc", "-no-pie", "app.c", cwd=tmp_path)
-    address = int(re.search(r"(\w+) T main", run("nm", "a.out", cwd=tmp_path))[1], 16) + 1
+    address = int(run("./a.out", cwd=tmp_path), 16)
+    offset = address - int(re.search(r"(\w+) T main", run("nm", "a.out", cwd=tmp_path))[1], 16)
     run("objcopy", "--redefine-sym", f"main={name.replace('=', ':')}", "a.out", cwd=tmp_path)
     page = page_of(f"@kheap1 frame 1 0 {address:x};\n@kheap1 scope 1 0 {name};\n" + event(0, 0, 1, 4096, 4000, 1)
                    + event(1, 0, 1, 8192, 10, 1), "--elf", "a.out")
     function = name.replace("=", ":")
     assert name in page.texts("#scopes td") and function in page.texts("#flame text")
     for selector in (".finding b", "#sites summary", "#trends .legendtext"):
-        assert page.texts(selector) == [f"{function}+0x1"]
+        assert page.texts(selector) == [f"{function}+{offset:#x}"]
     assert function in page.block_at(1, 2000) and not page.all("img")
 
 
