@@ -30,7 +30,9 @@
  * A call that meets a fault, kheap_trim, and those that say so walk the heap with it locked.
  *
  * Features are macros that default to 0. Only the library needs to be compiled with them: no
- * public type depends on one. */
+ * public type depends on one. The collector may need libgcc's division on 32 bits. With any of the
+ * observers a block has 8 more bytes at its end, and kheap_usable_size is the size that was asked
+ * for; on hybrid they cost an aligned block a whole step of its alignment. */
 #ifndef KHEAP_H
 #define KHEAP_H
 
@@ -133,7 +135,9 @@ typedef struct {
      * If it starts where earlier memory ends, a block may lie across the two; with a `release`
      * hook, for up to 256 MiB on end. While grants adjoin, the heap asks only for what its free end
      * lacks. If that one does not adjoin, it is released and the heap asks for the whole block.
-     * Chaos and hybrid may ask before they must, or for more; if refused, they ask for the least.
+     * Chaos and hybrid may ask before they must, or for more: for a block of up to a page, hybrid
+     * adds 1/128 of the heap, at most 64 KiB, or where grants do not adjoin 1/32, at least 16 KiB.
+     * If refused, they ask for the least.
      *
      * While grants do not adjoin, a block of whole pages asks for exactly its size, and becomes
      * that grant; before the first, only one that is aligned to its size does. If the memory is not
@@ -258,7 +262,9 @@ void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, v
  * hybrid knows a freed block by a 64-bit mark in it. If a program copies a freed block's bytes back
  * into the block that it later gets at that address, a call on that block takes a walk to settle
  * the doubt. While another CPU's cache is out of reach, it may be accused of a double free instead,
- * or left out of the statistics. */
+ * or left out of the statistics.
+ *
+ * It never sleeps, so it does not wait for a thread that is still on a stack that it frees. */
 void kheap_free(kheap_t *heap, void *block);
 
 /* Bytes that the caller may use, at least those asked for. 0 for NULL, and after a fault. */
@@ -377,6 +383,12 @@ void kheap_port_irq_restore(uintptr_t state);
  *   - whoever can read freed or uninitialised memory, which gives seals and the key away.
  * Of hybrid's mark only 32 bits then tell a freed block, so one free in 2^32 takes a walk. A back
  * end of your own is covered as far as it is built on the store or the buddies.
+ *
+ * KHEAP_WIPE clears with the heap unlocked and interrupts on.
+ *
+ * KHEAP_GUARD holds back the last 256 freed blocks, up to `quarantine_bytes`. It finds an overflow
+ * at the free, a write after free as the block leaves, and both in kheap_check. It misses a write
+ * that leaves the byte as it was: 0xc7 after a block, 0xd9 in a freed one.
  *
  * KHEAP_POISON marks all of a heap's memory as out of bounds, but for the bytes that the user has
  * asked for and the heap's own state. It turns the guard on, for the bytes after each block and the

@@ -5,7 +5,8 @@
  * plain pointers are safe. Across them, whatever is to live must be reachable from a root. After
  * storing a reference in an object, weak ones too, call kheap_gc_barrier on that object.
  *
- * Bytes include each object's header of four words. docs/collector.md explains the pacing. */
+ * Bytes include each object's header of four words. One object is traced in one step, so split very
+ * large arrays. */
 #ifndef KHEAP_GC_H
 #define KHEAP_GC_H
 
@@ -39,7 +40,16 @@ typedef struct {
     void *target;
 } kheap_gc_weak_t;
 
-/* Factors are in thousandths. */
+/* The pacing is that of the Rust crate gc-arena 0.6, with factors in thousandths.
+ *
+ * After a cycle the arena sleeps until it has allocated max(bytes kept * sleep, min_sleep). What it
+ * allocates beyond that is a debit, and each byte marked, traced, kept, dropped or freed a credit,
+ * at its factor. The debt is their difference: never below 0, and 0 with no objects. It carries
+ * over, unless a whole cycle ran in one call. An object that only weak references reach is marked,
+ * dropped and kept, and freed when none is left.
+ *
+ * The collector keeps up only if mark + trace + keep, drop + free, and mark + drop + keep are each
+ * below 1. */
 #define KHEAP_GC_ONE 1000u
 
 typedef struct {

@@ -9,7 +9,16 @@
  * sets errno to ENOMEM, or to EINVAL for an alignment that is no power of two. memalign takes 0 as
  * 1, and except with picolibc rounds any other such alignment up. posix_memalign returns the number
  * instead. Without a libc there is no errno to set. With newlib and without KHEAP_SMP, each call is
- * inside __malloc_lock. */
+ * inside __malloc_lock.
+ *
+ * libkheap-preload.so has the FEATURES of `make install`. Each of 1,023 threads at a time has a
+ * cache, or of 63 with events; more share one, and their current scope. A block of 256 KiB or more
+ * is a mapping of its own, so a second free of it is a segmentation fault. That size rises to what
+ * the program frees, up to 32 MiB; with the guard, wiping or an observer nothing is mapped. The
+ * heap is trimmed when 8 MiB and a quarter of it have become free. mallopt changes nothing.
+ *
+ * libkheap-leaks.so is that with the scan, scopes, events, C++'s operator new, and stacks of 16
+ * frames, or of `make install SITE_DEPTH=n`. Other macros go in CFLAGS. */
 #ifndef KHEAP_MALLOC_H
 #define KHEAP_MALLOC_H
 

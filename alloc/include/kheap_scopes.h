@@ -31,7 +31,8 @@ typedef struct {
 } kheap_scope_info_t;
 
 /* `name` is copied, cut to fit, and may be NULL. An allocation that would take the scope past
- * `limit` bytes fails; 0 means no limit. KHEAP_INVALID if `parent` is not open, or KHEAP_FULL. */
+ * `limit` bytes fails; 0 means no limit. Harts that allocate at the same instant never pass it, but
+ * may be refused just short of it. KHEAP_INVALID if `parent` is not open, or KHEAP_FULL. */
 kheap_status_t kheap_scope_open(kheap_t *heap, const char *name, kheap_scope_t parent, size_t limit,
                                 kheap_scope_t *scope);
 

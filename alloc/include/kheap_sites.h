@@ -13,7 +13,11 @@
 /* Return addresses in a site. Above 1, all code that may be on the stack needs
  * -fno-omit-frame-pointer, and each stack must start with a frame pointer of 0. An inline port may
  * bound the walk further, by defining KHEAP_PORT_STACK_END(frame) as the end of that frame's stack.
- */
+ * The walk knows the frames of RISC-V, x86 and AArch64; on 32-bit Arm keep the depth at 1.
+ *
+ * A libc usually has no frame pointers. When one of its functions allocates, the function that
+ * called it is missing from the stack; or the stack ends there; or it goes on with false frames,
+ * which use up sites. The walk takes only aligned steps upwards, of at most 64 KiB. */
 #ifndef KHEAP_SITE_DEPTH
 #define KHEAP_SITE_DEPTH 1
 #endif

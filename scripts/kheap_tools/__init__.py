@@ -1,1 +1,2 @@
-"""The host tools of kheap: kheap-report, the trace reader, the benchmarks and the check of layers."""
+"""kheap's host tools. A report goes through `logs`, which reads the records; `history`, which follows the blocks;
+`holdings`, which adds them up by site; `verdicts` and `findings`, which rank and blame; and `page` and `exports`."""

@@ -1,4 +1,7 @@
-"""Follows each block through the events. Times are indices of events."""
+"""Follows each block through the events. Times are indices of events.
+
+Overlapping calls of several harts are in the order of their sequence numbers, so the peak can differ from the heap's
+by those calls."""
 from array import array
 from itertools import count
 from typing import Optional

@@ -1,4 +1,7 @@
-"""Finds the events and dumps of one boot in a serial log, among whatever else is there."""
+"""Finds the events and dumps of one boot in a serial log, among whatever else is there.
+
+Of several boots it takes the first whole event log, or failing that the first with events, and the longest run of
+dumps. The notes give the lines of the rest."""
 import re
 import sys
 from dataclasses import dataclass, field

@@ -1,7 +1,18 @@
 """Reads allocation traces, and packs them for the replay workload.
 
 Usage: traces.py TRACE PACKED. Prints the MiB of RAM that suit the replay, and the least that can
-load it. docs/replay.md describes the input; kernel/workloads/common/packed_trace.h the output.
+load it. kernel/workloads/common/packed_trace.h describes the output.
+
+A file is known by its content: xz or gzip, UTF-8 or UTF-16, any line ends, tabs, upper case, colour codes, blank lines
+and `#` comments. Blocks may be left live. A note counts each thing that is mended or left out:
+
+.rep    An id is any number from 0 that is not live. `r` of one that is not live allocates; to size 0 it frees, and the
+        id then stands for NULL, as -1 does. An `a` or `r` without a size takes the last one given; on a last line with
+        no end it is taken for a cut, unless the header's count includes it.
+mtrace  Failed calls, frees of blocks from before the log, and a first or last line that is cut are left out; but a
+        last line that still reads as a call is kept. An address that is given out twice gets a free in between. The
+        replay stops at a line that two processes have spliced. A splice that reads as a call goes unnoticed, so record
+        a program that forks as docs/replay.md shows.
 """
 import itertools
 import re

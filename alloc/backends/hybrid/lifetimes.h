@@ -1,5 +1,6 @@
 /* Tagged blocks, and at which end of a free block a large one is cut. That is learnt as the heap
- * runs. */
+ * runs: short-lived blocks come from the high end and all others from the low end, so that the
+ * holes of the former merge. */
 #ifndef KHEAP_HYBRID_LIFETIMES_H
 #define KHEAP_HYBRID_LIFETIMES_H
 

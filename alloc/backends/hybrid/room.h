@@ -1,4 +1,9 @@
-/* How much room the heap has. Spans and caches spend memory on speed, and these say how freely. */
+/* How much room the heap has. Spans and caches spend memory on speed, and these say how freely.
+ *
+ *   with plenty   a class gets a span after a few requests, which is for speed;
+ *   fragmented    (much is free, but no wide piece) it gets tagged blocks, and the caches shrink
+ *                 unless there are many CPUs and the heap can grow. That is for the long run;
+ *   otherwise     it gets a span after many, and long slots take holes first: see hybrid.c. */
 #ifndef KHEAP_HYBRID_ROOM_H
 #define KHEAP_HYBRID_ROOM_H
 
