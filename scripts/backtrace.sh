@@ -8,7 +8,8 @@ here=$(dirname "$0")
 
 timeout 60 "$here/riscv-gdb.sh" -nx -batch -ex 'set filename-display absolute' -ex 'set print frame-arguments none' \
     -ex 'set print address off' -ex 'set width 0' -ex "target remote $2" "${@:3}" \
-    -ex 'thread apply all -ascending -c backtrace 24' -ex kill "$1" 2>&1 </dev/null | HERE=$PWD/ awk '
+    -ex 'thread apply all -ascending -c backtrace 24' -ex 'compare-sections -r' \
+    -ex 'output/x *(char (*)[200])&boot_stack' -ex 'echo \n' -ex kill "$1" 2>&1 </dev/null | HERE=$PWD/ awk '
 function short(path) {
     while (sub(/\/[^\/.][^\/]*\/\.\.\//, "/", path)) continue
     return index(path, ENVIRON["HERE"]) == 1 ? substr(path, length(ENVIRON["HERE"]) + 1) : path
@@ -42,7 +43,16 @@ function finish_hart() {
 }
 /^\(More stack frames/ { frames = frames "    ...\n" }
 
+# The stack starts as zeros, and the constants and the code lie below it.
+/^Section .(text|rodata),.*MIS-MATCHED/ { is_overwritten = 1 }
+/^\{.*0x[1-9a-f]/ { has_overflowed = 1 }
+
 END {
     finish_hart()
-    if (found == "") print "No hart is in the code of the kernel: it may have overwritten itself, or its stack."
+    if (has_overflowed)
+        print "The stack has overflowed: look for recursion or a large local, or raise BOOT_STACK_SIZE."
+    else if (is_overwritten)
+        print "The kernel has been overwritten, by a stray pointer or a local too large for the stack."
+    else if (found == "")
+        print "No hart is in the code of the kernel."
 }' >&2

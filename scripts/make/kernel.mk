@@ -55,7 +55,7 @@ $(OBJECT_DIR)/%.o: % | need-$(NEEDS)
 
 $(IMAGE_DIR)/library.o: $(KERNEL_LIBRARY) | need-$(NEEDS)
 	@mkdir -p $(@D)
-	@$(KERNEL_CC) $(call backend_flag,$(ALLOC)) $(BACKEND_INCLUDES) -MMD -MP -c $< -o $@
+	@$(KERNEL_CC) $(call backend_flag,$(ALLOC)) $(BACKEND_INCLUDES) -Wstack-usage=$(BOOT_STACK_SIZE) -MMD -MP -c $< -o $@
 
 $(KERNEL): $(KERNEL_OBJECTS) linker.ld
 	@$(KERNEL_CC) -nostdlib -static -T linker.ld -Wl,--gc-sections,--build-id=none \

@@ -29,7 +29,7 @@ def changed(tmp_path):
 ], ids=["null", "call", "loop"])
 def test_a_crash_or_a_hang_ends_with_its_line(make, changed, mistake, complaint):
     output = make("run", "MEM=8M", "TIMEOUT=3", "SMP=2", changed(f"{ALLOCATING} {mistake}"), ok=False)
-    assert complaint in output and "Halted" not in output
+    assert complaint in output and "Halted" not in output and not re.search("overflowed|overwritten", output)
     assert re.search(rf"Hart \d is in:\n    backend_alloc \(.*/my back end.c:{LINE}\)\n +\| .*5000{CALLERS}", output)
 
 
@@ -37,6 +37,13 @@ def test_a_crash_or_a_hang_ends_with_its_line(make, changed, mistake, complaint)
 def test_so_does_a_loop_that_prints(make, changed):
     output = make("run", "MEM=8M", "TIMEOUT=1", changed('for (;;) kheap_print("still here\\n");'), ok=False)
     assert re.search(rf"(?s)still running.*    backend_alloc \(.*/my back end.c:{LINE}\){CALLERS}", output)
+
+
+@pytest.mark.parametrize("mistake", [
+    "static int depth; volatile size_t kept = size; if (depth++ < 900) backend_alloc(bump, 16, 16); (void)kept;",
+    "volatile char large[20000]; for (size_t i = 0; i < sizeof large; i++) large[i] = 1;"], ids=["deep", "large"])
+def test_a_stack_overflow_is_named(make, changed, mistake):
+    assert "The stack has overflowed" in make("run", "MEM=8M", "TIMEOUT=2", changed(ALLOCATING + mistake), ok=False)
 
 
 def test_a_fault_ends_with_the_call_that_met_it(make, changed):
