@@ -38,7 +38,7 @@ class Analysis:
         symbols = Symbols(elf, log.layout, (address for stack in addresses.values() for address in stack))
         self.stacks = {site: symbols.stack(stack) or [Frame(f"site {site}" if site else "other")]
                        for site, stack in addresses.items()}
-        self.missing = gaps.gaps(holdings) + symbols.problems
+        self.missing = gaps.gaps(holdings) + list(dict.fromkeys(symbols.problems))
         self.doubts = gaps.doubts(holdings, symbols)
         self.advice = gaps.advice(holdings)
         self.is_of_this_build = symbols.is_of_this_build
@@ -53,8 +53,8 @@ class Analysis:
         self.has_sites = any(self.sites) or not holdings.scopes
         self.findings = find(list(self.sites.values()) if self.has_sites else
                              [make_site([Frame(name)], holding, []) for name, holding in holdings.scopes.items()])
-        self.has_lost = any(holding.lost_blocks for holding in holdings.sites.values())
-        self.is_clean = holdings.scanned and not self.has_lost and not self.doubts
+        has_lost = any(holding.lost_blocks for holding in holdings.sites.values())
+        self.is_clean = holdings.scanned and not (holdings.scan_is_old or has_lost or self.doubts)
         self.suspects = list(filter(self.is_suspect, self.findings))
         self.likeliest = first = self.suspects[0] if self.suspects else None
         if first and first.verdict.sign > Sign.LIVE:
@@ -116,7 +116,7 @@ class Analysis:
             facts.append(f"up {figure(holdings.growth(holding), holdings.growth_is_estimate)} {self.growth_period}")
         if sign == Sign.GREW and not holding.at_peak:
             facts.append(f"none {self.peak_name}")
-        if holdings.scanned and sign != Sign.UNREACHABLE:
+        if holdings.scanned and not holdings.scan_is_old and sign != Sign.UNREACHABLE:
             facts.append(f"{'partly ' * bool(holding.lost_blocks)}reachable at the scan")
         return "; ".join(facts)
 

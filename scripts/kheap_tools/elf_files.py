@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 from bisect import bisect_right
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple, Optional
 
@@ -79,6 +80,7 @@ class ElfFile:
         self.starts = [symbol.start for symbol in self.symbols]
         self.image = Image(path, self.machine)
         self.may_misplace_headers = False
+        self.places = cache(self.find_places)
 
     def run(self, tool: str, *options: str, text: str = "", prefix: Optional[str] = None) -> Optional[str]:
         done = subprocess.run([(prefix or self.prefix) + tool, *options, str(self.path.absolute())], input=text,
@@ -101,7 +103,7 @@ class ElfFile:
         covers = index < len(self.symbols) if symbol.size is None else address < symbol.start + symbol.size
         return symbol._replace(name=short_name(symbol.name)) if covers else None
 
-    def places(self, addresses: list[int]) -> dict[int, list[Place]]:
+    def find_places(self, addresses: tuple[int, ...]) -> dict[int, list[Place]]:
         """Several where functions were inlined, the innermost first; none without debugging information."""
         text = "".join(f"{address:#x}\n" for address in addresses)
         output = self.run("addr2line", "-Cafi", "-e", text=text, prefix="llvm-") \

@@ -81,6 +81,7 @@ class EventLog:
     totals: Optional[Totals] = None
     damaged_lines: int = 0
     is_garbled: bool = False
+    lacks_lines: bool = False
     clashes: int = 0
     highest_sequence: int = -1
     first_line: int = 0
@@ -138,6 +139,7 @@ class EventLog:
         self.totals = later.totals if later.rows else later.totals or self.totals
         self.damaged_lines += later.damaged_lines
         self.is_garbled |= later.is_garbled
+        self.lacks_lines |= later.lacks_lines
         self.highest_sequence = max(self.highest_sequence, later.highest_sequence)
         self.last_line = max(self.last_line, later.last_line)
         self.last_event_line = max(self.last_event_line, later.last_event_line)

@@ -78,7 +78,10 @@ def doubts(holdings: Holdings, symbols: Symbols) -> list[str]:
     is_checked = bool(log.dumps) and all("check" in dump.figures for dump in log.dumps) and not log.stream.frames
     if not is_checked and (short := next(filter(symbols.lacks_a_digit, sorted(symbols.unplaced)), None)):
         found.append(f"the address {short:#x} seems to have lost a digit")
-    if log.unstopped_threads and any(holding.lost_blocks for holding in holdings.sites.values()):
+    has_lost = any(holding.lost_blocks for holding in holdings.sites.values())
+    if log.others_have_lost and not has_lost:
+        found.append("blocks are lost in another run of dumps in this file, which is left out")
+    if log.unstopped_threads and has_lost:
         found.append("ptrace could not stop the other threads, so blocks that they hold may be called unreachable")
     return found
 
@@ -90,6 +93,8 @@ def advice(holdings: Holdings) -> list[str]:
         found.append("The log has no call stacks: build the library with KHEAP_SITES.")
     elif deepest == 1 and not any(dump.figure("sites", "depth") > 1 for dump in log.dumps):
         found.append(f"Each stack is one frame, so a helper hides its callers. For more, build with {DEEPER}.")
+    if holdings.scan_is_old:
+        found.append("Blocks have been allocated since the latest scan: scan before the last dump.")
     if holdings.by_dumps and holdings.samples < 3 and not holdings.scanned:
         found.append("To tell a leak from a cache, take three dumps, or scan before one.")
     return found

@@ -142,6 +142,13 @@ class Holdings:
     def growth_is_estimate(self) -> bool:
         return self.events_are_partial and not self.by_dumps
 
+    @property
+    def scan_is_old(self) -> bool:
+        """Whether blocks have been allocated since the first dump that showed the latest scan."""
+        since = [dump.figure("totals", "allocated") for dump in self.log.dumps
+                 if dump.figure("sites", "scans") == self.log.dumps[-1].figure("sites", "scans")]
+        return self.scanned and since[0] != since[-1]
+
     def growth(self, holding: Holding) -> int:
         return holding.bytes[-1] - holding.bytes[self.baseline]
 

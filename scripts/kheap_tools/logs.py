@@ -35,6 +35,7 @@ class Log:
     notes: list[str] = field(default_factory=list)  # what else is in the file, and what is wrong with it
     damage: list[str] = field(default_factory=list, compare=False)  # why its records cannot be trusted
     unstopped_threads: int = 0
+    others_have_lost: bool = False  # the dumps that are left out
 
     def __post_init__(self) -> None:
         self.dumps = self.run.usable()
@@ -197,10 +198,12 @@ class Sorter:
                 self.log_sum += record.sum
 
     def check_stream(self, check: Record) -> None:
-        """The low half counts lines. There are more than it says if another hart was writing some just then."""
+        """The low half counts lines. There are more than it says if another hart was writing some just then, or if
+        the dumps were added to the file later. A long stretch that is lost shows in the sequence."""
         if self.log_sum is not None and "log_sum" in check.fields:
-            excess = self.log_sum - check.fields["log_sum"] & SUM_MASK
-            self.boots.latest().is_garbled |= bool(excess) and not 0 < excess & 0xffff < 0x8000
+            lack, stream = check.fields["log_sum"] - self.log_sum & SUM_MASK, self.boots.latest()
+            stream.is_garbled |= bool(lack) and not lack & 0xffff
+            stream.lacks_lines = 0 < lack & 0xffff < 256
 
     def damage(self, stream: EventLog, run: Run) -> list[str]:
         every_dump = [dump for some in self.runs.all for dump in some.dumps.values()]
@@ -210,7 +213,7 @@ class Sorter:
             return ["lines of the log are damaged"]
         if any(dump.lost_lines or not dump.has_end for dump in run.dumps.values()):
             return ["lines of a dump are missing"]
-        if stream.is_garbled or any(dump.is_garbled for dump in every_dump):
+        if stream.is_garbled or stream.lacks_lines or any(dump.is_garbled for dump in every_dump):
             return ["the log does not match its checksum, so characters or lines have been lost or changed"]
         return []
 
@@ -248,6 +251,8 @@ def read_log(path: Path, heap: Optional[int] = None, progress: Optional[Progress
 
     stream.finish()
     log = Log(stream, run, [], sorter.damage(stream, run), sorter.unstopped_threads)
+    log.others_have_lost = heap is None and any(
+        dump.unreachable.numbers for other in runs if other is not run for dump in other.usable()[-1:])
     if file.flaw:
         log.notes.append(f"{file.flaw.capitalize()}.")
     if damaged:

@@ -148,10 +148,13 @@ def write_all(analysis: Analysis, folder: Path, progress: Progress) -> list[Path
 def status_for_ci(analysis: Analysis) -> int:
     if analysis.doubts:
         return STATUS_CANNOT_TELL
-    if not analysis.holdings.scanned:
-        print("kheap-report: cannot tell whether blocks are lost: the log has no dump after a scan", file=sys.stderr)
+    if any(found.verdict.sign == Sign.UNREACHABLE for found in analysis.suspects):
+        return STATUS_LOST
+    if not analysis.holdings.scanned or analysis.holdings.scan_is_old:
+        print("kheap-report: cannot tell whether blocks are lost: no scan came just before the last dump",
+              file=sys.stderr)
         return STATUS_CANNOT_TELL
-    return STATUS_LOST if any(found.verdict.sign == Sign.UNREACHABLE for found in analysis.suspects) else 0
+    return 0
 
 
 def report(args: argparse.Namespace) -> int:

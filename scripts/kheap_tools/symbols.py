@@ -57,6 +57,7 @@ class Symbols:
         self.frames: dict[int, list[Frame]] = {}
         self.problems: list[str] = []
         self.doubts: list[str] = []
+        self.files: dict[Path, ElfFile] = {}  # a plug-in may have been loaded many times
         self.unplaced = set(addresses)
         self.false_frames: set[int] = set()
         self.code: list[range] = []
@@ -79,7 +80,7 @@ class Symbols:
 
     def open(self, path: Path) -> Optional[ElfFile]:
         try:
-            return ElfFile(path)
+            return self.files.get(path) or self.files.setdefault(path, ElfFile(path))
         except ElfError as error:
             self.problems.append(f"Sites have no names: {error}.")
             return None
@@ -134,7 +135,7 @@ class Symbols:
     def name(self, file: ElfFile, addresses: set[int], bias: int, library: str, is_system: bool) -> set[int]:
         """Returns those that it could name. A return address is past the call, so one byte is taken off."""
         calls = {address: call for address in addresses if (call := file.code_address(address) - bias - 1) >= 0}
-        places, named = file.places(sorted(calls.values())), set()
+        places, named = file.places(tuple(sorted(calls.values()))), set()
         for address, call in calls.items():
             if call in places:
                 frames = [Frame(place.function, short_path(place.path), place.line,

@@ -78,6 +78,27 @@ def test_no_lost_character_changes_the_answer_unnoticed(report):
     assert noticed > 350
 
 
+def dump(number, heap, allocated, scans, lost=""):
+    return "".join(f"@kheap-dump1 #{number} {record};\n" for record in (
+        f"begin heap={heap}", f"totals bytes={allocated} blocks=1 allocated={allocated}",
+        f"sites capacity=8 depth=1 overflowed=0 scans={scans}", f"site id=1 bytes={allocated} blocks=1{lost} at=0x10",
+        "end lines=5"))
+
+
+def test_nothing_is_lost_only_by_a_fresh_scan_of_the_only_run(report):
+    assert report(dump(1, 1, 8, 1) + dump(2, 1, 9, 2))[0].startswith("Nothing is lost")
+    assert not any("Nothing is lost" in line or "reachable at the scan" in line
+                   for line in report(dump(1, 1, 8, 1) + dump(2, 1, 9, 1))[:4])
+    child = dump(1, 1, 8, 1, " unreachable_bytes=8 unreachable_blocks=1")
+    assert report(dump(1, 1, 8, 1) + child)[0].startswith("Cannot tell: blocks are lost in another run")
+
+
+def test_dumps_that_were_added_after_a_long_event_log_raise_no_alarm(report):
+    text = STORED["both-v2"]
+    first = text.index("@kheap-dump1 #1 begin")
+    assert report(text[:first] + "@kheap1 reserved 0 1;\n" * 40000 + text[first:])[0] == "Likeliest leaks:"
+
+
 @pytest.fixture(scope="module")
 def linked(once):
     """Builds a program that has the library in it, and so no build's identity in its log."""
