@@ -1,5 +1,5 @@
 /* With sites or the guard: C++'s operator new, by its mangled names. The runtime's own has no frame
- * pointer, and would hide its caller. Its operator delete calls free, and so serves as it is. */
+ * pointer, and would hide its caller. Operator delete is here so that the two always match. */
 #define _GNU_SOURCE
 #include <kheap_malloc.h>
 
@@ -21,6 +21,7 @@
 
 /* The forms differ only in how many of these they take. */
 typedef void *new_fn(size_t size, size_t align_or_tag, const void *tag);
+typedef void delete_fn(void *block, size_t second, size_t third);
 
 static void *take(size_t size, size_t align, void *caller)
 {
@@ -29,52 +30,88 @@ static void *take(size_t size, size_t align, void *caller)
     return heap ? kheap_alloc_for(heap, size, max_size(align, GRAIN), caller) : NULL;
 }
 
-/* That calls the new-handler, and throws. A plug-in's runtime is in no later object. */
-static new_fn *runtimes_own(const char *name)
+/* Where a call would have gone without this library. A plug-in's runtime is in no later object. */
+static void *next_named(const char *name)
 {
     const char *runtimes[] = {"libstdc++.so.6", "libc++abi.so.1"};
-    new_fn *found;
-    *(void **)&found = dlsym(RTLD_NEXT, name);
+    void *found = dlsym(RTLD_NEXT, name);
     for (size_t nth = 0; !found && nth < 2; nth++) {
         void *runtime = dlopen(runtimes[nth], RTLD_LAZY | RTLD_NOLOAD);
-        *(void **)&found = runtime ? dlsym(runtime, name) : NULL;
+        found = runtime ? dlsym(runtime, name) : NULL;
     }
     if (!found) {
-        complain("out of memory, and no C++ runtime has ", name);
+        complain("no C++ runtime has ", name);
         abort();
     }
     return found;
 }
 
-new_fn new_plain __asm__("_Znw" SIZE), new_aligned __asm__("_Znw" SIZE ALIGN);
-
-/* If the program has its own plain form, the others have to go through that. */
-static bool is_replaced(bool aligned)
+static void *object_of(const void *symbol)
 {
-    static new_fn *_Atomic in_force[2];
-    if (!in_force[aligned]) {
-        new_fn *first;
-        *(void **)&first = dlsym(RTLD_DEFAULT, aligned ? "_Znw" SIZE ALIGN : "_Znw" SIZE);
-        in_force[aligned] = first;
-    }
-    return in_force[aligned] != (aligned ? new_aligned : new_plain);
+    Dl_info info;
+    return symbol && dladdr(symbol, &info) ? info.dli_fbase : NULL;
 }
 
-#define DEFINE_NEW(function, name, is_aligned, is_plain)                                           \
+/* If the program or one of its libraries has a form of its own, all calls are passed on. */
+static bool is_replaced(void)
+{
+    static _Atomic enum { UNKNOWN, NO, YES } answer;
+    static const char *const names[] = {"_Znw" SIZE, "_Zna" SIZE, "_Znw" SIZE ALIGN, "_ZdlPv",
+                                        "_ZdlPv" ALIGN};
+    if (answer == UNKNOWN) {
+        void *ours = object_of(names),
+             *runtime = object_of(dlsym(RTLD_NEXT, "_ZSt15get_new_handlerv"));
+        bool found = false;
+        for (size_t nth = 0; nth < sizeof names / sizeof *names; nth++) {
+            void *next = object_of(dlsym(RTLD_NEXT, names[nth]));
+            found |=
+                object_of(dlsym(RTLD_DEFAULT, names[nth])) != ours || (next && next != runtime);
+        }
+        answer = found ? YES : NO;
+    }
+    return answer == YES;
+}
+
+#define NEXT(type, name)                                                                           \
+    static void *_Atomic found;                                                                    \
+    type *next; /* NOLINT(bugprone-macro-parentheses) */                                           \
+    *(void **)&next = found ? found : (found = next_named(name))
+
+/* On a failure it is the runtime that calls the new-handler, and throws. */
+#define DEFINE_NEW(function, name, is_aligned)                                                     \
     new_fn function __asm__(name);                                                                 \
     void *function(size_t size, size_t align, const void *tag)                                     \
     {                                                                                              \
-        bool serves = (is_plain) || !is_replaced(is_aligned);                                      \
-        void *block = serves ? take(size, (is_aligned) ? align : GRAIN, wrappers_caller()) : NULL; \
-        return block ? block : runtimes_own(name)(size, align, tag);                               \
+        void *block =                                                                              \
+            is_replaced() ? NULL : take(size, (is_aligned) ? align : GRAIN, wrappers_caller());    \
+        if (block)                                                                                 \
+            return block;                                                                          \
+        NEXT(new_fn, name);                                                                        \
+        return next(size, align, tag);                                                             \
     }
 
-DEFINE_NEW(new_plain, "_Znw" SIZE, false, true)
-DEFINE_NEW(new_array, "_Zna" SIZE, false, false)
-DEFINE_NEW(new_nothrow, "_Znw" SIZE NOTHROW, false, false)
-DEFINE_NEW(new_array_nothrow, "_Zna" SIZE NOTHROW, false, false)
-DEFINE_NEW(new_aligned, "_Znw" SIZE ALIGN, true, true)
-DEFINE_NEW(new_aligned_array, "_Zna" SIZE ALIGN, true, false)
-DEFINE_NEW(new_aligned_nothrow, "_Znw" SIZE ALIGN NOTHROW, true, false)
-DEFINE_NEW(new_aligned_array_nothrow, "_Zna" SIZE ALIGN NOTHROW, true, false)
+#define DEFINE_DELETE(function, name)                                                              \
+    delete_fn function __asm__(name);                                                              \
+    void function(void *block, size_t second, size_t third)                                        \
+    {                                                                                              \
+        if (!is_replaced()) {                                                                      \
+            free(block);                                                                           \
+            return;                                                                                \
+        }                                                                                          \
+        NEXT(delete_fn, name);                                                                     \
+        next(block, second, third);                                                                \
+    }
+
+/* The letters tell objects from arrays. */
+#define DEFINE_ALL(kind, new_letter, delete_letter, align, is_aligned)                             \
+    DEFINE_NEW(new_##kind, "_Zn" new_letter SIZE align, is_aligned)                                \
+    DEFINE_NEW(new_nothrow_##kind, "_Zn" new_letter SIZE align NOTHROW, is_aligned)                \
+    DEFINE_DELETE(delete_##kind, "_Zd" delete_letter "Pv" align)                                   \
+    DEFINE_DELETE(delete_sized_##kind, "_Zd" delete_letter "Pv" SIZE align)                        \
+    DEFINE_DELETE(delete_nothrow_##kind, "_Zd" delete_letter "Pv" align NOTHROW)
+
+DEFINE_ALL(object, "w", "l", "", false)
+DEFINE_ALL(array, "a", "a", "", false)
+DEFINE_ALL(aligned_object, "w", "l", ALIGN, true)
+DEFINE_ALL(aligned_array, "a", "a", ALIGN, true)
 #endif

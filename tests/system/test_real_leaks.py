@@ -70,6 +70,15 @@ def test_new_fails_and_is_replaced_as_the_standard_says(shell):
             return 1; }""", f"{CXX}; $LEAKS ./app; {CXX} -DOWN; $LEAKS ./app own")
 
 
+def test_a_library_may_replace_new_and_delete(shell, tmp_path):
+    (tmp_path / "pool.cc").write_text("""#include <cstdlib>
+        int pooled;
+        void *operator new(std::size_t size) { pooled++; return (char *)malloc(size + 16) + 16; }
+        void operator delete(void *block) noexcept { pooled += 10; free((char *)block - 16); }""")
+    shell("extern int pooled; int main() { delete new int; delete[] new int[3]; return pooled != 22; }",
+          f"g++ -shared -fPIC pool.cc -o pool.so; {CXX} ./pool.so; $LEAKS ./app")
+
+
 TREE = f"""#include <stdlib.h>
 #include <string.h>
 struct node {{ struct node *child[2]; char *name; }};
