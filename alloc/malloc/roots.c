@@ -31,7 +31,8 @@ static bool mapping_as_root(const char *line, kheap_root_t *root)
 /* Returns how many there are, or 0 if it cannot tell. stdio would allocate. */
 OUTLINE size_t list_mappings(kheap_root_t *roots, size_t capacity)
 {
-    int file = open("/proc/self/maps", O_RDONLY);
+    int file = open("/proc/thread-self/maps", O_RDONLY); /* the first thread may have ended */
+    file = file < 0 ? open("/proc/self/maps", O_RDONLY) : file;
     if (file < 0)
         return 0;
     char chunk[512], line[128];

@@ -1,6 +1,6 @@
 /* A thread may block every signal, so it is stopped by ptrace. No thread can trace its own process:
  * the tracer is another, which shares the memory. It also shares its parent's thread variables, and
- * so makes only system calls. */
+ * so takes no lock. */
 #define _GNU_SOURCE
 #include "stop.h"
 
@@ -11,12 +11,12 @@ size_t unstopped_threads;
 #if KHEAP_SCAN
 #include <dirent.h>
 #include <elf.h>
-#include <errno.h>
 #include <fcntl.h>
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdatomic.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <sys/prctl.h>
@@ -51,6 +51,10 @@ static THREAD_LOCAL struct tracer {
     struct thread thread[];
 } * tracer;
 
+/* The process of the one thread that is between the two, or 0. After a fork it is another's, and so
+ * free. */
+static _Atomic pid_t turn;
+
 /* A handler would run while the other threads stand still. */
 static THREAD_LOCAL sigset_t usual_mask;
 
@@ -69,12 +73,24 @@ static void read_registers(pid_t id, uintptr_t set, void *to, size_t size)
     ptrace(PTRACE_GETREGSET, id, set, &(struct iovec){to, size});
 }
 
+/* Its state is the letter after its name, which is in brackets. */
+static bool is_zombie(pid_t id)
+{
+    char text[128] = {0};
+    snprintf(text, sizeof text, "%d/stat", (int)id);
+    long file = syscall(SYS_openat, tracer->tasks, text, O_RDONLY);
+    bool is_read = syscall(SYS_read, file, text, sizeof text - 1) > 0;
+    syscall(SYS_close, file);
+    const char *name_end = strrchr(text, ')');
+    return !is_read || (name_end && (name_end[2] == 'Z' || name_end[2] == 'X'));
+}
+
 /* One that has ended meanwhile is as good as stopped. */
 static void stop(struct thread *thread)
 {
     int status = 0;
     bool is_seized = !ptrace(PTRACE_SEIZE, thread->id, 0, 0);
-    if (!is_seized && errno != ESRCH)
+    if (!is_seized && !is_zombie(thread->id))
         return;
     tracer->stopped++;
     if (!is_seized || ptrace(PTRACE_INTERRUPT, thread->id, 0, 0) ||
@@ -141,7 +157,7 @@ static bool run_tracer(void)
         return false;
     prctl(PR_SET_PTRACER, tracer->id); /* for Yama */
 
-    /* So that no thread stops with a lock that the scan needs, and no two stop each other. */
+    /* So that no thread stops with a lock that the scan needs. */
     uintptr_t state = kheap_port_irq_save();
     threads_lock_heap();
     tracer->stage = STOPPING;
@@ -172,6 +188,8 @@ void stop_threads(void)
     sigset_t all;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &usual_mask);
+    while (atomic_exchange(&turn, getpid()) == getpid())
+        nap();
 
     struct stat folder; /* it has a link for each thread, and two more */
     int tasks = open("/proc/self/task", O_RDONLY | O_CLOEXEC);
@@ -189,9 +207,10 @@ void resume_threads(void)
         munmap(tracer, tracer_size(tracer->capacity));
         tracer = NULL;
     }
-    pthread_sigmask(SIG_SETMASK, &usual_mask, NULL);
     if (unstopped_threads)
         complain("ptrace could not stop the other threads, so the scan may accuse their blocks",
                  "");
+    turn = 0;
+    pthread_sigmask(SIG_SETMASK, &usual_mask, NULL);
 }
 #endif

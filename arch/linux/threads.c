@@ -6,9 +6,11 @@
 #include <kheap_malloc.h>
 #include <kheap_scopes.h>
 
+#include <alloca.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
+#include <string.h>
 
 #include "port.h"
 
@@ -55,9 +57,30 @@ bool threads_put_off_signal(int number)
     return locks_held;
 }
 
+/* glibc keeps the top of a stack for the next thread, and what is left there would be a root of a
+ * scan. */
+__attribute__((noinline)) static void wipe_dead_stack(void)
+{
+    const size_t kept = (size_t)32 << 10, margin = (size_t)8 << 10;
+    pthread_attr_t attributes;
+    void *bottom;
+    size_t size;
+    if (pthread_getattr_np(pthread_self(), &attributes))
+        return;
+    pthread_attr_getstack(&attributes, &bottom, &size);
+    pthread_attr_destroy(&attributes);
+    size_t room = (uintptr_t)&size - (uintptr_t)bottom;
+    if (room > margin && room < size) {
+        size = room - margin < kept ? room - margin : kept;
+        explicit_bzero(alloca(size), size);
+    }
+}
+
 static void end_thread(void *unused)
 {
     (void)unused;
+    if (KHEAP_SCAN)
+        wipe_dead_stack();
 #if KHEAP_SCOPES
     kheap_scope_enter(kheap_malloc_heap(), KHEAP_NO_SCOPE); /* for the next to have this number */
 #endif
