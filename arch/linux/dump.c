@@ -1,8 +1,4 @@
-/* With an observer on: the dump that KHEAP_DUMP asks for, at exit or when the process is told to
- * stop.
- *
- * A signal that would end it is caught for that. The program is not to notice, so our handler
- * stands in wherever it asks for the default, and is reported to it as the default. */
+/* With an observer on: the dump that KHEAP_DUMP asks for. */
 #define _GNU_SOURCE
 #include <kheap_log.h>
 #include <kheap_malloc.h>
@@ -16,9 +12,10 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/auxv.h>
-#include <sys/syscall.h>
 
 #include "complain.h"
+#include "dump.h"
+#include "pages.h"
 #include "port.h"
 #include "stop.h"
 
@@ -28,13 +25,8 @@
 static char setting[PATH_MAX];
 static char first_folder[PATH_MAX];
 
-/* The process that this memory belongs to, which a child of vfork is not. */
-static pid_t owner;
 static atomic_bool has_begun, has_ended;
 static THREAD_LOCAL bool is_dumping;
-
-/* NOLINTNEXTLINE(bugprone-reserved-identifier): glibc's other name for it */
-int __sigaction(int number, const struct sigaction *action, struct sigaction *before);
 
 static void write_to_file(void *file, const char *text, size_t length)
 {
@@ -74,11 +66,17 @@ static void write_dump(const char *name)
 }
 
 /* A thread that comes second waits, or it would end the process under the first. */
-__attribute__((destructor)) static void dump_once(void)
+__attribute__((destructor)) void dump_once(void)
 {
     const char *name = secure_getenv("KHEAP_DUMP");
     name = name || !*setting ? name : setting + strlen(VARIABLE);
-    if (!name || !*name || is_dumping || !kheap_malloc_heap())
+    if (!name || !*name || is_dumping)
+        return;
+    if (pages_is_making_heap || threads_put_off_signal(0)) {
+        complain("no dump: the process was ended by a signal that interrupted the heap", "");
+        return;
+    }
+    if (!kheap_malloc_heap())
         return;
     sigset_t all, before;
     sigfillset(&all);
@@ -93,57 +91,8 @@ __attribute__((destructor)) static void dump_once(void)
     pthread_sigmask(SIG_SETMASK, &before, NULL);
 }
 
-static void dump_and_die(int number)
-{
-    if (threads_put_off_signal(number))
-        return;
-    if (getpid() == owner)
-        dump_once();
-    __sigaction(number, &(struct sigaction){.sa_handler = SIG_DFL}, NULL);
-    raise(number);
-}
-
-static bool is_watched(int number)
-{
-    return *setting && (number == SIGINT || number == SIGTERM || number == SIGHUP);
-}
-
-/* A handler of the program's may end it so. Its signal is then blocked. */
-void _exit(int status)
-{
-    sigset_t blocked;
-    pthread_sigmask(SIG_BLOCK, NULL, &blocked);
-    bool is_stopping = false;
-    for (int number = 1; number <= SIGTERM; number++)
-        is_stopping |= is_watched(number) && sigismember(&blocked, number) && getpid() == owner;
-    if (is_stopping && threads_put_off_signal(0))
-        complain("no dump: _exit was called by a handler that interrupted the heap", "");
-    else if (is_stopping)
-        dump_once();
-    for (;;)
-        syscall(SYS_exit_group, status);
-}
-
-int sigaction(int number, const struct sigaction *action, struct sigaction *before)
-{
-    const struct sigaction ours = {.sa_handler = dump_and_die, .sa_flags = SA_RESTART};
-    bool stands_in = is_watched(number) && action && action->sa_handler == SIG_DFL;
-    int status = __sigaction(number, stands_in ? &ours : action, before);
-    if (!status && before && before->sa_handler == dump_and_die)
-        *before = (struct sigaction){.sa_handler = SIG_DFL};
-    return status;
-}
-
-sighandler_t signal(int number, sighandler_t handler)
-{
-    sighandler_t before =
-        ssignal(number, is_watched(number) && handler == SIG_DFL ? dump_and_die : handler);
-    return before == dump_and_die ? SIG_DFL : before;
-}
-
 static void start_afresh(void)
 {
-    owner = getpid();
     has_begun = has_ended = is_dumping = false;
 }
 
@@ -152,7 +101,6 @@ __attribute__((constructor)) static void prepare_dump(int count, char **argument
                                                       char **environment)
 {
     (void)count, (void)arguments;
-    start_afresh();
     pthread_atfork(NULL, NULL, start_afresh);
     if (!getcwd(first_folder, sizeof first_folder))
         *first_folder = '\0';
@@ -161,10 +109,7 @@ __attribute__((constructor)) static void prepare_dump(int count, char **argument
             make_absolute(setting, sizeof setting, VARIABLE, *entry + strlen(VARIABLE));
             *entry = *setting ? setting : *entry; /* for children, wherever they start */
         }
-    for (int number = 1; number <= SIGTERM; number++) {
-        struct sigaction action;
-        if (is_watched(number) && !sigaction(number, NULL, &action))
-            sigaction(number, &action, NULL);
-    }
+    if (*setting)
+        watch_signals();
 }
 #endif

@@ -41,6 +41,7 @@
 #define HEADROOM ((uintptr_t)1 << (sizeof(void *) > 4 ? 38 : 29))
 
 atomic_size_t mapping_threshold = (size_t)256 << 10, mapped_bytes;
+THREAD_LOCAL volatile bool pages_is_making_heap;
 static atomic_size_t next_grant; /* only a hint */
 
 static void *map_pages(void *context, size_t needed, size_t *granted)
@@ -80,6 +81,7 @@ static void report_fault(void *context, const kheap_fault_t *fault)
 
 kheap_t *kheap_malloc_make_heap(void)
 {
+    pages_is_making_heap = true;
     size_t size;
     void *memory = map_pages(NULL, FIRST_GRANT, &size);
     kheap_config_t config = {.grow = map_pages,
@@ -88,7 +90,9 @@ kheap_t *kheap_malloc_make_heap(void)
                              .scope_capacity = KHEAP_MALLOC_SCOPES,
                              .site_capacity = KHEAP_MALLOC_SITES,
                              .event_capacity = KHEAP_MALLOC_EVENTS};
-    return memory ? kheap_create(memory, size, &config) : NULL;
+    kheap_t *heap = memory ? kheap_create(memory, size, &config) : NULL;
+    pages_is_making_heap = false;
+    return heap;
 }
 
 /* Two threads may race here, which at worst trims once too often. */

@@ -7,11 +7,16 @@
 #include <kheap_malloc.h>
 #include <stdatomic.h>
 
+#include "port.h"
+
 #pragma GCC visibility push(hidden)
 
 /* Blocks this long are mapped. It rises to what the program keeps freeing, up to 32 MiB. */
 extern atomic_size_t mapping_threshold;
 extern atomic_size_t mapped_bytes;
+
+/* For a signal's handler, which would wait for that for ever. */
+extern THREAD_LOCAL volatile bool pages_is_making_heap;
 
 /* The start of a mapping, just before its block. */
 struct mapping {

@@ -103,7 +103,7 @@ def test_a_program_without_a_leak_is_told_so_first(shell):
     assert output.startswith(CLEAN) and "\n1. " not in output
     output = shell("", "sed -i '/ check /d; s/ scans=1//; s/lines=.*;/lines=1;/' dump.*; "
                    "kheap-report dump.* --fail-on-leak || echo status $?")
-    assert "no dump after a scan" in output and output.endswith("status 4\n")
+    assert "no scan came" in output and output.endswith("status 4\n")
 
 
 WAITING = """#include <poll.h>
@@ -132,6 +132,28 @@ def test_threads_that_cannot_be_stopped_are_owned_up_to(shell, tmp_path):
     assert re.match(r"kheap: ptrace could not stop .*\nCannot tell: ptrace could not stop the other threads", output)
 
 
+def test_threads_that_have_ended_hide_nothing_even_the_first(shell):
+    output = shell("""#include <pthread.h>
+        #include <stdlib.h>
+        #include <unistd.h>
+        static void lose(void) { void *volatile padding[99], *volatile block = padding[0] = malloc(40); }
+        static void *work(void *unused) { lose(); return NULL; }
+        static void *last(void *unused) { usleep(100000); exit(0); }
+        int main(void) { pthread_t one, other; pthread_create(&one, NULL, work, NULL);
+            pthread_create(&other, NULL, last, NULL); pthread_join(one, NULL); pthread_exit(NULL); }""",
+                   f"{CC}; {REPORT}")
+    assert output.startswith("Likeliest") and findings(output) == [("lose (app.c:4)", "40 bytes in 1 block")]
+
+
+def test_two_threads_may_scan_at_once(shell):
+    assert not shell("""#include <kheap_malloc.h>
+        #include <pthread.h>
+        static void *scan(void *unused) { for (int i = 0; i < 15; i++) kheap_malloc_scan(); return NULL; }
+        int main(void) { pthread_t other; pthread_create(&other, NULL, scan, NULL); scan(NULL);
+            return pthread_join(other, NULL); }""",
+                     f"{CC} $(pkg-config --cflags --libs kheap-leaks); timeout -s KILL 60 ./app")
+
+
 DAEMON = f"""#include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -139,20 +161,22 @@ DAEMON = f"""#include <pthread.h>
 #include <unistd.h>
 static void *churn(void *unused) {{ for (;;) free(malloc(20000)); }}
 static void quit(int number) {{ _exit(number); }}
-static void again(int number) {{ signal(number, SIG_DFL); raise(number); }}
+static void again(int number) {{ raise(number); }}
 {WIPE}int main(int count, char **words) {{
     int number = atoi(words[1]), status; pid_t daemon = fork();
-    if (daemon) {{ usleep(200000); kill(daemon, number); waitpid(daemon, &status, 0);
-                  _exit(status != (*words[2] == 'q' ? number << 8 : number)); }}
-    if (signal(number, *words[2] == 'q' ? quit : *words[2] == 'a' ? again : SIG_DFL) != SIG_DFL || chdir("/")) abort();
+    if (daemon) {{ usleep(300000); kill(daemon, number); waitpid(daemon, &status, 0);
+                  _exit(status != (*words[2] == 'q' || *words[2] == 'e' ? number << 8 : number)); }}
+    if (__sysv_signal(number, HANDLER) != SIG_DFL || signal(SIGHUP, quit) != SIG_DFL || chdir("/")) abort();
     (void)!malloc(77); wipe();
-    pthread_create(&(pthread_t){{0}}, NULL, churn, NULL); *words[2] == 'q' ? pause() : !churn(NULL); }}"""
+    pthread_create(&(pthread_t){{0}}, NULL, churn, NULL); churn(NULL); }}"""
 
 
 @pytest.mark.parametrize("number, handler", [
-    (signal.SIGINT, "default"), (signal.SIGTERM, "default"), (signal.SIGTERM, "quit"), (signal.SIGTERM, "again")])
+    (signal.SIGINT, "SIG_DFL"), *((signal.SIGTERM, handler) for handler in ("SIG_DFL", "quit", "exit", "again"))])
 def test_a_stopped_daemon_leaves_its_dump_where_it_was_asked_for(shell, number, handler):
-    output = shell(DAEMON, f"{CC}; env --default-signal $LEAKS ./app {number:d} {handler}; kheap-report dump.*")
+    """Its threads are mostly inside the heap's lock."""
+    output = shell(DAEMON, f"""{CC} -DHANDLER={handler}
+        timeout -s KILL 60 env --default-signal $LEAKS ./app {number:d} {handler}; kheap-report dump.*""")
     assert findings(output) == [("main (app.c:15)", "77 bytes in 1 block")]
 
 

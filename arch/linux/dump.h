@@ -1,0 +1,12 @@
+/* The dump that KHEAP_DUMP asks for, at exit or when the process is told to stop. */
+#ifndef PRELOAD_DUMP_H
+#define PRELOAD_DUMP_H
+
+#pragma GCC visibility push(hidden)
+void dump_once(void);
+
+/* From now on a signal that stops the process leads to the dump. */
+void watch_signals(void);
+#pragma GCC visibility pop
+
+#endif
