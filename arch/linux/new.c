@@ -46,6 +46,14 @@ static void *next_named(const char *name)
     return found;
 }
 
+static void *next_once(void *_Atomic *known, const char *name)
+{
+    void *found = *known;
+    if (!found)
+        *known = found = next_named(name);
+    return found;
+}
+
 static void *object_of(const void *symbol)
 {
     Dl_info info;
@@ -72,11 +80,6 @@ static bool is_replaced(void)
     return answer == YES;
 }
 
-#define NEXT(type, name)                                                                           \
-    static void *_Atomic found;                                                                    \
-    type *next; /* NOLINT(bugprone-macro-parentheses) */                                           \
-    *(void **)&next = found ? found : (found = next_named(name))
-
 /* On a failure it is the runtime that calls the new-handler, and throws. */
 #define DEFINE_NEW(function, name, is_aligned)                                                     \
     new_fn function __asm__(name);                                                                 \
@@ -86,7 +89,9 @@ static bool is_replaced(void)
             is_replaced() ? NULL : take(size, (is_aligned) ? align : GRAIN, wrappers_caller());    \
         if (block)                                                                                 \
             return block;                                                                          \
-        NEXT(new_fn, name);                                                                        \
+        static void *_Atomic known;                                                                \
+        new_fn *next;                                                                              \
+        *(void **)&next = next_once(&known, name);                                                 \
         return next(size, align, tag);                                                             \
     }
 
@@ -98,7 +103,9 @@ static bool is_replaced(void)
             free(block);                                                                           \
             return;                                                                                \
         }                                                                                          \
-        NEXT(delete_fn, name);                                                                     \
+        static void *_Atomic known;                                                                \
+        delete_fn *next;                                                                           \
+        *(void **)&next = next_once(&known, name);                                                 \
         next(block, second, third);                                                                \
     }
 
