@@ -134,10 +134,12 @@ def test_tables_sort_and_hide_no_row(page_of):
 
 def test_a_search_leaves_what_has_every_word(page_of):
     page = page_of(LIVES)
-    page.all("#search")[0].send_keys("LIVE site 99")
+    page.all("#search")[0].send_keys("GREW site 99")
     assert page.texts("#sites tr:not([hidden]) summary") == page.texts(".finding:not([hidden]) b") == ["site 99"]
     assert page.all("#matches")[0].text == "Showing 1 of 5 findings, 1 of 44 sites."
-    page.all("#search")[0].send_keys("\b" * 12)
+    page.all("#search")[0].send_keys(" live")
+    assert page.all("#matches")[0].text == "Showing 0 of 5 findings, 0 of 44 sites."
+    page.all("#search")[0].send_keys("\b" * 17)
     assert not page.all("tr[hidden]") and page.all("#map")[0].is_displayed()
 
 
