@@ -43,7 +43,8 @@ def test_chaos_ends_within_a_round_of_the_limit(make, memory):
     rounds, limit = score(on_metal("run", "--locked", env={"MEM": memory}))
     assert limit - 1 <= rounds <= limit
     # The kernel is the smaller program, by less than a round's memory.
-    assert score(make("run", f"MEM={memory}"))[1] - limit in (0, 1)
+    kernels_limit = re.search(r"\nRounds: \d+ \(limit (\d+)\)\n", make("run", f"MEM={memory}"))[1]
+    assert int(kernels_limit) - limit in (0, 1)
 
 
 def test_the_supervisor_port_runs_the_default_back_end():
