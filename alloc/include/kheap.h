@@ -9,13 +9,13 @@
  *                          allocating   an allocation that grows the heap,   interrupts off,
  *                          or freeing   takes memory back, renews a table       at a time
  *                                                    or fails
- *   tlsf                       800      45,000, and 13,000 a call of `grow`      16,000
+ *   tlsf                       800      51,000, and 13,000 a call of `grow`      16,000
  *   hybrid, fast path          190
  *   hybrid                   1,500                   30,000                      12,000
  *   hybrid, many CPUs        2,500                   30,000                      12,000
  *
- * The first two rows are the longest paths through the code; the others are above the dearest call
- * that a hostile search finds. docs/testing.md has the limits of both.
+ * The first two rows are the longest paths through the code of GCC 12 or 14; the others are above
+ * the dearest call that a hostile search finds. docs/testing.md has the limits of both.
  *
  * Before it fails, hybrid takes back what is idle, and then the unused pages of sparse spans, in a
  * fixed number of steps. If those are not enough it gives NULL, and the next such call goes on from
