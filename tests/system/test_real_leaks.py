@@ -106,16 +106,17 @@ def test_a_program_without_a_leak_is_told_so_first(shell):
     assert "no scan came" in output and output.endswith("status 4\n")
 
 
-WAITING = """#include <poll.h>
-#include <pthread.h>
+# It waits in syscall(), as the poll() of newer C libraries saves the registers on the stack.
+WAITING = """#include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 static pthread_barrier_t ready;
 __attribute__((noinline)) WIPE
 static void *serve(void *unused) { sigset_t all; sigfillset(&all); pthread_sigmask(SIG_BLOCK, &all, NULL);
     char *buffer = malloc(999); wipe(); pthread_barrier_wait(&ready); wipe();
-    while (poll(NULL, 0, -1) >= 0) (void)!read(0, buffer, 999);
+    while (syscall(SYS_ppoll, NULL, 0L, NULL, NULL, 0L) >= 0) (void)!read(0, buffer, 999);
     abort(); }
 int main(void) { pthread_t thread; pthread_barrier_init(&ready, NULL, 5);
     for (int i = 0; i < 4; i++) pthread_create(&thread, NULL, serve, NULL);
