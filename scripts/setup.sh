@@ -51,6 +51,13 @@ is_recent_rust() {
     [[ $("/usr/bin/$1" --version) =~ \ 1\.([0-9]+) ]] && ((BASH_REMATCH[1] >= 82))
 }
 
+# with_rust_source PROBE...
+# A tool counts only beside a source that can be built, so that all come from one release.
+with_rust_source() {
+    local source=/usr/lib/rustlib/src/rust
+    [[ -d $source/library/vendor || -d $source/vendor ]] && "$@"
+}
+
 need_kernel() {
     need gcc-riscv64-unknown-elf command -v "${cross}gcc"
 }
@@ -137,15 +144,16 @@ need_test() {
     need_32_bits
 }
 
-# Debian's Rust, whatever is first on PATH. In Debian 12 only the "web" packages are new enough.
+# Debian's Rust, whatever is first on PATH. In Debian 12 only the "web" packages are new enough, and
+# in 13 only they have the crates that `core` is built with.
 need_rust() {
     local web=
-    ! grep -qsx VERSION_CODENAME=bookworm /etc/os-release || web=-web
-    need "rustc$web" is_recent_rust rustc
-    need "cargo$web" is_recent_rust cargo
-    need "rust$web-src" test -f /usr/lib/rustlib/src/rust/library/Cargo.lock
-    need "rustfmt$web" test -x /usr/bin/rustfmt
-    need "rust$web-clippy" test -x /usr/bin/clippy-driver
+    ! grep -qsxE 'VERSION_CODENAME=(bookworm|trixie)' /etc/os-release || web=-web
+    need "rustc$web" with_rust_source is_recent_rust rustc
+    need "cargo$web" with_rust_source is_recent_rust cargo
+    need "rust$web-src" with_rust_source true
+    need "rustfmt$web" with_rust_source test -x /usr/bin/rustfmt
+    need "rust$web-clippy" with_rust_source test -x /usr/bin/clippy-driver
     need lld command -v ld.lld
 }
 
