@@ -5,6 +5,8 @@ import pytest
 from conftest import ROOT, run
 
 ARM = ["arm-none-eabi-gcc", "-mthumb", "-Os", "-Wall", "-Wextra", "-Werror"]
+# newlib 4.5 links its stdio into every program, and QEMU 10 cannot load one at the default address.
+FOR_QEMU = ["-nostartfiles", "--specs=nosys.specs", "-Wl,-Ttext-segment=0x100000"]
 
 
 @pytest.fixture
@@ -17,7 +19,7 @@ def dist(make, build, tmp_path):
 @pytest.mark.parametrize("specs", [[], ["--specs=nano.specs"]], ids=["full", "nano"])
 @pytest.mark.parametrize("memory", [3 << 10, 96 << 10])
 def test_newlib_keeps_no_allocator_of_its_own(dist, specs, memory):
-    run(*ARM, *specs, "-nostartfiles", "-DKHEAP_MALLOC=1", f"-DSBRK_BYTES={memory}", "kheap.c",
+    run(*ARM, *specs, *FOR_QEMU, "-DKHEAP_MALLOC=1", f"-DSBRK_BYTES={memory}", "kheap.c",
         ROOT / "tests/clients/libc_names.c", cwd=dist)
     run("qemu-arm", dist / "a.out")
     names = run("arm-none-eabi-nm", dist / "a.out")
