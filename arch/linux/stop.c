@@ -41,15 +41,17 @@ struct thread {
     elf_fpregset_t vector_registers;
 };
 
-/* A mapping, from stop_threads to resume_threads; or NULL. */
-static THREAD_LOCAL struct tracer {
+struct tracer {
     _Alignas(16) char stack[32 << 10];
     _Atomic enum stage stage;
     pid_t id, parent;
     int tasks; /* the folder in /proc */
     size_t capacity, count, stopped;
     struct thread thread[];
-} * tracer;
+};
+
+/* A mapping, from stop_threads to resume_threads; or NULL. */
+static THREAD_LOCAL struct tracer *tracer;
 
 /* The process of the one thread that is between the two, or 0. After a fork it is another's, and so
  * free. */
@@ -193,9 +195,10 @@ void stop_threads(void)
 
     struct stat folder; /* it has a link for each thread, and two more */
     int tasks = open("/proc/self/task", O_RDONLY | O_CLOEXEC);
-    bool has_others = !fstat(tasks, &folder) && folder.st_nlink > 3;
+    bool has_others = tasks >= 0 && !fstat(tasks, &folder) && folder.st_nlink > 3;
     unstopped_threads = has_others ? stop_among(tasks, folder.st_nlink - 3) : 0;
-    close(tasks);
+    if (tasks >= 0)
+        close(tasks);
 }
 
 void resume_threads(void)

@@ -190,6 +190,8 @@ int main(int argc, char **argv)
             result = grow_trace(trace, slots, memory, number);
         free(slots);
     }
+    if (file)
+        fclose(file);
     free(trace);
     free(memory);
     printf("%f\n", result);

@@ -49,8 +49,8 @@ static void *read_lines(void *file)
 {
     for (;; usleep(10)) {
         char *line = NULL;
-        rewind(file);
-        (void)!getline(&line, &(size_t){0}, file);
+        if (!fseek(file, 0, SEEK_SET))
+            (void)!getline(&line, &(size_t){0}, file);
         free(line);
     }
     return NULL;
@@ -63,10 +63,18 @@ static void *flush_all(void *unused)
     return unused;
 }
 
+static FILE *new_file(void)
+{
+    FILE *file = tmpfile();
+    if (!file)
+        abort();
+    return file;
+}
+
 int main(void)
 {
     alarm(100);
-    FILE *file = tmpfile();
+    FILE *file = new_file();
     fprintf(file, "%100000s\n", "");
     pthread_t thread;
     pthread_create(&thread, NULL, read_lines, file);
@@ -75,7 +83,7 @@ int main(void)
     int status = 0;
     for (int i = 0; i < 200 && !status; i++) {
         if (!fork())
-            _exit(fclose(tmpfile()));
+            _exit(fclose(new_file()));
         wait(&status);
     }
     _exit(status != 0);
