@@ -16,7 +16,7 @@ static void count_lost(struct scan *scan, char *block)
     if (is_cached(heap, block, core_size(scanned(scan), block)))
         return;
     struct label label = label_of(scan, block);
-    sites_add_lost(heap, label.record, label.size);
+    sites_count_block(heap, label.record, COUNT_OF_LOST, label.size);
     if (scan->lost++ < scan->capacity)
         scan->out[scan->lost - 1] = block;
 }
@@ -59,7 +59,8 @@ static void count_heads(struct scan *scan)
         struct tree tree = tree_of(scanned(scan), record, CANDIDATES);
         while (*tree.root) {
             char *head = tree_remove(&tree, tree_end(&tree, true));
-            sites_add_head(scan->survey.heap, label_of(scan, head).record, read_from(scan, head));
+            sites_count_block(scan->survey.heap, label_of(scan, head).record, COUNT_OF_HEADS,
+                              read_from(scan, head));
         }
     }
 }

@@ -41,22 +41,24 @@ NEVER_INLINE size_t kheap_scan(kheap_t *heap, const kheap_root_t *roots, size_t 
     return lost;
 }
 
-kheap_site_count_t kheap_scan_site(kheap_t *heap, unsigned site)
+static kheap_site_count_t scanned_at(kheap_t *heap, unsigned site, enum scan_count count)
 {
     struct sites *sites = &observers_of(heap)->sites;
     if (site > sites->mask)
         return (kheap_site_count_t){.site = site};
-    return (kheap_site_count_t){site, shared_load(&sites->table[site].lost_bytes, relaxed),
-                                shared_load(&sites->table[site].lost_blocks, relaxed)};
+    struct scan_tally *tally = &sites->table[site].scanned[count];
+    return (kheap_site_count_t){site, shared_load(&tally->bytes, relaxed),
+                                shared_load(&tally->blocks, relaxed)};
+}
+
+kheap_site_count_t kheap_scan_site(kheap_t *heap, unsigned site)
+{
+    return scanned_at(heap, site, COUNT_OF_LOST);
 }
 
 kheap_site_count_t kheap_scan_heads(kheap_t *heap, unsigned site)
 {
-    struct sites *sites = &observers_of(heap)->sites;
-    if (site > sites->mask)
-        return (kheap_site_count_t){.site = site};
-    return (kheap_site_count_t){site, shared_load(&sites->table[site].structure_bytes, relaxed),
-                                shared_load(&sites->table[site].heads, relaxed)};
+    return scanned_at(heap, site, COUNT_OF_HEADS);
 }
 
 kheap_status_t kheap_scan_hold(kheap_t *heap, void *block, bool held)

@@ -81,12 +81,20 @@ struct scopes {
     shared_t refused;   /* opens that found the table full */
 };
 
+/* What the latest scan counted at a site: its lost blocks, and the heads among them with the bytes
+ * of their structures. */
+enum scan_count { COUNT_OF_LOST, COUNT_OF_HEADS, SCAN_COUNTS };
+
+struct scan_tally {
+    shared_t bytes, blocks;
+};
+
 /* Its frames are written once, under the lock, and the first of them last. */
 struct site {
     shared_t bytes, blocks;
     shared_t frame[KHEAP_SITE_DEPTH];
 #if KHEAP_SCAN
-    shared_t lost_bytes, lost_blocks, structure_bytes, heads; /* by the latest scan */
+    struct scan_tally scanned[SCAN_COUNTS];
 #endif
 #if KHEAP_EVENTS
     shared_t logged;

@@ -128,9 +128,9 @@ ALWAYS_INLINE uint64_t sites_here(kheap_t *heap, void *caller, bool wrapped)
     return (uint64_t)index << SITE_SHIFT;
 }
 
-/* Negative amounts wrap around. */
 #define sites_may_have_written(heap, record) (record_site(record) <= observers_of(heap)->sites.mask)
 
+/* Negative amounts wrap around. */
 INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t blocks)
 {
     struct site *site = &observers_of(heap)->sites.table[record_site(record)];
@@ -143,30 +143,21 @@ INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t block
 HELPER void sites_start_scan(kheap_t *heap)
 {
     struct sites *sites = &observers_of(heap)->sites;
-    for (size_t index = 0; index <= sites->mask; index++) {
-        shared_store(&sites->table[index].lost_bytes, 0, relaxed);
-        shared_store(&sites->table[index].lost_blocks, 0, relaxed);
-        shared_store(&sites->table[index].structure_bytes, 0, relaxed);
-        shared_store(&sites->table[index].heads, 0, relaxed);
-    }
+    for (size_t index = 0; index <= sites->mask; index++)
+        for (size_t count = 0; count < SCAN_COUNTS; count++) {
+            shared_store(&sites->table[index].scanned[count].bytes, 0, relaxed);
+            shared_store(&sites->table[index].scanned[count].blocks, 0, relaxed);
+        }
     shared_add(&sites->scans, 1, relaxed);
 }
 
 /* The record may be anything. */
-HELPER void sites_add_lost(kheap_t *heap, uint64_t record, size_t bytes)
+HELPER void sites_count_block(kheap_t *heap, uint64_t record, enum scan_count count, size_t bytes)
 {
     struct sites *sites = &observers_of(heap)->sites;
-    struct site *site = &sites->table[record_site(record) & sites->mask];
-    shared_add(&site->lost_bytes, bytes, relaxed);
-    shared_add(&site->lost_blocks, 1, relaxed);
-}
-
-HELPER void sites_add_head(kheap_t *heap, uint64_t record, size_t structure_bytes)
-{
-    struct sites *sites = &observers_of(heap)->sites;
-    struct site *site = &sites->table[record_site(record) & sites->mask];
-    shared_add(&site->structure_bytes, structure_bytes, relaxed);
-    shared_add(&site->heads, 1, relaxed);
+    struct scan_tally *tally = &sites->table[record_site(record) & sites->mask].scanned[count];
+    shared_add(&tally->bytes, bytes, relaxed);
+    shared_add(&tally->blocks, 1, relaxed);
 }
 #endif
 
