@@ -53,8 +53,7 @@ class Analysis:
         self.has_sites = any(self.sites) or not holdings.scopes
         self.findings = find(list(self.sites.values()) if self.has_sites else
                              [make_site([Frame(name)], holding, []) for name, holding in holdings.scopes.items()])
-        has_lost = any(holding.lost_blocks for holding in holdings.sites.values())
-        self.is_clean = holdings.scanned and not (holdings.scan_is_old or has_lost or self.doubts)
+        self.is_clean = holdings.scanned and not (holdings.scan_is_old or holdings.has_lost or self.doubts)
         self.suspects = list(filter(self.is_suspect, self.findings))
         self.likeliest = first = self.suspects[0] if self.suspects else None
         if first and first.verdict.sign > Sign.LIVE:
@@ -67,11 +66,10 @@ class Analysis:
         return finding.verdict.sign >= (Sign.GREW if is_cleared else Sign.LIVE) and finding.sites[0].wanted
 
     def advise_on(self, stack: list[Frame]) -> None:
-        is_deep = any(dump.figure("sites", "depth") > 1 for dump in self.log.dumps)
         if stack[0].is_foreign and not stack[0].is_standard:
             self.advice.append(f"The first finding allocates through {stack[0].function}. If that was built without "
                                "frame pointers, the function that called it is missing from the stack.")
-        elif is_deep and self.has_sites and sum(not frame.is_inlined for frame in stack) == 1:
+        elif self.log.has_deep_sites and self.has_sites and sum(not frame.is_inlined for frame in stack) == 1:
             self.advice.append("The first finding's stack ends after one call. For its callers, build the program "
                                "with -fno-omit-frame-pointer.")
 

@@ -78,10 +78,9 @@ def doubts(holdings: Holdings, symbols: Symbols) -> list[str]:
     is_checked = bool(log.dumps) and all("check" in dump.figures for dump in log.dumps) and not log.stream.frames
     if not is_checked and (short := next(filter(symbols.lacks_a_digit, sorted(symbols.unplaced)), None)):
         found.append(f"the address {short:#x} seems to have lost a digit")
-    has_lost = any(holding.lost_blocks for holding in holdings.sites.values())
-    if log.others_have_lost and not has_lost:
+    if log.others_have_lost and not holdings.has_lost:
         found.append("blocks are lost in another run of dumps in this file, which is left out")
-    if log.unstopped_threads and has_lost:
+    if log.unstopped_threads and holdings.has_lost:
         found.append("ptrace could not stop the other threads, so blocks that they hold may be called unreachable")
     return found
 
@@ -91,7 +90,7 @@ def advice(holdings: Holdings) -> list[str]:
     deepest = max((len(log.addresses_of(site)) for site in holdings.sites), default=0)
     if not deepest:
         found.append("The log has no call stacks: build the library with KHEAP_SITES.")
-    elif deepest == 1 and not any(dump.figure("sites", "depth") > 1 for dump in log.dumps):
+    elif deepest == 1 and not log.has_deep_sites:
         found.append(f"Each stack is one frame, so a helper hides its callers. For more, build with {DEEPER}.")
     if holdings.scan_is_old:
         found.append("Blocks have been allocated since the latest scan: scan before the last dump.")

@@ -133,6 +133,7 @@ class Holdings:
         self.scanned = any(dump.figure("sites", "scans") for dump in log.dumps[-1:])
         for dump in log.dumps[-1:]:
             self.add_unreachable(dump)
+        self.has_lost = any(holding.lost_blocks for holding in self.sites.values())
 
     @property
     def end_is_estimate(self) -> bool:

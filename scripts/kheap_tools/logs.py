@@ -50,6 +50,11 @@ class Log:
         return Layout(dumped.kheap_create or streamed.kheap_create, streamed.modules | dumped.modules)
 
     @property
+    def has_deep_sites(self) -> bool:
+        """Whether the library was built to record more than one frame."""
+        return any(dump.figure("sites", "depth") > 1 for dump in self.dumps)
+
+    @property
     def final_dump(self) -> Optional[Dump]:
         """One that no event follows."""
         return self.dumps[-1] if self.dumps and self.dumps[-1].line > self.stream.last_event_line else None
