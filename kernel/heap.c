@@ -45,7 +45,7 @@ static bool note_failure(void *context, size_t size, size_t align)
     return false;
 }
 
-static void report_fault(void *context, const kheap_fault_t *fault)
+void heap_report_fault(void *context, const kheap_fault_t *fault)
 {
     (void)context;
     const char *kind = kheap_fault_name(fault->kind);
@@ -59,7 +59,7 @@ kheap_t *heap_start(size_t size, kheap_config_t config)
 {
     policy = (enum policy)option_choice("grow", "exact double all never");
     config.grow = policy >= GROW_ALL ? NULL : grow;
-    config.on_fault = report_fault;
+    config.on_fault = heap_report_fault;
     config.on_exhausted = note_failure;
     size += recorder_configure(&config);
 

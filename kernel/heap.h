@@ -15,6 +15,9 @@
  * take what else is needed first. */
 kheap_t *heap_start(size_t size, kheap_config_t config);
 
+/* That hook, for a heap that is made elsewhere. */
+void heap_report_fault(void *context, const kheap_fault_t *fault);
+
 /* The bytes that the heap has now. It never gives any back. */
 size_t heap_granted(void);
 

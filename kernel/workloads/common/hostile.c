@@ -2,6 +2,7 @@
 
 #include "console.h"
 #include "costs.h"
+#include "heap.h"
 #include "options.h"
 #include "random.h"
 
@@ -72,12 +73,6 @@ static void release(void *context, void *memory, size_t size)
     run.in_hook += instructions_retired() - before;
 }
 
-static void report_fault(void *context, const kheap_fault_t *fault)
-{
-    (void)context;
-    crash("%s of %p (%zu bytes)", kheap_fault_name(fault->kind), fault->address, fault->size);
-}
-
 static void open_heap(size_t size, enum feed feed, size_t budget)
 {
     if (run.heap && !kheap_check(run.heap))
@@ -87,10 +82,9 @@ static void open_heap(size_t size, enum feed feed, size_t budget)
     run.feed = feed;
     run.budget = budget;
     run.count = 0;
-    run.heap =
-        kheap_create(run.arena, size,
-                     &(kheap_config_t){
-                         .grow = feed ? grow : NULL, .release = release, .on_fault = report_fault});
+    kheap_config_t config = {
+        .grow = feed ? grow : NULL, .release = release, .on_fault = heap_report_fault};
+    run.heap = kheap_create(run.arena, size, &config);
 }
 
 /* One hart plays each of three CPUs in turn. Its interrupts are off. */
