@@ -239,13 +239,11 @@ def test_the_mirrored_structures_match_the_header(tmp_path, target):
                    "-Ialloc/include", "-S", "-o-", tmp_path / "facts.c")
     values = re.findall(r"\.word\s+(\d+)", assembly)
 
-    (tmp_path / "Cargo.toml").write_text('[package]\nname = "mirror"\nversion = "0.1.0"\nedition = "2021"\n'
-                                         '[lib]\npath = "mirror.rs"\n[workspace]\n[profile.dev]\nopt-level = 2\n')
-    (tmp_path / "mirror.rs").write_text("\n".join([
+    mirror = write_library(tmp_path / "mirror", "\n".join([
         f'#![no_std]\n#[path = "{CRATE}/src/ffi.rs"]\npub mod ffi;\nuse ffi::*;',
         "const fn size_of_field<S, F>(_: fn(&S) -> &F) -> usize { size_of::<F>() }",
         *(f"const _: [(); {value}] = [(); {fact}];" for value, fact in zip(values, in_rust, strict=True))]))
-    on_metal("check", cwd=tmp_path, env={"CARGO_BUILD_TARGET": target})
+    on_metal("check", cwd=mirror, env={"CARGO_BUILD_TARGET": target})
 
 
 def test_rustfmt_changes_nothing():
