@@ -55,8 +55,7 @@
 #define KHEAP_HARDEN 0 /* checks links and tags before it follows them: see the end */
 #endif
 #ifndef KHEAP_WIPE
-#define KHEAP_WIPE                                                                                 \
-    0 /* clears what is freed, and what a resize gives up or a realloc leaves behind */
+#define KHEAP_WIPE 0 /* clears what is freed, given up by a resize, or left behind by a realloc */
 #endif
 #ifndef KHEAP_SCOPES
 #define KHEAP_SCOPES 0 /* kheap_scopes.h */
@@ -143,10 +142,10 @@ typedef struct {
      * that grant; before the first, only one that is aligned to its size does. If the memory is not
      * aligned as the block must be, the heap asks again with room to align it, and from then on
      * does so at once. For a block that needs from half of a page to a whole one, it asks for one
-     * page if more is refused. The guard's and the observers' bytes
-     * count, so with them whole pages take one more. Such a grant has a record of 128 bytes among
-     * the other blocks. It is not released when its block is freed: it serves others, until
-     * kheap_trim. KHEAP_NO_WHOLE_PAGES turns all of this paragraph off. */
+     * page if more is refused. The guard's and the observers' bytes count, so with them whole pages
+     * take one more. Such a grant has a record of 128 bytes among the other blocks. It is not
+     * released when its block is freed: it serves others, until kheap_trim. KHEAP_NO_WHOLE_PAGES
+     * turns all of this paragraph off. */
     void *(*grow)(void *context, size_t needed, size_t *granted);
 
     /* Takes back one whole grant, with the address and size that `grow` gave. */

@@ -47,9 +47,10 @@ kheap_t *kheap_malloc_make_heap(void);
 /* KHEAP_SCAN: kheap_scan of the heap in use, with roots that it finds itself:
  *
  * - glibc on Linux: all private, writable mappings, so other threads' stacks too. The shared
- * libraries also stop those threads, by ptrace, and read their registers; where that is forbidden,
- * or under a debugger, they say so on stderr and scan without. A stopped epoll_wait gives EINTR.
- *   Linked statically, glibc makes the pointers to a few blocks read-only, and those are accused.
+ *   libraries also stop those threads, by ptrace, and read their registers; where that is
+ *   forbidden, or under a debugger, they say so on stderr and scan without. A stopped epoll_wait
+ *   gives EINTR. Linked statically, glibc makes the pointers to a few blocks read-only, and those
+ *   are accused. Without /proc the scan fails.
  * - picolibc: the data, bss and stack of its linker script.
  *
  * Elsewhere it gives KHEAP_SCAN_FAILED: call kheap_scan with your own roots. */
