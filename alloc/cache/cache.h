@@ -224,6 +224,9 @@ INLINE bool cache_pop(struct cache_use use, struct cache_list *list, size_t alig
 
 INLINE void cache_push(struct cache_list *list, void *block, uint64_t key, mark_t mark)
 {
+#ifdef __x86_64__
+    __asm__("" ::: "memory"); /* so that one instruction tests `room`, and one lowers it */
+#endif
     list->room--;
     idle_push_marked(&list->first, key, block, mark);
 }

@@ -95,7 +95,9 @@ INLINE ptrdiff_t shared_load_byte(const int8_t *byte)
     ASSUME(value >= INT8_MIN);
     return value;
 #elif MANY_CPUS && HAS_ATOMICS
-    return __atomic_load_n(byte, __ATOMIC_RELAXED);
+    ptrdiff_t value = __atomic_load_n(byte, __ATOMIC_RELAXED);
+    OPAQUE(value); /* or GCC widens the byte a second time, once it knows the sign */
+    return value;
 #elif MANY_CPUS
     return *(const volatile int8_t *)byte;
 #else

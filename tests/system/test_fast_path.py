@@ -28,7 +28,7 @@ def test_on_risc_v(make, tmp_path, settings, most):
 
 
 @pytest.mark.skipif(not is_a_known_host(), reason="the limits are those of GCC 12 and 14 on x86-64")
-@pytest.mark.parametrize("flags, most", [([], 50), (INLINE_PORT, 58), (["-DUSE_LIBC"], 80)],
+@pytest.mark.parametrize("flags, most", [([], 50), (INLINE_PORT, 55), (["-DUSE_LIBC"], 77)],
                          ids=["one CPU", "inline port", "preloaded"])
 def test_on_the_host(prefix, tmp_path, flags, most):
     is_preloaded = "-DUSE_LIBC" in flags
