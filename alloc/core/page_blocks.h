@@ -58,6 +58,13 @@ INLINE struct page_block *core_page_block(struct core *core, const void *address
     return core_has_page_blocks(core) ? core_search_page_block(core, address) : NULL;
 }
 
+/* A shortcut for a block that the page map does not know: if it starts a page, it is most likely a
+ * page block. NULL does not rule one out, as a grant may have any alignment. */
+INLINE struct page_block *core_likely_page_block(struct core *core, const void *address)
+{
+    return CORE_IS_FAST && !padding(address, PAGE) ? core_page_block(core, address) : NULL;
+}
+
 /* The block may be the user's, and being written. Only the tree can tell for sure. */
 OUTLINE bool core_search_record(struct core *core, const struct page_block *perhaps)
 {

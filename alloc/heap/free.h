@@ -75,8 +75,10 @@ OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known,
     heap_lock(heap);
     if (known && caches_see_first(&heap->caches, block, known))
         known = 0;
+    struct page_block *pages = known ? NULL : core_likely_page_block(&heap->core, block);
     size_t usable = !CORE_IS_FAST   ? measure_locked(heap, block)
                     : likely(known) ? known
+                    : pages         ? page_block_size(pages)
                                     : measure_doubtful(heap, block);
     if (unlikely(!usable)) {
         heap_unlock(heap);
@@ -90,7 +92,9 @@ OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known,
         give_back_some(heap);
         return;
     }
-    if ((known || !core_free_page_block(&heap->core, block, usable)) &&
+    if (pages)
+        core_idle_page_block(&heap->core, pages);
+    else if ((known || !core_free_page_block(&heap->core, block, usable)) &&
         !caches_keep(&heap->caches, &heap->core, block, usable, known))
         backend_free_sized(&heap->core.backend, block, usable);
     unlock_after_free(heap);
