@@ -129,8 +129,7 @@ OUTLINE bool caches_keep_batched(struct caches *caches, struct core *core, void 
             cache_drain(caches, core, &caches->cpu[this_cpu()], &(moves_t){1});
         return false;
     }
-    bool kept = usable < SMALL_LIMIT ? cache_make_room(caches, core, place->cache, usable)
-                                     : cache_make_row_room(caches, core, place->cache, usable);
+    bool kept = cache_make_room(caches, core, place->cache, usable);
     if (kept)
         cache_push(cache_list_for(place->cache, usable), block, caches_key(core),
                    idle_mark(caches_key(core), block));
@@ -143,7 +142,8 @@ OUTLINE bool caches_keep_batched(struct caches *caches, struct core *core, void 
 INLINE bool caches_keep(struct caches *caches, struct core *core, void *block, size_t usable,
                         bool found)
 {
-    if (MANY_CPUS && usable % GRAIN == 0 && (usable < SMALL_LIMIT || is_row_size(usable)))
+    bool is_untagged = usable % GRAIN == 0; /* tested first, as most that come here have a tag */
+    if (MANY_CPUS && is_untagged && (usable < SMALL_LIMIT || is_row_size(usable)))
         return caches_keep_batched(caches, core, block, usable);
     bool renews = MANY_CPUS ? !found
                             : found && !caches->cpu[0].cache->exact_limit &&

@@ -156,16 +156,6 @@ HELPER void cache_refill(struct caches *caches, struct core *core, struct cpu_ca
                                                   (size_t)list->depth * 3 / 4));
 }
 
-/* Returns whether the list has room now. */
-HELPER bool cache_make_room(struct caches *caches, struct core *core, struct cpu_cache *cache,
-                            size_t small_size)
-{
-    struct cache_list *list = cache_list_at(cache, 0, small_size);
-    if (!list->room && !cache_double(caches, core, cache, small_size))
-        cache_spill(core, list, (size_t)list->depth / 4, &(moves_t){MOVES_PER_SPILL});
-    return list->room;
-}
-
 /* The list for row blocks of this size, or NULL. Like any exact list it has depth only once it has
  * turned away a block that was then asked for, so a size that is seldom used holds no memory. */
 INLINE struct cache_list *cache_row_list(struct cpu_cache *cache, size_t size)
@@ -190,15 +180,26 @@ HELPER void *cache_take_row(struct core *core, struct cpu_cache *cache, size_t s
     return idle_unmark(first);
 }
 
-/* Deepens a full list of row blocks, or else spills most of it. Returns whether it has room. */
-HELPER bool cache_make_row_room(struct caches *caches, struct core *core, struct cpu_cache *cache,
-                                size_t size)
+/* Doubles a list of row blocks, up to its limit. Returns whether it is deeper now. */
+INLINE bool cache_double_row(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                             struct cache_list *list)
 {
-    struct cache_list *list = cache_row_list(cache, size);
-    if (!list)
-        return false;
-    size_t depth = (size_t)list->depth, more = min_size(depth, LIST_BYTES_MAX / size - depth);
-    if (!list->room && !(more && cache_deepen(caches, core, cache, list, more)))
+    size_t depth = (size_t)list->depth, more = min_size(depth, LIST_BYTES_MAX / list->size - depth);
+    return more && cache_deepen(caches, core, cache, list, more);
+}
+
+/* Makes room for a small slot or a row block: a full list is deepened, or else most of it is
+ * spilled. Returns whether the list has room now. */
+HELPER bool cache_make_room(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                            size_t usable)
+{
+    bool is_slot = usable < SMALL_LIMIT;
+    struct cache_list *list =
+        is_slot ? cache_list_at(cache, 0, usable) : cache_row_list(cache, usable);
+    if (!list || list->room)
+        return list;
+    if (is_slot ? !cache_double(caches, core, cache, usable)
+                : !cache_double_row(caches, core, cache, list))
         cache_spill(core, list, (size_t)list->depth / 4, &(moves_t){MOVES_PER_SPILL});
     return list->room;
 }

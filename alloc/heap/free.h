@@ -95,7 +95,7 @@ OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known,
     if (pages)
         core_idle_page_block(&heap->core, pages);
     else if ((known || !core_free_page_block(&heap->core, block, usable)) &&
-        !caches_keep(&heap->caches, &heap->core, block, usable, known))
+             !caches_keep(&heap->caches, &heap->core, block, usable, known))
         backend_free_sized(&heap->core.backend, block, usable);
     unlock_after_free(heap);
 }
