@@ -7,6 +7,7 @@ OBSERVERS := SCOPES SITES EVENTS
 
 # A variant is a way to build the library, and the suites that it is put to on each back end.
 COMMON_SUITES := calls growth misuse services
+STORE_SUITES := room flow release idle_grants
 VARIANTS := plain guard hardened smp scan threads bare 32bit
 
 FLAGS_plain := $(SANITIZE) $(call feature_flags,GC PAGES) -DKHEAP_TABLE_SCANS
@@ -45,13 +46,13 @@ FLAGS_single := $(SANITIZE) $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_fla
 FLAGS_step-linked := -O2 $(call feature_flags,SMP)
 FLAGS_step-inline := -O2 $(INLINE_PORT) $(call feature_flags,$(OBSERVERS))
 FLAGS_step-single := -O2 $(INLINE_PORT) -DKHEAP_MAX_CPUS=1 $(call feature_flags,$(OBSERVERS))
-PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space room flow) racing/hybrid/threads \
+PORT_TESTS := $(addprefix inline/hybrid/,$(COMMON_SUITES) caches space $(STORE_SUITES)) racing/hybrid/threads \
               smp/hybrid/caches step-linked/hybrid/caches $(addprefix single/hybrid/,calls misuse log) \
               $(if $(filter 32bit,$(VARIANTS)),$(foreach port,linked inline single,step-$(port)/hybrid/interrupts))
 # Back ends as users wrote them against release 7d9bac4, or the one in their name. Those files never change.
 FLAGS_released := $(SANITIZE) $(call feature_flags,SMP SCAN $(OBSERVERS)) -Ialloc/backends -DRELEASED_BACKEND=1
-EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages plain/hybrid/room plain/tlsf/room \
-               plain/hybrid/flow plain/tlsf/flow \
+EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
+               $(addprefix plain/hybrid/,$(STORE_SUITES)) $(addprefix plain/tlsf/,$(STORE_SUITES)) \
                $(foreach backend,chaos tlsf slab buddy,$(addprefix released/$(backend)/,calls growth scan)) \
                $(addprefix observed/hybrid/,calls misuse services scopes tracing log) guard/hybrid/log smp/hybrid/log \
                $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log 32bit-observed/hybrid/scan) \
