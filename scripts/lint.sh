@@ -25,11 +25,11 @@ done
 # One line for each run of clang-tidy: a file, and how it is compiled.
 tidy_jobs() {
     mapfile -t clients < <(find tests/clients -name '*.c')
-    for file in arch/linux/*.c; do
+    for file in alloc/ports/linux/*.c; do
         echo "$file -- -DKHEAP_PORT -DKHEAP_MAX_CPUS=1024 $all"
     done
     echo "alloc/ports/heap_kheap.c -- -Itests/clients/freertos"
-    echo "alloc/kheap.c -- $(features SMP MALLOC) -Iarch/linux -DKHEAP_PORT=\\\"port.h\\\"" \
+    echo "alloc/kheap.c -- $(features SMP MALLOC) -Ialloc/ports/linux -DKHEAP_PORT=\\\"port.h\\\"" \
         "-DKHEAP_MALLOC_BLOCKS=\\\"blocks.h\\\""
     for backend in alloc/backends/*.c examples/*.c; do
         echo "alloc/kheap.c -- -DKHEAP_BACKEND=\\\"../../$backend\\\""

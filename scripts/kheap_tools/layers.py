@@ -9,7 +9,7 @@ GROUND = {"include", "base", "poison"}
 BESIDE = GROUND | {"sync"}
 BELOW: dict[str, set[str]] = {
     "include": set(), "prelude": {"include"}, "base": {"include"}, "poison": {"base"},
-    "sync": GROUND, "ports": GROUND,
+    "sync": GROUND, "ports": GROUND, "linux": BESIDE,
     "observe": BESIDE, "regions": BESIDE, "gc": GROUND, "pages": GROUND, "malloc": BESIDE,
     "backends": BESIDE | {"regions"},
     "core": BESIDE | {"regions", "backends"},
@@ -28,6 +28,8 @@ SEARCHED = ["alloc/include", "arch/riscv64", "kernel"]
 
 def layer_of(path: Path) -> str:
     top, name = path.parts[:2]
+    if path.parts[:3] == ("alloc", "ports", "linux"):
+        return "linux"
     if top == "alloc":
         return name.removesuffix(".h")
     return name if name == "workloads" else top

@@ -45,11 +45,11 @@ library:
 
 # shared_library NAME, FEATURES, FLAGS. Each thread that has a number of its own has a ring of events.
 shared_library = $(LIBRARY_CC) $(LIBRARY_FLAGS) $(call feature_flags,SMP MALLOC PAGES $2) $3 \
-    -DKHEAP_MAX_CPUS=$(if $(filter EVENTS,$2),64,1024) -Ialloc/include -Iarch/linux \
+    -DKHEAP_MAX_CPUS=$(if $(filter EVENTS,$2),64,1024) -Ialloc/include -Ialloc/ports/linux \
     -DKHEAP_PORT='"port.h"' -DKHEAP_MALLOC_BLOCKS='"blocks.h"' -fno-builtin-malloc \
     -fno-semantic-interposition -fexceptions -shared -pthread -Xlinker -Bsymbolic-functions -z initfirst \
-    -Xlinker --version-script=arch/linux/versions.map \
-    -Xlinker -soname=lib$1.so.$(ABI_VERSION) alloc/kheap.c arch/linux/*.c $(LDFLAGS) -ldl \
+    -Xlinker --version-script=alloc/ports/linux/versions.map \
+    -Xlinker -soname=lib$1.so.$(ABI_VERSION) alloc/kheap.c alloc/ports/linux/*.c $(LDFLAGS) -ldl \
     -o $(STAGE)/lib$1.so.$(VERSION) && ln -s lib$1.so.$(VERSION) $(STAGE)/lib$1.so.$(ABI_VERSION) && \
     ln -s lib$1.so.$(ABI_VERSION) $(STAGE)/lib$1.so
 

@@ -7,7 +7,7 @@
 #include <dlfcn.h>
 #include <stdlib.h>
 
-#include "../../alloc/base.h"
+#include "../../base.h"
 #include "complain.h"
 
 /* How size_t is mangled. */

@@ -11,7 +11,7 @@
 #include <kheap_pages.h>
 #include <kheap_sites.h>
 
-#include "../../alloc/sync/atomics.h"
+#include "../../sync/atomics.h"
 
 #define THRESHOLD_MAX ((size_t)32 << 20)
 
