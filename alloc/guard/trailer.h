@@ -111,6 +111,28 @@ INLINE struct label trailer_read(void *block, size_t usable)
     return label;
 }
 
+/* For a new block, or NULL. The caller holds the lock. */
+INLINE void *label_block(kheap_t *heap, void *block, struct label label)
+{
+    if (TRAILER_SIZE && block) {
+        trailer_write(block, core_size(&heap->core, block), label);
+        unpoison_memory(block, label.size);
+    }
+    return block;
+}
+
+/* A walk reads trailers, so they are written with the lock held, unless it has to put up with the
+ * caches anyway. */
+INLINE void relabel(kheap_t *heap, void *block, size_t usable, struct label label)
+{
+    bool locks = TRAILER_SIZE && !CPU_CACHES;
+    if (locks)
+        heap_lock(heap);
+    trailer_write(block, usable, label);
+    if (locks)
+        heap_unlock(heap);
+}
+
 /* For a walk. Another CPU may be labelling a block from its cache, so the record may be anything.
  */
 HELPER struct label trailer_glance(void *block, size_t usable)

@@ -3,7 +3,7 @@
 #define KHEAP_ALLOCATE_H
 
 #include "../observe/observe.h"
-#include "place.h"
+#include "../supply/place.h"
 
 /* Inlined into each public function, to see who called it: directly, or through a wrapper. */
 ALWAYS_INLINE struct label label_from(kheap_t *heap, size_t size, void *caller, bool wrapped)

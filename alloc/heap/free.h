@@ -5,7 +5,7 @@
 #include "../observe/observe.h"
 #include "../guard/forget.h"
 #include "../supply/give_back.h"
-#include "survey.h"
+#include "../survey/misuse.h"
 
 #if FOR_SPEED && defined(__riscv) && !defined(__clang__)
 #define READS_RETURN_REGISTER true
@@ -24,40 +24,6 @@ ALWAYS_INLINE void *caller_on_entry(void)
 #else
     return CALLER;
 #endif
-}
-
-/* The back end's size of a sound, live block; 0 for any other address. The caller holds the lock.
- */
-INLINE size_t measure_locked(kheap_t *heap, void *block)
-{
-    size_t usable = core_measure(&heap->core, block);
-    bool is_sound =
-        usable && !guard_objects(heap, block, usable) && !is_cached(heap, block, usable);
-    return is_sound ? usable : 0;
-}
-
-/* Apart where it is seldom needed. A CPU without a cache can still do without the regions. */
-OUTLINE size_t measure_doubtful(kheap_t *heap, void *block)
-{
-    size_t usable = KHEAP_HARDEN ? 0 : core_known_size(&heap->core, block);
-    return usable ? usable : measure_locked(heap, block);
-}
-
-/* The same, for a caller that does not hold the lock. */
-static size_t measure_block(kheap_t *heap, void *block)
-{
-    struct cache_use use UNCLEARED;
-    struct found_block found UNCLEARED;
-    if (heap_enter_cache(heap, &use)) {
-        bool known = cache_find(use, block, &found);
-        cache_leave(use);
-        if (known)
-            return found.usable;
-    }
-    heap_lock(heap);
-    size_t usable = CORE_IS_FAST ? measure_doubtful(heap, block) : measure_locked(heap, block);
-    heap_unlock(heap);
-    return usable;
 }
 
 OUTLINE COLD void refuse_free(kheap_t *heap, void *block, void *caller)

@@ -1,5 +1,5 @@
 /* The calls of kheap.h that look at the heap. */
-#include "survey.h"
+#include "../survey/survey.h"
 
 bool kheap_owns(kheap_t *heap, const void *address)
 {

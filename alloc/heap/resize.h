@@ -38,18 +38,6 @@ INLINE bool is_fit(size_t usable, size_t size)
     return size <= room && (likely(slack < 4 * GRAIN) || slack < min_size(usable / 2, 512));
 }
 
-/* A walk reads trailers, so they are written with the lock held, unless it has to put up with the
- * caches anyway. */
-INLINE void relabel(kheap_t *heap, void *block, size_t usable, struct label label)
-{
-    bool locks = TRAILER_SIZE && !CPU_CACHES;
-    if (locks)
-        heap_lock(heap);
-    trailer_write(block, usable, label);
-    if (locks)
-        heap_unlock(heap);
-}
-
 static bool resize_in_place(kheap_t *heap, void *block, struct label label)
 {
     heap_lock(heap);

@@ -1,6 +1,6 @@
 /* The calls of kheap_scan.h. What the roots do not reach is lost. */
 #include "../include/kheap_scan.h"
-#include "lost.h"
+#include "../scan/lost.h"
 
 static uintptr_t start_of_root(const struct scan *scan, const kheap_root_t *root)
 {

@@ -54,16 +54,6 @@ INLINE size_t gross_size(struct label label)
     return TRAILER_SIZE ? with_trailer(label.size) : label.size + (!BACKEND_FAST && !label.size);
 }
 
-/* For a new block, or NULL. The caller holds the lock. */
-INLINE void *label_block(kheap_t *heap, void *block, struct label label)
-{
-    if (TRAILER_SIZE && block) {
-        trailer_write(block, core_size(&heap->core, block), label);
-        unpoison_memory(block, label.size);
-    }
-    return block;
-}
-
 COLD static void ask_plainly(kheap_t *heap, struct request *request)
 {
     request->block =

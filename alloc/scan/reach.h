@@ -3,7 +3,7 @@
 #ifndef KHEAP_REACH_H
 #define KHEAP_REACH_H
 
-#include "resize.h"
+#include "../survey/survey.h"
 #include "unreached.h"
 
 /* The most that the scan's own frames take. They hold addresses of blocks, so they are no root. */

@@ -2,7 +2,7 @@
 #ifndef KHEAP_PLACE_H
 #define KHEAP_PLACE_H
 
-#include "../supply/supply.h"
+#include "supply.h"
 
 /* `block` is the answer of the first try. */
 OUTLINE COLD void *place_slowly(kheap_t *heap, struct label label, size_t align, void *block,

@@ -1,0 +1,55 @@
+/* Finding out whether an address is a block that the program holds, and how long that is. */
+#ifndef KHEAP_IDENTIFY_H
+#define KHEAP_IDENTIFY_H
+
+#include "../guard/guard.h"
+
+/* Whether a block that the back end takes for live is in a cache. The caller holds the lock. */
+INLINE bool is_cached(kheap_t *heap, const void *block, size_t usable)
+{
+    return caches_may_hold(&heap->caches, &heap->core, block, usable) &&
+           !core_page_block(&heap->core, block); /* which may hold anybody's old mark */
+}
+
+/* For a walk: whether the program has a block that the back end takes for live. */
+HELPER bool is_in_use(kheap_t *heap, char *block, size_t usable)
+{
+    return !core_is_record(&heap->core, block, usable) && !is_cached(heap, block, usable) &&
+           !guard_judge(heap, block, usable).freed;
+}
+
+/* The back end's size of a sound, live block; 0 for any other address. The caller holds the lock.
+ */
+INLINE size_t measure_locked(kheap_t *heap, void *block)
+{
+    size_t usable = core_measure(&heap->core, block);
+    bool is_sound =
+        usable && !guard_objects(heap, block, usable) && !is_cached(heap, block, usable);
+    return is_sound ? usable : 0;
+}
+
+/* Apart where it is seldom needed. A CPU without a cache can still do without the regions. */
+OUTLINE size_t measure_doubtful(kheap_t *heap, void *block)
+{
+    size_t usable = KHEAP_HARDEN ? 0 : core_known_size(&heap->core, block);
+    return usable ? usable : measure_locked(heap, block);
+}
+
+/* The same, for a caller that does not hold the lock. */
+static size_t measure_block(kheap_t *heap, void *block)
+{
+    struct cache_use use UNCLEARED;
+    struct found_block found UNCLEARED;
+    if (heap_enter_cache(heap, &use)) {
+        bool known = cache_find(use, block, &found);
+        cache_leave(use);
+        if (known)
+            return found.usable;
+    }
+    heap_lock(heap);
+    size_t usable = CORE_IS_FAST ? measure_doubtful(heap, block) : measure_locked(heap, block);
+    heap_unlock(heap);
+    return usable;
+}
+
+#endif
