@@ -8,7 +8,7 @@ project(kheap VERSION ${version} LANGUAGES C)
 add_library(kheap STATIC alloc/kheap.c)
 add_library(kheap::kheap ALIAS kheap)
 target_compile_features(kheap PRIVATE c_std_11)
-target_include_directories(kheap PUBLIC alloc/include PRIVATE alloc/backends alloc/ports)
+target_include_directories(kheap PUBLIC alloc/include PRIVATE alloc/backends/compat alloc/backends alloc/ports)
 
 set(backends hybrid chaos tlsf slab buddy)
 if(NOT DEFINED KHEAP_BACKEND)

@@ -23,10 +23,12 @@ function exists(path,    line, status) {
     return status >= 0
 }
 
-# As the compiler would: beside the includer, and then in backends/.
+# As the compiler would: beside the includer, and then in backends/. The links there lead into compat/.
 function resolve(name, includer,    path) {
     path = normal(folder(includer) "/" name)
-    return exists(path) ? path : normal(ENVIRON["ROOT"] "/backends/" name)
+    if (!exists(path)) path = normal(ENVIRON["ROOT"] "/backends/" name)
+    sub(/\/backends\/parts\//, "/backends/compat/parts/", path)
+    return path
 }
 
 # Those of the library alone: a back end from elsewhere may take its settings from the command line.

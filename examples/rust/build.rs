@@ -160,7 +160,7 @@ fn build() -> Result<(), Box<dyn std::error::Error>> {
     // src/ffi.rs takes an enum for an int.
     cc.args(["-fno-short-enums", "-ffunction-sections", "-fdata-sections"]);
     cc.args(target_flags(&target, is_clang));
-    for folder in ["include", "backends"] {
+    for folder in ["include", "backends/compat", "backends"] {
         cc.arg("-I").arg(library.join(folder));
     }
     cc.arg(format!("-DKHEAP_BACKEND=\"{}\"", backend.display()));

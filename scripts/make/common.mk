@@ -1,7 +1,7 @@
 # What every part of the build shares.
 
 BACKENDS := chaos hybrid tlsf slab buddy
-BACKEND_INCLUDES := -Ialloc/backends
+BACKEND_INCLUDES := -Ialloc/backends/compat -Ialloc/backends
 WARNINGS := -Wall -Wextra -Wconversion -Wshadow -pedantic
 
 quote = '$(subst ','\'',$1)'

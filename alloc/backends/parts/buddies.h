@@ -1,2 +1,0 @@
-/* An older name, by which back ends outside this folder may still include it. */
-#include "../buddies.h"

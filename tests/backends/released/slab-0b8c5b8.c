@@ -1,0 +1,243 @@
+/* Size classes over the buddy system. A slab is one page of equal objects behind a bitmap of the
+ * vacant ones; larger requests go to the buddies. A slab is on its class's list exactly when it has
+ * a vacancy, and goes back as soon as it is empty. */
+#include "buddies.h"
+
+#define BACKEND_SHRINKS 1
+#define BACKEND_CHECKS 1
+#define BACKEND_COUNTS 1
+
+#define OBJECT_MAX 512
+#define CLASS_COUNT (OBJECT_MAX / GRAIN + 1) /* class n holds n * 16 bytes */
+#define VACANCY_WORDS (PAGE / GRAIN / WORD_BITS)
+
+/* Marks the last note of a slab's page. */
+#define NOTE_SLAB (NOTE_INNER - 1)
+
+struct slab {
+#if KHEAP_HARDEN
+    uint64_t canary; /* the key, which an overflow from below meets first */
+#endif
+    struct slab *next, **link;
+    uint16_t object_size, capacity, live;
+    size_t vacant[VACANCY_WORDS];
+};
+
+#define SLAB_HEADER round_up(sizeof(struct slab), GRAIN)
+
+struct backend {
+    struct buddies buddies;
+    struct slab *open[CLASS_COUNT];
+};
+
+static int8_t *slab_mark(const struct region *region, const void *page)
+{
+    return buddy_note(region, (const char *)page + PAGE - 1);
+}
+
+static struct slab *slab_holding(const struct region *region, const void *address)
+{
+    uintptr_t page = round_down((uintptr_t)address, PAGE);
+    if (!buddy_fits(region, page, order_of(PAGE)) || *slab_mark(region, (void *)page) != NOTE_SLAB)
+        return NULL;
+    return (struct slab *)page;
+}
+
+static bool slab_is_sealed(const struct region *region, const struct slab *slab)
+{
+    (void)region, (void)slab;
+#if KHEAP_HARDEN
+    return slab->canary == region_key(region);
+#else
+    return true;
+#endif
+}
+
+static char *slab_object(struct slab *slab, size_t index)
+{
+    return (char *)slab + SLAB_HEADER + index * slab->object_size;
+}
+
+static size_t slab_index(struct slab *slab, const void *object)
+{
+    return ((uintptr_t)object - (uintptr_t)slab_object(slab, 0)) / slab->object_size;
+}
+
+static bool is_vacant(const struct slab *slab, size_t index)
+{
+    return slab->vacant[index / WORD_BITS] >> index % WORD_BITS & 1;
+}
+
+static void flip_vacancy(struct slab *slab, size_t index)
+{
+    slab->vacant[index / WORD_BITS] ^= (size_t)1 << index % WORD_BITS;
+}
+
+static void slab_list(struct backend *backend, struct slab *slab)
+{
+    slab->link = &backend->open[slab->object_size / GRAIN];
+    slab->next = *slab->link;
+    if (slab->next)
+        slab->next->link = &slab->next;
+    *slab->link = slab;
+}
+
+static void slab_unlist(struct slab *slab)
+{
+    *slab->link = slab->next;
+    if (slab->next)
+        slab->next->link = slab->link;
+}
+
+static struct slab *slab_create(struct backend *backend, size_t object_size)
+{
+    struct slab *slab = buddies_take(backend, &backend->buddies, PAGE, PAGE);
+    if (!slab)
+        return NULL;
+    size_t capacity = (PAGE - SLAB_HEADER) / object_size;
+    fill_words(slab, sizeof *slab, 0);
+    slab->object_size = (uint16_t)object_size;
+    slab->capacity = (uint16_t)capacity;
+#if KHEAP_HARDEN
+    slab->canary = defence_of(backend)->key;
+#endif
+    for (size_t word = 0; word < capacity / WORD_BITS; word++)
+        slab->vacant[word] = SIZE_MAX;
+    slab->vacant[capacity / WORD_BITS] = ((size_t)1 << capacity % WORD_BITS) - 1;
+    *slab_mark(region_of(backend, slab), slab) = NOTE_SLAB;
+    slab_list(backend, slab);
+    return slab;
+}
+
+static void *slab_take(struct slab *slab)
+{
+    size_t word = 0;
+    while (!slab->vacant[word])
+        word++;
+    size_t index = word * WORD_BITS + lowest_bit(slab->vacant[word]);
+    flip_vacancy(slab, index);
+    if (++slab->live == slab->capacity)
+        slab_unlist(slab);
+    return slab_object(slab, index);
+}
+
+static size_t backend_need(struct backend *backend, size_t size, size_t align)
+{
+    (void)backend;
+    return buddies_need(align > GRAIN ? size : max_size(size, PAGE), align);
+}
+
+static void backend_add(struct backend *backend, struct region *region)
+{
+    buddies_add(&backend->buddies, region);
+}
+
+static bool backend_shrink(struct backend *backend, struct region *region, char *end)
+{
+    return end == region->start && buddies_drop(&backend->buddies, region);
+}
+
+/* With no page left for a slab, a small buddy block still serves. */
+static inline void *backend_alloc(struct backend *backend, size_t size, size_t align)
+{
+    if (size <= OBJECT_MAX && align <= GRAIN) {
+        size_t object_size = round_up(size, GRAIN);
+        struct slab *slab = backend->open[object_size / GRAIN];
+        if (KHEAP_HARDEN && slab && !slab_is_sealed(region_of(backend, slab), slab)) {
+            defence_note(defence_of(backend), slab);
+            slab = backend->open[object_size / GRAIN] = NULL; /* the others can only be emptied */
+        }
+        if (slab || (slab = slab_create(backend, object_size)))
+            return slab_take(slab);
+    }
+    return buddies_take(backend, &backend->buddies, size, align);
+}
+
+static inline bool backend_is_live(struct backend *backend, struct region *region, void *block)
+{
+    (void)backend;
+    struct slab *slab = slab_holding(region, block);
+    if (!slab)
+        return buddy_is_live(region, block);
+    if (!slab_is_sealed(region, slab))
+        return false;
+    size_t index = slab_index(slab, block);
+    return index < slab->capacity && block == slab_object(slab, index) && !is_vacant(slab, index);
+}
+
+static inline size_t backend_size(struct backend *backend, void *block)
+{
+    struct region *region = region_of(backend, block);
+    struct slab *slab = slab_holding(region, block);
+    return slab ? slab->object_size : buddy_size(region, block);
+}
+
+static inline void backend_free(struct backend *backend, void *block)
+{
+    struct region *region = region_of(backend, block);
+    struct slab *slab = slab_holding(region, block);
+    if (slab) {
+        flip_vacancy(slab, slab_index(slab, block));
+        if (slab->live-- == slab->capacity)
+            slab_list(backend, slab);
+        if (slab->live)
+            return;
+        slab_unlist(slab);
+        *slab_mark(region, slab) = 0;
+        block = slab;
+    }
+    buddies_give(&backend->buddies, region, block);
+}
+
+static inline size_t backend_free_bytes(struct backend *backend)
+{
+    return backend->buddies.bytes;
+}
+
+static size_t backend_largest(struct backend *backend)
+{
+    size_t size_class = CLASS_COUNT - 1;
+    while (size_class && !backend->open[size_class])
+        size_class--;
+    return max_size(size_class * GRAIN, buddies_largest(&backend->buddies));
+}
+
+static bool walk_slab_or_buddy(struct region *region, char *block, size_t size, struct walk *walk)
+{
+    struct slab *slab = slab_holding(region, block);
+    if (!slab)
+        return walk_whole_buddy(region, block, size, walk);
+    if (!slab_is_sealed(region, slab) || !slab->object_size || slab->object_size % GRAIN ||
+        slab->capacity != (PAGE - SLAB_HEADER) / slab->object_size)
+        return false;
+    size_t live = 0;
+    for (size_t index = 0; index < slab->capacity; index++) {
+        live += !is_vacant(slab, index);
+        walk->visit(walk, slab_object(slab, index), slab->object_size, !is_vacant(slab, index));
+    }
+    walk->tally += live < slab->capacity;
+    return live == slab->live;
+}
+
+static bool backend_walk(struct backend *backend, struct region *region, struct walk *walk)
+{
+    (void)backend;
+    return buddies_walk(region, walk, walk_slab_or_buddy);
+}
+
+/* The tally is of free buddies and open slabs together. */
+static bool backend_check(struct backend *backend, const struct walk *walk)
+{
+    size_t open_slabs = 0;
+    for (size_t size_class = 0; size_class < CLASS_COUNT; size_class++)
+        for (struct slab **link = &backend->open[size_class]; *link; link = &(*link)->next) {
+            struct region *region = region_of(backend, *link);
+            if (!region || slab_holding(region, *link) != *link)
+                return false;
+            note_suspect(backend, *link);
+            if ((*link)->link != link || (*link)->object_size != size_class * GRAIN)
+                return false;
+            open_slabs++;
+        }
+    return buddies_check(backend, &backend->buddies, walk->tally - open_slabs);
+}
