@@ -7,6 +7,7 @@
 #define KHEAP_BACKEND_H
 
 #include "../regions/regions.h"
+#include "compat/names.h"
 
 /* Sizes and alignments are below REQUEST_MAX, and a region is at most REGION_MAX long. */
 #if SIZE_MAX > UINT32_MAX
@@ -46,7 +47,7 @@ INLINE struct region *region_of(struct backend *backend, const void *address)
 }
 
 /* The same, for checks of a heap that may be damaged. It is much slower. */
-HELPER struct region *sound_region_of(struct backend *backend, const void *address)
+HELPER struct region *checked_region_of(struct backend *backend, const void *address)
 {
     return regions_find_sealed(regions_of(backend), address);
 }

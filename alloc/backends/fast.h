@@ -19,12 +19,12 @@ INLINE bool is_small_slot(size_t usable)
 
 /* With many CPUs, buffers of 1, 2 and 4 KiB that are aligned to their size come and go in batches
  * too. A *row* is several of them side by side, cut or merged in one step. */
-#define ROW_BLOCK_MAX ((size_t)4 << 10)
-#define ROW_BYTES_MAX ((size_t)32 << 10)
+#define BUFFER_SIZE_MAX ((size_t)4 << 10)
+#define BATCH_BYTES_MAX ((size_t)32 << 10)
 
-INLINE bool is_row_size(size_t usable)
+INLINE bool is_buffer_size(size_t usable)
 {
-    return usable - SMALL_LIMIT <= ROW_BLOCK_MAX - SMALL_LIMIT && is_power_of_two(usable);
+    return usable - SMALL_LIMIT <= BUFFER_SIZE_MAX - SMALL_LIMIT && is_power_of_two(usable);
 }
 
 /* A live block. It stays true for as long as the block lives. */
@@ -38,12 +38,12 @@ struct found_block {
 };
 
 /* Giving memory back is counted in moves. A move merges one block into free memory, or returns up
- * to SLOTS_PER_MOVE slots or ROW_BLOCKS_PER_MOVE row blocks that lie together. A count may end a
- * few below 0. */
-typedef ptrdiff_t moves_t;
+ * to SLOTS_PER_WORK_UNIT slots or BUFFERS_PER_WORK_UNIT row blocks that lie together. A count may
+ * end a few below 0. */
+typedef ptrdiff_t budget_t;
 
-#define SLOTS_PER_MOVE ((size_t)32)
-#define ROW_BLOCKS_PER_MOVE ((size_t)8)
+#define SLOTS_PER_WORK_UNIT ((size_t)32)
+#define BUFFERS_PER_WORK_UNIT ((size_t)8)
 
 #ifdef BACKEND_FAST
 
@@ -81,9 +81,9 @@ HELPER size_t backend_take_slots(struct backend *backend, size_t small_size,
                                  struct idle_block **list, size_t most);
 
 /* Adds up to `most` marked row blocks to a list, all from one hole, and returns how many. `most` of
- * them take at most ROW_BYTES_MAX bytes. */
-HELPER size_t backend_take_row(struct backend *backend, size_t size, struct idle_block **list,
-                               size_t most);
+ * them take at most BATCH_BYTES_MAX bytes. */
+HELPER size_t backend_take_buffers(struct backend *backend, size_t size, struct idle_block **list,
+                                   size_t most);
 
 /* ---- For any cache ---- */
 
@@ -92,7 +92,7 @@ HELPER const struct backend_view *backend_view(struct backend *backend);
 /* Frees the first of a list of blocks of one size, at least 1 and at most `most`, and returns how
  * many. With KHEAP_HARDEN it drops all of a list that is damaged. */
 HELPER size_t backend_give_blocks(struct backend *backend, struct idle_block **list, size_t usable,
-                                  size_t most, moves_t *moves);
+                                  size_t most, budget_t *budget);
 
 /* Whether it has so much room that every small size should have slots. */
 HELPER bool backend_has_plenty(struct backend *backend);
@@ -129,16 +129,16 @@ HELPER void backend_open(struct backend *backend);
 HELPER bool backend_has_tables_for(size_t size, size_t align);
 
 /* Whether its tables lag behind the heap, and one bounded step of catching up. */
-HELPER bool backend_needs_upkeep(struct backend *backend);
-HELPER void backend_upkeep(struct backend *backend);
+HELPER bool backend_needs_rebuild(struct backend *backend);
+HELPER void backend_rebuild_step(struct backend *backend);
 
 /* The size to grow for, where more than this one block would pay. It `is_short` if one block that
  * survives would keep a whole grant from going back. */
-HELPER size_t backend_ample(struct backend *backend, size_t size, size_t align, bool adjoining,
-                            bool is_short);
+HELPER size_t backend_preferred_growth(struct backend *backend, size_t size, size_t align,
+                                       bool adjoining, bool is_short);
 
 /* Merges what it keeps idle by itself, while the moves last. */
-HELPER void backend_merge_idle(struct backend *backend, moves_t *moves);
+HELPER void backend_merge_idle(struct backend *backend, budget_t *budget);
 
 /* For the calls that must survive damage: whether backend_merge_idle, or freeing a cached or a
  * reserved block, would follow only sound links. Each takes a bounded time. */
@@ -158,7 +158,7 @@ HELPER bool backend_drop_tables(struct backend *backend);
 /* Starts to move its tables out of the grants that they lie in, if there is room elsewhere. Steps
  * of upkeep do the rest, for as long as it "renews" them. */
 HELPER void backend_move_tables(struct backend *backend);
-HELPER bool backend_renews_tables(struct backend *backend);
+HELPER bool backend_is_rebuilding(struct backend *backend);
 
 /* For memory that has been cut out of the heap, before it is released. The time grows with `size`.
  */

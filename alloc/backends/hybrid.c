@@ -8,7 +8,7 @@
 #include "hybrid/check.h"
 #include "hybrid/regions.h"
 #include "hybrid/room.h"
-#include "hybrid/shed.h"
+#include "hybrid/relocate.h"
 
 #define BACKEND_RESIZES 1
 #define BACKEND_COUNTS 1
@@ -72,7 +72,7 @@ OUTLINE void *take_from_new_span(struct backend *hybrid, size_t size, size_t ali
     if (span_open(hybrid, ring, slot_size, least, most) &&
         span_take(hybrid, ring->front, slot_size, &block))
         return block;
-    if (may_grow && heap_can_grow(hybrid) && has_only_crumbs(hybrid))
+    if (may_grow && heap_can_grow(hybrid) && is_nearly_full(hybrid))
         return NULL;
     ring->misses = 0;
     return take_from_store(hybrid, size, align);
@@ -88,7 +88,7 @@ OUTLINE void *take_without_slot(struct backend *hybrid, size_t size, size_t alig
         return take_from_store(hybrid, size, align);
     }
     ring->misses = MANY_MISSES;
-    if (!plenty && !has_only_crumbs(hybrid)) {
+    if (!plenty && !is_nearly_full(hybrid)) {
         if (size >= TAG_IS_SLIGHT_FROM && align <= GRAIN) {
             struct block *hole = store_search(&hybrid->store, units_for(size));
             if (hole && units_of(hole) < HOLE_UNITS)
@@ -194,7 +194,7 @@ COLD static bool ring_has_room(struct backend *hybrid, const struct ring *ring)
 
 COLD static size_t backend_largest(struct backend *hybrid)
 {
-    size_t largest = store_largest_if_sound(hybrid, &hybrid->store);
+    size_t largest = store_largest_if_intact(hybrid, &hybrid->store);
     for (size_t size = round_down(hybrid->small_limit, GRAIN); size > largest; size -= GRAIN)
         if (ring_has_room(hybrid, small_ring(hybrid, size)))
             return size;

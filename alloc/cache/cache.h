@@ -17,7 +17,7 @@
 
 #if CORE_IS_FAST
 
-#define CACHES_HAVE_GATES (MANY_CPUS && !PORT_IS_INLINE)
+#define CACHES_HAVE_LOCKS (MANY_CPUS && !PORT_IS_INLINE)
 
 #define SMALL_LISTS (SMALL_LIMIT / GRAIN)
 #define SLOT_LISTS (MANY_CPUS ? SMALL_LISTS : 0)
@@ -33,7 +33,7 @@ struct cache_list {
     _Alignas(8) int16_t room; /* blocks that it can still take */
     int16_t depth;            /* and with those that it has */
     uint16_t size;            /* that they can hold */
-    uint16_t turned_away;     /* exact: the size of the last block that it had no room for */
+    uint16_t rejected_size;   /* exact: the size of the last block that it had no room for */
 };
 
 /* A block of the heap, made when its CPU first needs it. */
@@ -44,8 +44,8 @@ struct cpu_cache {
     struct backend_view view;
     size_t refusals; /* that it has heard of */
 #endif
-    size_t bytes, moves; /* that the lists have depth for */
-    size_t turn;         /* the next list to give up depth */
+    size_t bytes, budget; /* that the lists have depth for */
+    size_t turn;          /* the next list to give up depth */
     struct cache_list list[];
 };
 
@@ -54,18 +54,18 @@ static const struct cpu_cache no_cpu_cache;
 #define NO_CACHE ((struct cpu_cache *)(uintptr_t)&no_cpu_cache)
 
 /* `cache` changes only with the heap's lock, and with the gate shut. */
-struct cache_place {
-#if CACHES_HAVE_GATES
+struct cache_handle {
+#if CACHES_HAVE_LOCKS
     _Alignas(CACHE_LINE) shared_t gate;
 #endif
     struct cpu_cache *cache;
 };
 
 /* A power of two, so that a CPU's number is quick to test. The slow path traps on the others. */
-#define CACHE_PLACES ((size_t)1 << (31 - __builtin_clz(2 * CPU_COUNT - 1)))
+#define CACHE_HANDLES ((size_t)1 << (31 - __builtin_clz(2 * CPU_COUNT - 1)))
 
 struct caches {
-    struct cache_place cpu[CACHE_PLACES];
+    struct cache_handle cpu[CACHE_HANDLES];
 
     /* Under the lock. */
     _Alignas(CACHE_LINE) size_t bytes; /* that all of them have depth for */
@@ -75,48 +75,48 @@ struct caches {
 
 /* Sole use of a cache, from cache_enter to cache_leave. */
 struct cache_use {
-    struct cache_place *place;
+    struct cache_handle *place;
     struct cpu_cache *own;
     struct backend *backend;
     uintptr_t token; /* to leave with: the interrupt state, or the place whose gate is shut */
 };
 
 /* Acquire pairs with the release of the user before. */
-INLINE bool cache_try_gate(struct cache_place *place)
+INLINE bool cache_try_lock(struct cache_handle *place)
 {
     (void)place;
-#if CACHES_HAVE_GATES
+#if CACHES_HAVE_LOCKS
     return likely(!atomics_swap(&place->gate, 1, acquire));
 #else
     return true;
 #endif
 }
 
-INLINE void cache_open_gate(struct cache_place *place)
+INLINE void cache_unlock(struct cache_handle *place)
 {
     (void)place;
-#if CACHES_HAVE_GATES
+#if CACHES_HAVE_LOCKS
     shared_store(&place->gate, 0, release);
 #endif
 }
 
 /* RISC-V has a form of its own, as the plain one costs it instructions to widen the CPU's number.
  */
-INLINE struct cache_place *cache_own_place(struct caches *caches)
+INLINE struct cache_handle *cache_own_handle(struct caches *caches)
 {
 #if MANY_CPUS && !defined(__riscv)
     unsigned cpu = kheap_port_cpu();
-    if (unlikely(cpu >= CACHE_PLACES))
+    if (unlikely(cpu >= CACHE_HANDLES))
         __builtin_trap();
     return &caches->cpu[cpu];
 #elif MANY_CPUS
     unsigned cpu = kheap_port_cpu();
     int offset = (int)(cpu * sizeof *caches->cpu); /* as signed, RISC-V widens them at no cost */
-    ptrdiff_t excess = (int)(cpu / CACHE_PLACES);
+    ptrdiff_t excess = (int)(cpu / CACHE_HANDLES);
     OPAQUE(excess);
     if (unlikely(excess))
         __builtin_trap();
-    return (struct cache_place *)(void *)((char *)caches->cpu + offset);
+    return (struct cache_handle *)(void *)((char *)caches->cpu + offset);
 #else
     return caches->cpu;
 #endif
@@ -124,11 +124,11 @@ INLINE struct cache_place *cache_own_place(struct caches *caches)
 
 INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use)
 {
-    use->token = CACHES_HAVE_GATES ? 0 : MANY_CPUS ? irq_save() : section_enter();
-    struct cache_place *place = cache_own_place(caches);
-    if (!cache_try_gate(place))
+    use->token = CACHES_HAVE_LOCKS ? 0 : MANY_CPUS ? irq_save() : section_enter();
+    struct cache_handle *place = cache_own_handle(caches);
+    if (!cache_try_lock(place))
         return false;
-    if (CACHES_HAVE_GATES)
+    if (CACHES_HAVE_LOCKS)
         use->token = (uintptr_t)place;
     use->place = place;
     use->own = MANY_CPUS ? place->cache : NULL;
@@ -144,8 +144,8 @@ INLINE struct cpu_cache *cache_of(struct cache_use use)
 
 INLINE void cache_leave(struct cache_use use)
 {
-    if (CACHES_HAVE_GATES)
-        cache_open_gate((struct cache_place *)use.token);
+    if (CACHES_HAVE_LOCKS)
+        cache_unlock((struct cache_handle *)use.token);
     else if (MANY_CPUS)
         irq_restore(use.token);
     else
@@ -189,12 +189,12 @@ struct cache_answer {
 };
 
 /* kheap_scope_free trusts the label of any block that has no mark, while other CPUs take blocks
- * from their caches. So with scopes a block leaves the cache marked, and cache_unmark_labelled
+ * from their caches. So with scopes a block leaves the cache marked, and cache_unmark_late
  * follows. */
 #define UNMARKS_LATE (KHEAP_SCOPES && MANY_CPUS)
 
 /* In the shortest block the label has taken the mark's place. */
-INLINE void cache_unmark_labelled(const struct cache_answer *answer)
+INLINE void cache_unmark_late(const struct cache_answer *answer)
 {
     if (!UNMARKS_LATE || answer->usable == GRAIN)
         return;
@@ -253,7 +253,7 @@ INLINE bool cache_take_exact(struct cache_use use, size_t usable, size_t align,
     answer->usable = usable;
     if (list->size == usable && cache_pop(use, list, align, answer))
         return true;
-    if (list->turned_away != usable)
+    if (list->rejected_size != usable)
         answer->usable = 0;
     return false;
 }
@@ -295,7 +295,7 @@ INLINE struct cache_list *cache_exact_room(struct cpu_cache *cache, size_t usabl
     struct cache_list *list = cache_exact_list(cache, usable);
     if (list->size == usable && list->room)
         return list;
-    list->turned_away = (uint16_t)usable;
+    list->rejected_size = (uint16_t)usable;
     return NULL;
 }
 
@@ -331,7 +331,7 @@ INLINE bool cache_give(void *block, struct found_block *found)
 
 #else
 
-#define CACHES_HAVE_GATES 0
+#define CACHES_HAVE_LOCKS 0
 #define CACHED_SIZE_MAX ((size_t)0)
 
 struct cache_use {
@@ -346,7 +346,7 @@ struct cache_answer {
 #define cache_enter(caches, core, use) ((void)(use), false)
 #define cache_leave(use) ((void)0)
 #define cache_take(use, size, align, answer) ((void)(align), (void)(answer), false)
-#define cache_unmark_labelled(answer) ((void)0)
+#define cache_unmark_late(answer) ((void)0)
 #define cache_find(use, block, found) ((void)(found), false)
 #define cache_has_room(use, block, found) false
 #define cache_give(block, found) false

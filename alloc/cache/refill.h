@@ -17,15 +17,15 @@
 #define FRAGMENTED_CACHE_SHARE 64        /* or this part of a fragmented heap, */
 #define ALL_CACHES_SHARE 4               /* and all of them together this */
 
-#define LIST_DEPTH_MAX 128
-#define LIST_BYTES_MAX ROW_BYTES_MAX /* so one row can fill any list */
+#define LIST_CAPACITY_MAX 128
+#define LIST_BYTES_MAX BATCH_BYTES_MAX /* so one row can fill any list */
 
 /* What emptying a cache may take. With one CPU, so little that a single call can. */
-#define CACHE_MOVES_MAX (MANY_CPUS ? 2 * CACHE_LISTS * LIST_DEPTH_MAX : 96)
+#define DRAIN_COST_MAX (MANY_CPUS ? 2 * CACHE_LISTS * LIST_CAPACITY_MAX : 96)
 
 #define CACHE_SIZE (sizeof(struct cpu_cache) + CACHE_LISTS * sizeof(struct cache_list))
 
-#define MOVES_PER_SPILL 6
+#define BUDGET_PER_SPILL 6
 #define LISTS_SEEN_PER_TURN 8
 
 INLINE size_t cache_count(const struct cache_list *list)
@@ -34,40 +34,40 @@ INLINE size_t cache_count(const struct cache_list *list)
 }
 
 /* The most that giving back one of its blocks takes. */
-HELPER size_t cache_moves_for(const struct cache_list *list)
+HELPER size_t cache_block_cost(const struct cache_list *list)
 {
     return list->size % GRAIN ? 1 : 2;
 }
 
-NEVER_INLINE static void cache_set_depth(struct caches *caches, struct cpu_cache *cache,
-                                         struct cache_list *list, size_t depth)
+NEVER_INLINE static void cache_set_capacity(struct caches *caches, struct cpu_cache *cache,
+                                            struct cache_list *list, size_t depth)
 {
     size_t more = depth - (uint16_t)list->depth; /* may wrap around */
     list->room = (int16_t)(depth - cache_count(list));
     list->depth = (int16_t)depth;
     cache->bytes += more * list->size;
     if (!MANY_CPUS)
-        cache->moves += more * cache_moves_for(list);
+        cache->budget += more * cache_block_cost(list);
     caches->bytes += more * list->size;
 }
 
 /* Gives back blocks until `kept` are left or the moves are used up. */
-INLINE void cache_spill(struct core *core, struct cache_list *list, size_t kept, moves_t *moves)
+INLINE void cache_spill(struct core *core, struct cache_list *list, size_t kept, budget_t *budget)
 {
-    if (cache_count(list) > kept && *moves > 0)
+    if (cache_count(list) > kept && *budget > 0)
         list->room = (int16_t)((size_t)list->room +
                                backend_give_blocks(&core->backend, &list->first, list->size,
-                                                   cache_count(list) - kept, moves));
+                                                   cache_count(list) - kept, budget));
     if (KHEAP_HARDEN && !list->first) /* it may have been dropped */
         list->room = list->depth;
 }
 
 /* Lowers a list's depth, as far as the moves go. */
-OUTLINE void cache_narrow(struct caches *caches, struct core *core, struct cpu_cache *cache,
-                          struct cache_list *list, size_t depth, moves_t *moves)
+OUTLINE void cache_shrink_list(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                               struct cache_list *list, size_t depth, budget_t *budget)
 {
-    cache_spill(core, list, depth, moves);
-    cache_set_depth(caches, cache, list, max_size(depth, cache_count(list)));
+    cache_spill(core, list, depth, budget);
+    cache_set_capacity(caches, cache, list, max_size(depth, cache_count(list)));
 }
 
 /* Halves the next list that is deeper than `depth`, if one of a few is. */
@@ -80,8 +80,8 @@ static void cache_halve_next(struct caches *caches, struct core *core, struct cp
         turn--;
     cache->turn = turn;
     if ((size_t)cache->list[turn].depth > depth)
-        cache_narrow(caches, core, cache, &cache->list[turn], (size_t)cache->list[turn].depth / 2,
-                     &(moves_t){1});
+        cache_shrink_list(caches, core, cache, &cache->list[turn],
+                          (size_t)cache->list[turn].depth / 2, &(budget_t){1});
 }
 
 /* The bytes that a cache may have depth for. Cached blocks keep their neighbours from merging, so a
@@ -98,21 +98,21 @@ HELPER size_t cache_allowance(struct backend *backend)
 }
 
 /* Returns whether it could. If not, another list gives some depth up. */
-OUTLINE bool cache_deepen(struct caches *caches, struct core *core, struct cpu_cache *cache,
-                          struct cache_list *list, size_t more)
+OUTLINE bool cache_grow_list(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                             struct cache_list *list, size_t more)
 {
     struct backend *backend = &core->backend;
     size_t depth = (size_t)list->depth, bytes = more * list->size;
-    if (depth + more > LIST_DEPTH_MAX || (depth + more) * list->size > LIST_BYTES_MAX)
+    if (depth + more > LIST_CAPACITY_MAX || (depth + more) * list->size > LIST_BYTES_MAX)
         return false;
     size_t allowance = cache_allowance(backend);
     bool is_shared_fairly =
         caches->bytes + bytes <= heap_bytes(backend) / ALL_CACHES_SHARE ||
         (heap_can_grow(backend) && cache->bytes + bytes <= CACHE_BYTES_IF_GROWING);
     bool allowed = cache->bytes + bytes <= allowance && is_shared_fairly &&
-                   (MANY_CPUS || cache->moves + more * cache_moves_for(list) <= CACHE_MOVES_MAX);
+                   (MANY_CPUS || cache->budget + more * cache_block_cost(list) <= DRAIN_COST_MAX);
     if (allowed)
-        cache_set_depth(caches, cache, list, depth + more);
+        cache_set_capacity(caches, cache, list, depth + more);
     else
         cache_halve_next(caches, core, cache, cache->bytes > allowance ? 0 : 2 * depth);
     return allowed;
@@ -123,14 +123,14 @@ OUTLINE void cache_admit(struct caches *caches, struct core *core, struct cpu_ca
                          size_t usable)
 {
     struct cache_list *list = cache_exact_list(cache, usable);
-    list->turned_away = 0;
+    list->rejected_size = 0;
     if (usable < SMALL_LIMIT && backend_has_plenty(&core->backend))
         return;
     if (list->size != usable && list->depth) {
-        cache_narrow(caches, core, cache, list, (size_t)list->depth / 2, &(moves_t){1});
+        cache_shrink_list(caches, core, cache, list, (size_t)list->depth / 2, &(budget_t){1});
     } else {
         list->size = (uint16_t)usable;
-        cache_deepen(caches, core, cache, list, (size_t)list->depth / 2 + 1);
+        cache_grow_list(caches, core, cache, list, (size_t)list->depth / 2 + 1);
     }
 }
 
@@ -140,8 +140,8 @@ INLINE bool cache_double(struct caches *caches, struct core *core, struct cpu_ca
 {
     struct cache_list *list = cache_list_at(cache, 0, small_size);
     list->size = (uint16_t)small_size;
-    return list->depth < LIST_DEPTH_MAX &&
-           cache_deepen(caches, core, cache, list, max_size((size_t)list->depth, 4));
+    return list->depth < LIST_CAPACITY_MAX &&
+           cache_grow_list(caches, core, cache, list, max_size((size_t)list->depth, 4));
 }
 
 /* A batch is three quarters of a list, which leaves room for a change of direction. */
@@ -158,20 +158,20 @@ HELPER void cache_refill(struct caches *caches, struct core *core, struct cpu_ca
 
 /* The list for row blocks of this size, or NULL. Like any exact list it has depth only once it has
  * turned away a block that was then asked for, so a size that is seldom used holds no memory. */
-INLINE struct cache_list *cache_row_list(struct cpu_cache *cache, size_t size)
+INLINE struct cache_list *cache_buffer_list(struct cpu_cache *cache, size_t size)
 {
     struct cache_list *list = cache_exact_list(cache, size);
     return list->size == size && list->depth ? list : NULL;
 }
 
 /* Refills an empty list of row blocks, and takes one of them. NULL if it cannot. */
-HELPER void *cache_take_row(struct core *core, struct cpu_cache *cache, size_t size)
+HELPER void *cache_take_buffers(struct core *core, struct cpu_cache *cache, size_t size)
 {
-    struct cache_list *list = cache_row_list(cache, size);
+    struct cache_list *list = cache_buffer_list(cache, size);
     if (!list || list->first)
         return NULL;
     size_t most = (size_t)list->depth * 3 / 4 + 1;
-    size_t count = backend_take_row(&core->backend, size, &list->first, most);
+    size_t count = backend_take_buffers(&core->backend, size, &list->first, most);
     if (!count)
         return NULL;
     struct idle_block *first = list->first;
@@ -181,11 +181,11 @@ HELPER void *cache_take_row(struct core *core, struct cpu_cache *cache, size_t s
 }
 
 /* Doubles a list of row blocks, up to its limit. Returns whether it is deeper now. */
-INLINE bool cache_double_row(struct caches *caches, struct core *core, struct cpu_cache *cache,
-                             struct cache_list *list)
+INLINE bool cache_double_buffers(struct caches *caches, struct core *core, struct cpu_cache *cache,
+                                 struct cache_list *list)
 {
     size_t depth = (size_t)list->depth, more = min_size(depth, LIST_BYTES_MAX / list->size - depth);
-    return more && cache_deepen(caches, core, cache, list, more);
+    return more && cache_grow_list(caches, core, cache, list, more);
 }
 
 /* Makes room for a small slot or a row block: a full list is deepened, or else most of it is
@@ -195,17 +195,17 @@ HELPER bool cache_make_room(struct caches *caches, struct core *core, struct cpu
 {
     bool is_slot = usable < SMALL_LIMIT;
     struct cache_list *list =
-        is_slot ? cache_list_at(cache, 0, usable) : cache_row_list(cache, usable);
+        is_slot ? cache_list_at(cache, 0, usable) : cache_buffer_list(cache, usable);
     if (!list || list->room)
         return list;
     if (is_slot ? !cache_double(caches, core, cache, usable)
-                : !cache_double_row(caches, core, cache, list))
-        cache_spill(core, list, (size_t)list->depth / 4, &(moves_t){MOVES_PER_SPILL});
+                : !cache_double_buffers(caches, core, cache, list))
+        cache_spill(core, list, (size_t)list->depth / 4, &(budget_t){BUDGET_PER_SPILL});
     return list->room;
 }
 
 /* Leaves the place as it is if the cache could hold less than it takes. */
-OUTLINE void cache_create(struct caches *caches, struct core *core, struct cache_place *place)
+OUTLINE void cache_create(struct caches *caches, struct core *core, struct cache_handle *place)
 {
     struct backend *backend = &core->backend;
     if (!backend_is_cached(backend) || cache_allowance(backend) < CACHE_SIZE)
@@ -227,8 +227,8 @@ OUTLINE void cache_create(struct caches *caches, struct core *core, struct cache
 
 /* Gives back the cache's blocks, and then the cache itself, as far as the moves go. A list that has
  * been emptied stays so, as it loses its depth. */
-OUTLINE void cache_drain(struct caches *caches, struct core *core, struct cache_place *place,
-                         moves_t *moves)
+OUTLINE void cache_drain(struct caches *caches, struct core *core, struct cache_handle *place,
+                         budget_t *budget)
 {
     struct cpu_cache *cache = place->cache;
     if (cache == NO_CACHE)
@@ -237,7 +237,7 @@ OUTLINE void cache_drain(struct caches *caches, struct core *core, struct cache_
     do {
         if (likely(!(--list)->first))
             continue;
-        cache_narrow(caches, core, cache, list, 0, moves);
+        cache_shrink_list(caches, core, cache, list, 0, budget);
         if (list->first)
             return;
     } while (list != cache->list);
@@ -247,7 +247,7 @@ OUTLINE void cache_drain(struct caches *caches, struct core *core, struct cache_
     backend_close_view(&core->backend, &cache->view);
 #endif
     backend_unreserve(&core->backend, cache);
-    --*moves;
+    --*budget;
 }
 
 #endif

@@ -91,11 +91,11 @@ ALWAYS_INLINE void *core_alloc(struct core *core, size_t size, size_t align)
 }
 
 /* One step of catching up with the heap's growth. False if none was needed. */
-HELPER bool core_upkeep(struct core *core)
+HELPER bool core_rebuild_step(struct core *core)
 {
-    if (!backend_needs_upkeep(&core->backend))
+    if (!backend_needs_rebuild(&core->backend))
         return false;
-    backend_upkeep(&core->backend);
+    backend_rebuild_step(&core->backend);
     core_note_low_water(core);
     return true;
 }

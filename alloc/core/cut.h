@@ -52,13 +52,13 @@ COLD static size_t core_lowest_cut(struct core *core, struct region_record *reco
 {
     if (!record->kept && stretch <= record->region.start + GRAIN)
         return 0;
-    size_t seam = (size_t)(stretch - record->base) - 1;
+    size_t boundary = (size_t)(stretch - record->base) - 1;
     char *end;
     do {
-        seam = seams_find(core_regions(core), record, seam + 1, to, FIRST_SEAM);
-        end = core_end_for(core, record, seam);
-    } while (seam < to && end != stretch && is_below(end, stretch + 2 * GRAIN));
-    return seam;
+        boundary = boundaries_find(core_regions(core), record, boundary + 1, to, FIRST_BOUNDARY);
+        end = core_end_for(core, record, boundary);
+    } while (boundary < to && end != stretch && is_below(end, stretch + 2 * GRAIN));
+    return boundary;
 }
 
 /* Finds what can be cut out of a free stretch, and returns its bytes. */
@@ -71,7 +71,7 @@ COLD static size_t core_plan_cut(struct core *core, struct stretch stretch, stru
         return 0;
     if (!is_last) {
         size_t limit = start + stretch.size - CUT_CLEARANCE + 1;
-        to = seams_find(core_regions(core), record, start, limit, LAST_SEAM);
+        to = boundaries_find(core_regions(core), record, start, limit, LAST_BOUNDARY);
         if (to == limit)
             return 0;
     }
@@ -91,7 +91,8 @@ COLD static size_t core_list_pieces(struct core *core, const struct cut *cut, si
         if (regions_go_by_pages(regions))
             start -= min_size(most, start - cut->from) - 1;
         starts[count++] = start =
-            BACKEND_EXTENDS ? seams_find(regions, cut->record, cut->from, start, LAST_SEAM) : 0;
+            BACKEND_EXTENDS ? boundaries_find(regions, cut->record, cut->from, start, LAST_BOUNDARY)
+                            : 0;
     }
     return count;
 }
@@ -132,19 +133,19 @@ COLD static size_t core_make_cut(struct core *core, const struct cut *cut, size_
                                  struct surplus **list)
 {
     struct region_record *record = cut->record;
-    heap_word_t *seams = seams_of(record);
+    heap_word_t *bitmap = boundaries_of(record);
     size_t starts[GRANTS_PER_CUT], count = core_list_pieces(core, cut, most, starts);
-    size_t upper_word = seams_bit(record, cut->to) / WORD_BITS;
+    size_t upper_word = boundaries_bit(record, cut->to) / WORD_BITS;
     struct region_record *upper = cut->to < record->size ? core_split(core, cut) : NULL;
     count = core_shrink(core, record, starts, count);
 
     size_t size = count ? starts[count - 1] : cut->to;
-    if (core_has_seams(core) && size && (count || upper))
-        seams_inherit(record, seams);
-    if (core_has_seams(core) && upper)
-        seams_inherit(upper, seams + upper_word);
-    if (upper && seams_of(upper) != seams) /* it has fewer seams to keep */
-        backend_extend(&core->backend, &upper->region, (char *)seams);
+    if (core_tracks_boundaries(core) && size && (count || upper))
+        boundaries_inherit(record, bitmap);
+    if (core_tracks_boundaries(core) && upper)
+        boundaries_inherit(upper, bitmap + upper_word);
+    if (upper && boundaries_of(upper) != bitmap) /* it has fewer seams to keep */
+        backend_extend(&core->backend, &upper->region, (char *)bitmap);
 
     char *base = record->base;
     if (core->frontier == (char *)((uintptr_t)base + cut->to))

@@ -113,17 +113,18 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 #define backend_reserve backend_alloc
 #define backend_learn(backend, region, block) ((void)0)
 #define backend_open(backend) ((void)0)
-#define backend_needs_upkeep(backend) ((void)(backend), false)
-#define backend_upkeep(backend) ((void)0)
-#define backend_ample(backend, size, align, adjoining, is_short) ((void)(is_short), (size))
+#define backend_needs_rebuild(backend) ((void)(backend), false)
+#define backend_rebuild_step(backend) ((void)0)
+#define backend_preferred_growth(backend, size, align, adjoining, is_short)                        \
+    ((void)(is_short), (size))
 #define backend_has_tables_for(size, align) false
-#define backend_merge_idle(backend, moves) ((void)(moves))
+#define backend_merge_idle(backend, budget) ((void)(budget))
 #define backend_can_merge_idle(backend) true
 #define backend_thin(backend) false
 #define backend_visit_free_slots(backend, walk) ((void)0)
 #define backend_drop_tables(backend) ((void)(backend), false)
 #define backend_move_tables(backend) ((void)0)
-#define backend_renews_tables(backend) false
+#define backend_is_rebuilding(backend) false
 #define backend_forget(backend, start, size) ((void)0)
 
 #define backend_unreserve free_own_block

@@ -3,7 +3,7 @@
 #ifndef KHEAP_GROWTH_H
 #define KHEAP_GROWTH_H
 
-#include "../regions/seams.h"
+#include "../regions/boundaries.h"
 #include "core.h"
 
 #define CORE_RECORD_SIZE round_up(sizeof(struct region_record), GRAIN)
@@ -29,28 +29,28 @@ static size_t core_note_bytes(size_t limit)
     return BACKEND_NOTE_SHIFT ? round_up((limit >> BACKEND_NOTE_SHIFT) + 2, GRAIN) : 0;
 }
 
-ALWAYS_INLINE bool core_has_seams(struct core *core)
+ALWAYS_INLINE bool core_tracks_boundaries(struct core *core)
 {
     return BACKEND_EXTENDS && !regions_go_by_pages(core_regions(core));
 }
 
-ALWAYS_INLINE size_t core_seam_bytes(struct core *core, size_t granted)
+ALWAYS_INLINE size_t core_bitmap_bytes(struct core *core, size_t granted)
 {
-    return core_has_seams(core) ? seams_bytes(granted) : 0;
+    return core_tracks_boundaries(core) ? boundaries_bytes(granted) : 0;
 }
 
 /* The most that a new region of `size` bytes spends on itself, with the padding at both ends. */
 static size_t core_overhead(struct core *core, size_t size, size_t granted)
 {
     return CORE_RECORD_SIZE + core_note_bytes(core_limit_for(core, size)) +
-           core_seam_bytes(core, granted) + 2 * GRAIN;
+           core_bitmap_bytes(core, granted) + 2 * GRAIN;
 }
 
 /* Where the region would end if its record had this size. Not at 0, at the top of memory. */
 ALWAYS_INLINE char *core_end_for(struct core *core, const struct region_record *record, size_t size)
 {
     uintptr_t top = (uintptr_t)record->base + size;
-    return (char *)(round_down(top - !top, GRAIN) - core_seam_bytes(core, size - record->kept));
+    return (char *)(round_down(top - !top, GRAIN) - core_bitmap_bytes(core, size - record->kept));
 }
 
 /* Its seams are left to the caller. */
@@ -106,7 +106,8 @@ HELPER bool core_may_append(struct core *core, const struct region_record *recor
     if (!BACKEND_EXTENDS || size > record->limit - record->size)
         return false;
     return kept ? !granted
-                : granted % PAGE == 0 && (!core_has_seams(core) || granted + size <= SEAMS_REACH);
+                : granted % PAGE == 0 &&
+                      (!core_tracks_boundaries(core) || granted + size <= BOUNDARIES_REACH);
 }
 
 /* The record that ends at `address`, if `size` more bytes can lengthen it. */
@@ -123,7 +124,7 @@ COLD static struct region_record *core_extensible(struct core *core, char *addre
 /* The least by which so many bytes raise a region's end, as its seams may need more room. */
 NEVER_INLINE static size_t core_gain(struct core *core, size_t size, bool kept)
 {
-    return round_down(size, GRAIN) - (kept ? 0 : core_seam_bytes(core, size));
+    return round_down(size, GRAIN) - (kept ? 0 : core_bitmap_bytes(core, size));
 }
 
 /* Only records without a bitmap of seams are joined, as the two bitmaps would need room at the top.
@@ -132,7 +133,7 @@ COLD static void core_join_next(struct core *core, struct region_record *record)
 {
     struct region_record *next = regions_after(core_regions(core), record);
     if (!BACKEND_RESHAPES || !next || next->base != regions_top(record) ||
-        (next->kept != next->size && (core_has_seams(core) || next->kept)) ||
+        (next->kept != next->size && (core_tracks_boundaries(core) || next->kept)) ||
         !core_may_append(core, record, next->size, next->kept) ||
         (size_t)((char *)next - next->base) >= GRAIN /* the heap itself lies between */)
         return;
@@ -160,8 +161,8 @@ COLD static bool core_take_in(struct core *core, char *memory, size_t size, size
     size_t old_size = record->size;
     record->kept += kept ? size : 0;
     core_set_size(core, record, old_size + size);
-    if (core_has_seams(core) && !kept)
-        seams_add(record, (heap_word_t *)(void *)old_end, old_size);
+    if (core_tracks_boundaries(core) && !kept)
+        boundaries_add(record, (heap_word_t *)(void *)old_end, old_size);
     if (extends)
         backend_extend(&core->backend, &record->region, old_end);
     else
@@ -188,9 +189,10 @@ COLD static bool core_add_memory(struct core *core, char *memory, size_t size, s
 }
 
 /* The whole pages that hold `room` bytes and, if they are to have any, their own seams. */
-static size_t core_with_seams(struct core *core, size_t room, bool has_seams)
+static size_t core_with_bitmap(struct core *core, size_t room, bool has_bitmap)
 {
-    return round_up(room + (has_seams ? core_seam_bytes(core, room + room / 64 + PAGE) : 0), PAGE);
+    return round_up(room + (has_bitmap ? core_bitmap_bytes(core, room + room / 64 + PAGE) : 0),
+                    PAGE);
 }
 
 /* The grant that leaves `room` bytes even if it adjoins nothing. Its notes are a part of itself. */
@@ -199,8 +201,8 @@ COLD static size_t core_lone_grant(struct core *core, size_t room)
     size_t grant = 0, previous;
     do {
         previous = grant;
-        grant =
-            core_with_seams(core, max_size(room, REGION_MIN) + core_overhead(core, grant, 0), true);
+        grant = core_with_bitmap(core, max_size(room, REGION_MIN) + core_overhead(core, grant, 0),
+                                 true);
     } while (BACKEND_NOTE_SHIFT && grant != previous);
     return grant;
 }
@@ -222,7 +224,7 @@ COLD static size_t core_grant_for(struct core *core, const struct core_need *nee
         return whole;
     size_t lack =
         backend_lack(&core->backend, &record->region, need->block, need->size, need->align);
-    lack = core_with_seams(core, max_size(lack, CORE_LEAST_EXTENSION), core->gives_back);
+    lack = core_with_bitmap(core, max_size(lack, CORE_LEAST_EXTENSION), core->gives_back);
     return BACKEND_RESHAPES ? lack : max_size(whole, lack);
 }
 

@@ -194,7 +194,8 @@ COLD HELPER void *core_take_page_block(struct core *core, size_t size, size_t al
 /* For a live one: moves its record out of a long grant, if there is room elsewhere. */
 COLD HELPER void core_move_record(struct core *core, struct page_block *block)
 {
-    const struct stretch kept[2] = {seams_around(core_regions(core), (char *)block, sizeof *block)};
+    const struct stretch kept[2] = {
+        boundaries_around(core_regions(core), (char *)block, sizeof *block)};
     struct page_block *room = kept->size > RECORD_MAY_KEEP
                                   ? backend_reserve_outside(&core->backend, sizeof *room, kept)
                                   : NULL;
@@ -207,7 +208,7 @@ COLD HELPER void core_move_record(struct core *core, struct page_block *block)
 /* It takes any address. */
 COLD HELPER bool is_sealed_page_block(struct core *core, const struct page_block *block)
 {
-    struct region *region = padding(block, GRAIN) ? NULL : sound_region_of(&core->backend, block);
+    struct region *region = padding(block, GRAIN) ? NULL : checked_region_of(&core->backend, block);
     return region && regions_covers(region, &block->kind) &&
            block->record.seal == regions_checksum(&block->record);
 }

@@ -106,8 +106,8 @@ static bool guard_objects(kheap_t *heap, char *block, size_t usable)
     return verdict.freed || verdict.damage;
 }
 
-#define guard_caller(label) ((label).allocated_by)
-#define guard_note_caller(label, caller) ((label)->allocated_by = (caller))
+#define guard_caller(metadata) ((metadata).allocated_by)
+#define guard_note_caller(metadata, caller) ((metadata)->allocated_by = (caller))
 
 #else
 
@@ -115,8 +115,8 @@ static bool guard_objects(kheap_t *heap, char *block, size_t usable)
 #define guard_drain(heap, wholly, caller) ((void)(caller))
 #define guard_hold_and_unlock(heap, block, usable, caller) ((void)0)
 #define guard_objects(heap, block, usable) false
-#define guard_caller(label) NULL
-#define guard_note_caller(label, caller) ((void)(caller))
+#define guard_caller(metadata) NULL
+#define guard_note_caller(metadata, caller) ((void)(caller))
 
 #endif
 #endif

@@ -63,85 +63,85 @@ INLINE size_t guard_seal(const void *block, const struct guard *guard)
     return scatter(scatter((uintptr_t)block) + guard->size) ^ (uintptr_t)guard->allocated_by;
 }
 
-INLINE void trailer_write(void *block, size_t usable, struct label label)
+INLINE void trailer_write(void *block, size_t usable, struct metadata metadata)
 {
-    (void)block, (void)usable, (void)label;
+    (void)block, (void)usable, (void)metadata;
 #if OBSERVED
-    size_t slack = usable - label.size;
+    size_t slack = usable - metadata.size;
     if (!KHEAP_GUARD && unlikely(slack >= LONG_SLACK) && usable >= LONG_SLACK) {
-        *last_word_of_slack(block, usable) = label.size;
+        *last_word_of_slack(block, usable) = metadata.size;
         slack = LONG_SLACK;
     }
-    *record_of(block, usable) = label.record | (uint64_t)slack << SLACK_SHIFT;
+    *record_of(block, usable) = metadata.record | (uint64_t)slack << SLACK_SHIFT;
 #endif
 #if KHEAP_GUARD
     struct guard *guard = guard_of(block, usable);
-    char *slack_start = (char *)block + label.size;
+    char *slack_start = (char *)block + metadata.size;
     unchecked_fill(slack_start, CANARY, (size_t)((char *)guard - slack_start));
-    *guard = (struct guard){label.size, label.allocated_by, 0};
+    *guard = (struct guard){metadata.size, metadata.allocated_by, 0};
     guard->seal = guard_seal(block, guard);
 #endif
 }
 
 #if OBSERVED
-INLINE struct label label_in(uint64_t record, size_t usable)
+INLINE struct metadata metadata_in(uint64_t record, size_t usable)
 {
-    return (struct label){.size = usable - (size_t)(record >> SLACK_SHIFT),
-                          .record = record << (64 - SLACK_SHIFT) >> (64 - SLACK_SHIFT)};
+    return (struct metadata){.size = usable - (size_t)(record >> SLACK_SHIFT),
+                             .record = record << (64 - SLACK_SHIFT) >> (64 - SLACK_SHIFT)};
 }
 #endif
 
 /* Without a trailer the size is all that the block can hold. */
-INLINE struct label trailer_read(void *block, size_t usable)
+INLINE struct metadata trailer_read(void *block, size_t usable)
 {
     (void)block;
-    struct label label = {.size = usable};
+    struct metadata metadata = {.size = usable};
     unchecked_begin();
 #if OBSERVED
     const record_t *record = record_of(block, usable);
-    label = label_in(*record, usable);
+    metadata = metadata_in(*record, usable);
     if (!KHEAP_GUARD && unlikely((int64_t)*record < 0) && usable >= LONG_SLACK)
-        label.size = *last_word_of_slack(block, usable);
+        metadata.size = *last_word_of_slack(block, usable);
 #endif
 #if KHEAP_GUARD
-    label.size = guard_of(block, usable)->size;
-    label.allocated_by = guard_of(block, usable)->allocated_by;
+    metadata.size = guard_of(block, usable)->size;
+    metadata.allocated_by = guard_of(block, usable)->allocated_by;
 #endif
     unchecked_end();
-    return label;
+    return metadata;
 }
 
 /* For a new block, or NULL. The caller holds the lock. */
-INLINE void *label_block(kheap_t *heap, void *block, struct label label)
+INLINE void *with_metadata(kheap_t *heap, void *block, struct metadata metadata)
 {
     if (TRAILER_SIZE && block) {
-        trailer_write(block, core_size(&heap->core, block), label);
-        unpoison_memory(block, label.size);
+        trailer_write(block, core_size(&heap->core, block), metadata);
+        unpoison_memory(block, metadata.size);
     }
     return block;
 }
 
 /* A walk reads trailers, so they are written with the lock held, unless it has to put up with the
  * caches anyway. */
-INLINE void relabel(kheap_t *heap, void *block, size_t usable, struct label label)
+INLINE void rewrite_metadata(kheap_t *heap, void *block, size_t usable, struct metadata metadata)
 {
     bool locks = TRAILER_SIZE && !CPU_CACHES;
     if (locks)
         heap_lock(heap);
-    trailer_write(block, usable, label);
+    trailer_write(block, usable, metadata);
     if (locks)
         heap_unlock(heap);
 }
 
 /* For a walk. Another CPU may be labelling a block from its cache, so the record may be anything.
  */
-HELPER struct label trailer_glance(void *block, size_t usable)
+HELPER struct metadata trailer_glance(void *block, size_t usable)
 {
 #if OBSERVED && CPU_CACHES
     if (usable < LONG_SLACK) {
-        struct label label = label_in(shared_glance(record_of(block, usable)), usable);
-        label.size = min_size(label.size, usable);
-        return label;
+        struct metadata metadata = metadata_in(shared_glance(record_of(block, usable)), usable);
+        metadata.size = min_size(metadata.size, usable);
+        return metadata;
     }
 #endif
     return trailer_read(block, usable);

@@ -3,7 +3,7 @@
 #define KHEAP_FREE_H
 
 #include "../observe/observe.h"
-#include "../guard/forget.h"
+#include "../guard/scrub.h"
 #include "../supply/give_back.h"
 #include "../survey/misuse.h"
 
@@ -45,7 +45,7 @@ OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known,
     size_t usable = !CORE_IS_FAST   ? measure_locked(heap, block)
                     : likely(known) ? known
                     : pages         ? page_block_size(pages)
-                                    : measure_doubtful(heap, block);
+                                    : measure_uncached(heap, block);
     if (unlikely(!usable)) {
         heap_unlock(heap);
         refuse_free(heap, block, caller);
@@ -98,11 +98,11 @@ INLINE bool free_to_cache(kheap_t *heap, struct cache_use use, void *block,
 }
 
 /* What is no sound block is left as it is, for the free to report. */
-OUTLINE void forget_block(kheap_t *heap, void *block)
+OUTLINE void scrub_block(kheap_t *heap, void *block)
 {
     size_t usable = block ? measure_block(heap, block) : 0;
     if (usable)
-        forget_bytes(block, 0, trailer_read(block, usable).size);
+        scrub_bytes(block, 0, trailer_read(block, usable).size);
 }
 
 /* A slot has a branch of its own, so that it pays for nothing that the others need. `caller` is
@@ -110,11 +110,11 @@ OUTLINE void forget_block(kheap_t *heap, void *block)
 ALWAYS_INLINE void deallocate(kheap_t *heap, void *block, void *caller)
 {
     /* The port or a defence may make a call, which would overwrite the return register. */
-    const bool may_call = READS_RETURN_REGISTER && KHEAP_SMP + KHEAP_HARDEN + FORGETS > 0;
+    const bool may_call = READS_RETURN_REGISTER && KHEAP_SMP + KHEAP_HARDEN + SCRUBS > 0;
     if (may_call && !caller)
         caller = caller_on_entry();
-    if (FORGETS)
-        forget_block(heap, block);
+    if (SCRUBS)
+        scrub_block(heap, block);
     struct cache_use use UNCLEARED;
     struct found_block found UNCLEARED;
     size_t known = 0;

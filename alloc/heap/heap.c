@@ -45,7 +45,7 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     if (!fits)
         return NULL;
     core_open_fast_path(core);
-    while (core_upkeep(core))
+    while (core_rebuild_step(core))
         continue;
     core_reset_low_water(core);
     return heap;
@@ -60,19 +60,19 @@ COLD kheap_status_t kheap_add_region(kheap_t *heap, void *memory, size_t size)
     if (!core_overlaps(&heap->core, memory, size))
         status = core_add_memory(&heap->core, memory, size, 0) ? KHEAP_OK : KHEAP_TOO_SMALL;
     heap_unlock(heap);
-    finish_upkeep(heap);
+    finish_rebuild(heap);
     return status;
 }
 
 NEVER_INLINE void *kheap_alloc(kheap_t *heap, size_t size)
 {
-    return allocate(heap, label_for(heap, size), GRAIN, PLAIN_CALL);
+    return allocate(heap, metadata_for(heap, size), GRAIN, PLAIN_CALL);
 }
 
 NEVER_INLINE void *kheap_alloc_aligned(kheap_t *heap, size_t size, size_t align)
 {
     return likely(is_power_of_two(align))
-               ? allocate(heap, label_for(heap, size), align, ALIGNED_CALL)
+               ? allocate(heap, metadata_for(heap, size), align, ALIGNED_CALL)
                : NULL;
 }
 
@@ -80,9 +80,9 @@ void *kheap_alloc_with(kheap_t *heap, size_t size, size_t align, unsigned flags)
 {
     if (!is_power_of_two(align) || flags & ~(unsigned)(KHEAP_ZERO | KHEAP_NO_WAIT))
         return NULL;
-    struct label label = label_for(heap, size);
-    void *block = flags & KHEAP_NO_WAIT ? allocate_at_once(heap, label, align)
-                                        : allocate_aligned(heap, label, align);
+    struct metadata metadata = metadata_for(heap, size);
+    void *block = flags & KHEAP_NO_WAIT ? allocate_at_once(heap, metadata, align)
+                                        : allocate_aligned(heap, metadata, align);
     return block && flags & KHEAP_ZERO ? __builtin_memset(block, 0, size) : block;
 }
 
@@ -91,53 +91,53 @@ void *kheap_calloc(kheap_t *heap, size_t count, size_t size)
     size_t bytes;
     if (__builtin_mul_overflow(count, size, &bytes))
         return NULL;
-    void *block = allocate_aligned(heap, label_for(heap, bytes), GRAIN);
+    void *block = allocate_aligned(heap, metadata_for(heap, bytes), GRAIN);
     return block ? __builtin_memset(block, 0, bytes) : NULL;
 }
 
 NEVER_INLINE void *kheap_realloc(kheap_t *heap, void *block, size_t size)
 {
     void *caller = caller_on_entry();
-    return resize(heap, block, label_for(heap, size), caller);
+    return resize(heap, block, metadata_for(heap, size), caller);
 }
 
 void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t align)
 {
     if (!is_power_of_two(align))
         return NULL;
-    struct label label = label_for(heap, size);
-    return block ? reallocate(heap, block, label, align, 0, CALLER)
-                 : allocate_aligned(heap, label, align);
+    struct metadata metadata = metadata_for(heap, size);
+    return block ? reallocate(heap, block, metadata, align, 0, CALLER)
+                 : allocate_aligned(heap, metadata, align);
 }
 
 bool kheap_resize(kheap_t *heap, void *block, size_t size)
 {
-    return block && resize_without_moving(heap, block, label_for(heap, size), CALLER);
+    return block && resize_without_moving(heap, block, metadata_for(heap, size), CALLER);
 }
 
 /* No return address is 0, and a site could not hold that. */
-#define label_for_wrapper(heap, size, caller)                                                      \
-    label_from(heap, size, (caller) ? (caller) : CALLER, true)
+#define metadata_for_wrapper(heap, size, caller)                                                   \
+    metadata_from(heap, size, (caller) ? (caller) : CALLER, true)
 
 void *kheap_alloc_for(kheap_t *heap, size_t size, size_t align, void *caller)
 {
     if (!CALLERS_ARE_KEPT && align == GRAIN)
-        return allocate(heap, label_for(heap, size), GRAIN, PLAIN_CALL);
+        return allocate(heap, metadata_for(heap, size), GRAIN, PLAIN_CALL);
     if (!is_power_of_two(align))
         return NULL;
-    return allocate_aligned(heap, label_for_wrapper(heap, size, caller), align);
+    return allocate_aligned(heap, metadata_for_wrapper(heap, size, caller), align);
 }
 
 void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, void *caller)
 {
     if (!is_power_of_two(align))
         return NULL;
-    struct label label = label_for_wrapper(heap, size, caller);
+    struct metadata metadata = metadata_for_wrapper(heap, size, caller);
     caller = caller ? caller : CALLER;
     if (align == GRAIN)
-        return resize(heap, block, label, caller);
-    return block ? reallocate(heap, block, label, align, 0, caller)
-                 : allocate_aligned(heap, label, align);
+        return resize(heap, block, metadata, caller);
+    return block ? reallocate(heap, block, metadata, align, 0, caller)
+                 : allocate_aligned(heap, metadata, align);
 }
 
 NEVER_INLINE void kheap_free(kheap_t *heap, void *block)

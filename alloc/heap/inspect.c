@@ -13,7 +13,7 @@ bool kheap_owns(kheap_t *heap, const void *address)
 COLD static void lock_for_counting(kheap_t *heap)
 {
     heap_lock(heap);
-    if (CPU_CACHES || !can_tidy(heap))
+    if (CPU_CACHES || !can_merge_all_idle(heap))
         return;
     heap_unlock(heap);
     flush_idle(heap);
@@ -77,9 +77,9 @@ COLD bool kheap_check(kheap_t *heap)
 {
     struct survey survey;
     survey_init(&survey, heap, count_block);
-    bool sound = survey_heap(&survey, false);
+    bool intact = survey_heap(&survey, false);
     if (!KHEAP_GUARD || !survey.fault.kind)
-        return sound && !(TRAILER_SIZE && survey.fault.kind);
+        return intact && !(TRAILER_SIZE && survey.fault.kind);
     survey.fault.caller = CALLER;
     if (heap->config.on_fault)
         raise_fault(heap, &survey.fault);

@@ -7,11 +7,11 @@ kheap_status_t kheap_scope_adopt(kheap_t *heap, kheap_scope_t scope, void *block
     size_t usable = block ? measure_block(heap, block) : 0;
     if (!usable)
         return KHEAP_INVALID;
-    struct label label = trailer_read(block, usable);
-    kheap_status_t status = scopes_hand_over(heap, scope, &label);
+    struct metadata metadata = trailer_read(block, usable);
+    kheap_status_t status = scopes_hand_over(heap, scope, &metadata);
     if (status == KHEAP_OK) {
-        observe_hand_over(heap, block, label);
-        relabel(heap, block, usable, label);
+        observe_hand_over(heap, block, metadata);
+        rewrite_metadata(heap, block, usable, metadata);
     }
     return status;
 }
@@ -30,9 +30,10 @@ static void list_block(struct walk *walk, char *start, size_t size, bool live)
     kheap_t *heap = listing->survey.heap;
     if (!live || !is_in_use(heap, start, size) || listing->count++ >= listing->capacity)
         return;
-    struct label label = trailer_glance(start, size);
-    listing->out[listing->count - 1] = (kheap_live_block_t){
-        start, label.size, scope_named_by(heap, label.record), (uint16_t)record_site(label.record)};
+    struct metadata metadata = trailer_glance(start, size);
+    listing->out[listing->count - 1] =
+        (kheap_live_block_t){start, metadata.size, scope_named_by(heap, metadata.record),
+                             (uint16_t)record_site(metadata.record)};
 }
 
 size_t kheap_events_snapshot(kheap_t *heap, kheap_live_block_t *out, size_t capacity)

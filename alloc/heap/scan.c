@@ -26,8 +26,8 @@ OUTLINE size_t scan_heap(kheap_t *heap, const kheap_root_t *roots, size_t root_c
             return scan_result(heap, SCAN_HAD_BAD_ROOTS, 0);
 
     heap_lock(heap);
-    bool sound = enrol_blocks(&scan);
-    if (sound) {
+    bool intact = enrol_blocks(&scan);
+    if (intact) {
         reach(&scan, (uintptr_t)heap->config.context);
         read_root(&scan, scan.stack, (uintptr_t)registers_end);
         for (size_t i = 0; i < root_count; i++)
@@ -36,7 +36,7 @@ OUTLINE size_t scan_heap(kheap_t *heap, const kheap_root_t *roots, size_t root_c
         count_what_is_lost(&scan);
     }
     heap_unlock(heap);
-    return scan_result(heap, sound ? SCAN_SUCCEEDED : SCAN_MET_DAMAGE, scan.lost);
+    return scan_result(heap, intact ? SCAN_SUCCEEDED : SCAN_MET_DAMAGE, scan.lost);
 }
 
 NEVER_INLINE size_t kheap_scan(kheap_t *heap, const kheap_root_t *roots, size_t root_count,
@@ -73,8 +73,8 @@ kheap_status_t kheap_scan_hold(kheap_t *heap, void *block, bool held)
     size_t usable = block ? measure_block(heap, block) : 0;
     if (!usable)
         return KHEAP_INVALID;
-    struct label label = trailer_read(block, usable);
-    label.record = held ? label.record | RECORD_HELD : label.record & ~RECORD_HELD;
-    relabel(heap, block, usable, label);
+    struct metadata metadata = trailer_read(block, usable);
+    metadata.record = held ? metadata.record | RECORD_HELD : metadata.record & ~RECORD_HELD;
+    rewrite_metadata(heap, block, usable, metadata);
     return KHEAP_OK;
 }

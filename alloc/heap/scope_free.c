@@ -18,28 +18,29 @@ struct doomed {
     void *overflowed; /* a block that the guard would refuse to free, or NULL */
 };
 
-static bool is_doomed(const struct doomed *doomed, char *block, size_t usable, struct label *label)
+static bool is_doomed(const struct doomed *doomed, char *block, size_t usable,
+                      struct metadata *metadata)
 {
     kheap_t *heap = doomed->heap;
     if (!is_in_use(heap, block, usable))
         return false;
-    shared_fence(acquire); /* pairs with the release in cache_unmark_labelled */
-    *label = trailer_glance(block, usable);
-    return observe_is_plausible(heap, *label, usable) &&
-           scopes_is_inside(heap, label->record, doomed->scope);
+    shared_fence(acquire); /* pairs with the release in cache_unmark_late */
+    *metadata = trailer_glance(block, usable);
+    return observe_is_plausible(heap, *metadata, usable) &&
+           scopes_is_inside(heap, metadata->record, doomed->scope);
 }
 
 static void gather_doomed(struct walk *walk, char *start, size_t size, bool live)
 {
     struct doomed *doomed = CONTAINER_OF(walk, struct doomed, walk);
-    struct label label;
-    if (!live || !is_doomed(doomed, start, size, &label))
+    struct metadata metadata;
+    if (!live || !is_doomed(doomed, start, size, &metadata))
         return;
     if (guard_objects(doomed->heap, start, size)) {
         doomed->overflowed = start;
         return;
     }
-    if ((KHEAP_GUARD ? label.size : without_trailer(size)) >= sizeof(doomed_link_t)) {
+    if ((KHEAP_GUARD ? metadata.size : without_trailer(size)) >= sizeof(doomed_link_t)) {
         *(doomed_link_t *)(void *)start = doomed->list;
         doomed->list = start;
     } else if (doomed->tiny_count < TINY_BLOCKS_MAX) {
@@ -47,7 +48,7 @@ static void gather_doomed(struct walk *walk, char *start, size_t size, bool live
     } else {
         return;
     }
-    doomed->bytes += label.size;
+    doomed->bytes += metadata.size;
 }
 
 NEVER_INLINE static void free_doomed_block(kheap_t *heap, void *block)
@@ -74,10 +75,10 @@ COLD size_t kheap_scope_free(kheap_t *heap, kheap_scope_t scope)
     for (bool may_be_more = scope != KHEAP_NO_SCOPE; may_be_more;) {
         doomed.tiny_count = 0;
         heap_lock(heap);
-        bool is_sound = core_walk(&heap->core, &doomed.walk);
+        bool is_valid = core_walk(&heap->core, &doomed.walk);
         heap_unlock(heap);
         free_doomed(&doomed);
-        may_be_more = is_sound && doomed.tiny_count == TINY_BLOCKS_MAX;
+        may_be_more = is_valid && doomed.tiny_count == TINY_BLOCKS_MAX;
     }
     free_doomed_block(heap, doomed.overflowed); /* to report it */
     return doomed.bytes;

@@ -50,7 +50,7 @@ OUTLINE void events_stamp(struct events *events, kheap_event_t *event)
 }
 
 INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous, void *address,
-                         struct label label)
+                         struct metadata metadata)
 {
     struct events *events = &observers_of(heap)->events;
     uintptr_t state = irq_save();
@@ -68,14 +68,14 @@ INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous,
         /* Fields that this build never writes stay 0, and the drain fills in the obvious. */
         kheap_event_t *event = &ring->slot[written & events->mask];
         if (KHEAP_SCOPES)
-            event->scope = scope_handle(heap, scope_in(heap, label.record));
+            event->scope = scope_handle(heap, scope_in(heap, metadata.record));
         if (KHEAP_SITES)
-            event->site = (uint16_t)record_site(label.record);
+            event->site = (uint16_t)record_site(metadata.record);
         if (kind == KHEAP_EVENT_REALLOC)
             event->previous = previous;
         event->sequence = sequence;
         event->address = address;
-        event->size = label.size;
+        event->size = metadata.size;
         event->kind = (uint8_t)kind;
         if (MANY_CPUS && events->clock)
             events_stamp(events, event);
@@ -87,21 +87,21 @@ INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous,
 }
 
 INLINE void events_note(kheap_t *heap, kheap_event_kind_t kind, void *previous, void *address,
-                        struct label label)
+                        struct metadata metadata)
 {
-    if (label.record & RECORD_SAMPLED)
-        events_write(heap, kind, previous, address, label);
+    if (metadata.record & RECORD_SAMPLED)
+        events_write(heap, kind, previous, address, metadata);
 }
 
 HELPER void events_suspect(kheap_t *heap, void *address)
 {
-    struct label label = {0};
+    struct metadata metadata = {0};
 #if KHEAP_SCOPES
-    label.record = scope_offset(heap, observers_of(heap)->scopes.table);
+    metadata.record = scope_offset(heap, observers_of(heap)->scopes.table);
 #endif
     uintptr_t section = section_enter();
     shared_add(&observers_of(heap)->events.suspicious, 1, relaxed);
-    events_write(heap, KHEAP_EVENT_SUSPICIOUS, address, address, label);
+    events_write(heap, KHEAP_EVENT_SUSPICIOUS, address, address, metadata);
     section_leave(section);
 }
 
@@ -110,7 +110,7 @@ HELPER void events_suspect(kheap_t *heap, void *address)
 #define events_init(heap, room) true
 #define events_draw(heap) 0u
 #define events_count(heap, kind) ((void)0)
-#define events_note(heap, kind, previous, address, label) ((void)(previous), (void)(address))
+#define events_note(heap, kind, previous, address, metadata) ((void)(previous), (void)(address))
 #define events_suspect(heap, address) ((void)(heap), (void)(address))
 
 #endif

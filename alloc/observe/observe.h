@@ -24,141 +24,143 @@ INLINE bool observe_init(kheap_t *heap, const kheap_config_t *config, char *memo
     return fits;
 }
 
-#define observe_site(heap, label, caller, wrapped)                                                 \
-    ((label)->record = sites_here(heap, caller, wrapped))
+#define observe_site(heap, metadata, caller, wrapped)                                              \
+    ((metadata)->record = sites_here(heap, caller, wrapped))
 
-INLINE void observe_sampling(kheap_t *heap, struct label *label)
+INLINE void observe_sampling(kheap_t *heap, struct metadata *metadata)
 {
     (void)heap;
-    label->record |= events_draw(heap);
+    metadata->record |= events_draw(heap);
 }
 
-INLINE bool observe_request(kheap_t *heap, struct label *label)
+INLINE bool observe_request(kheap_t *heap, struct metadata *metadata)
 {
-    (void)heap, (void)label;
+    (void)heap, (void)metadata;
     uintptr_t section = section_enter();
-    bool allowed = scopes_request(heap, label->size, &label->record);
+    bool allowed = scopes_request(heap, metadata->size, &metadata->record);
     section_leave(section);
     return allowed;
 }
 
-INLINE void count_alloc(kheap_t *heap, void *block, struct label label)
+INLINE void count_alloc(kheap_t *heap, void *block, struct metadata metadata)
 {
-    (void)heap, (void)label;
-    sites_add(heap, label.record, label.size, 1);
-    totals_resize(heap, 0, label.size);
+    (void)heap, (void)metadata;
+    sites_add(heap, metadata.record, metadata.size, 1);
+    totals_resize(heap, 0, metadata.size);
     events_count(heap, KHEAP_EVENT_ALLOC);
-    events_note(heap, KHEAP_EVENT_ALLOC, block, block, label);
+    events_note(heap, KHEAP_EVENT_ALLOC, block, block, metadata);
 }
 
-INLINE void observe_alloc(kheap_t *heap, void *block, struct label label)
+INLINE void observe_alloc(kheap_t *heap, void *block, struct metadata metadata)
 {
     uintptr_t section = section_enter();
-    scopes_charge(scope_in(heap, label.record), NULL, label.size);
-    count_alloc(heap, block, label);
+    scopes_charge(scope_in(heap, metadata.record), NULL, metadata.size);
+    count_alloc(heap, block, metadata);
     section_leave(section);
 }
 
 /* For a block from the fast path. This request changes nothing, so it has no failure. */
-#define observe_quick_request(heap, label, scope)                                                  \
-    scopes_request_at_once(heap, &(label)->record, scope)
+#define observe_quick_request(heap, metadata, scope)                                               \
+    scopes_request_at_once(heap, &(metadata)->record, scope)
 
-INLINE void observe_quick_alloc(kheap_t *heap, void *block, struct label label, struct scope *scope)
+INLINE void observe_quick_alloc(kheap_t *heap, void *block, struct metadata metadata,
+                                struct scope *scope)
 {
-    scopes_charge_at_once(scope, label.size);
-    count_alloc(heap, block, label);
+    scopes_charge_at_once(scope, metadata.size);
+    count_alloc(heap, block, metadata);
 }
 
-INLINE void observe_failure(kheap_t *heap, struct label label)
+INLINE void observe_failure(kheap_t *heap, struct metadata metadata)
 {
-    (void)heap, (void)label;
+    (void)heap, (void)metadata;
     uintptr_t section = section_enter();
-    scopes_withdraw(scope_in(heap, label.record), NULL, label.size, 1);
+    scopes_withdraw(scope_in(heap, metadata.record), NULL, metadata.size, 1);
     section_leave(section);
 }
 
 /* The scope is credited last, as the event needs its handle. */
-INLINE void observe_free(kheap_t *heap, void *block, struct label label)
+INLINE void observe_free(kheap_t *heap, void *block, struct metadata metadata)
 {
-    sites_add(heap, label.record, -label.size, SIZE_MAX);
-    totals_free(heap, label.size);
+    sites_add(heap, metadata.record, -metadata.size, SIZE_MAX);
+    totals_free(heap, metadata.size);
     events_count(heap, KHEAP_EVENT_FREE);
-    events_note(heap, KHEAP_EVENT_FREE, block, block, label);
-    scopes_credit(scope_in(heap, label.record), NULL, label.size, 1);
+    events_note(heap, KHEAP_EVENT_FREE, block, block, metadata);
+    scopes_credit(scope_in(heap, metadata.record), NULL, metadata.size, 1);
 }
 
 #define observe_stray_free events_suspect
 
 /* For a check: whether a free could follow the label of a block of this length. */
-HELPER bool observe_is_plausible(kheap_t *heap, struct label label, size_t usable)
+HELPER bool observe_is_plausible(kheap_t *heap, struct metadata metadata, size_t usable)
 {
     (void)heap;
-    return label.size < usable && scopes_may_have_written(heap, label.record) &&
-           sites_may_have_written(heap, label.record);
+    return metadata.size < usable && scopes_may_have_written(heap, metadata.record) &&
+           sites_may_have_written(heap, metadata.record);
 }
 
 /* The block has been charged to its new scope, which keeps that alive. */
-HELPER void observe_hand_over(kheap_t *heap, void *block, struct label label)
+HELPER void observe_hand_over(kheap_t *heap, void *block, struct metadata metadata)
 {
-    (void)heap, (void)label;
+    (void)heap, (void)metadata;
     uintptr_t section = section_enter();
-    events_note(heap, KHEAP_EVENT_HAND_OVER, block, block, label);
+    events_note(heap, KHEAP_EVENT_HAND_OVER, block, block, metadata);
     section_leave(section);
 }
 
 /* A resized block keeps its scope, its hold and its place in the sample, and takes the new site. */
-INLINE bool observe_resize_request(kheap_t *heap, struct label old, struct label *label)
+INLINE bool observe_resize_request(kheap_t *heap, struct metadata old, struct metadata *metadata)
 {
     (void)heap;
-    label->record |= old.record & (RECORD_SAMPLED | UINT32_MAX);
+    metadata->record |= old.record & (RECORD_SAMPLED | UINT32_MAX);
     uintptr_t section = section_enter();
-    bool allowed = label->size <= old.size ||
-                   scopes_try_promise(scope_in(heap, old.record), NULL, label->size - old.size, 0);
+    bool allowed =
+        metadata->size <= old.size ||
+        scopes_try_promise(scope_in(heap, old.record), NULL, metadata->size - old.size, 0);
     section_leave(section);
     return allowed;
 }
 
-INLINE void observe_resize(kheap_t *heap, void *from, struct label old, void *to,
-                           struct label label)
+INLINE void observe_resize(kheap_t *heap, void *from, struct metadata old, void *to,
+                           struct metadata metadata)
 {
     uintptr_t section = section_enter();
-    if (label.size > old.size)
-        scopes_charge(scope_in(heap, old.record), NULL, label.size - old.size);
+    if (metadata.size > old.size)
+        scopes_charge(scope_in(heap, old.record), NULL, metadata.size - old.size);
     else
-        scopes_credit(scope_in(heap, old.record), NULL, old.size - label.size, 0);
+        scopes_credit(scope_in(heap, old.record), NULL, old.size - metadata.size, 0);
     sites_add(heap, old.record, -old.size, SIZE_MAX);
-    sites_add(heap, label.record, label.size, 1);
-    totals_resize(heap, old.size, label.size);
+    sites_add(heap, metadata.record, metadata.size, 1);
+    totals_resize(heap, old.size, metadata.size);
     events_count(heap, KHEAP_EVENT_REALLOC);
-    events_note(heap, KHEAP_EVENT_REALLOC, from, to, label);
+    events_note(heap, KHEAP_EVENT_REALLOC, from, to, metadata);
     section_leave(section);
 }
 
-INLINE void observe_resize_failure(kheap_t *heap, struct label old, struct label label)
+INLINE void observe_resize_failure(kheap_t *heap, struct metadata old, struct metadata metadata)
 {
     (void)heap;
     uintptr_t section = section_enter();
-    if (label.size > old.size)
-        scopes_withdraw(scope_in(heap, old.record), NULL, label.size - old.size, 0);
+    if (metadata.size > old.size)
+        scopes_withdraw(scope_in(heap, old.record), NULL, metadata.size - old.size, 0);
     section_leave(section);
 }
 
 #else
 
 #define observe_init(heap, config, memory, size, taken) true
-#define observe_site(heap, label, caller, wrapped) ((void)0)
-#define observe_sampling(heap, label) ((void)0)
-#define observe_quick_request(heap, label, scope) true
-#define observe_quick_alloc(heap, block, label, scope) ((void)(scope))
-#define observe_request(heap, label) true
-#define observe_alloc(heap, block, label) ((void)0)
-#define observe_failure(heap, label) ((void)0)
-#define observe_free(heap, block, label) ((void)0)
+#define observe_site(heap, metadata, caller, wrapped) ((void)0)
+#define observe_sampling(heap, metadata) ((void)0)
+#define observe_quick_request(heap, metadata, scope) true
+#define observe_quick_alloc(heap, block, metadata, scope) ((void)(scope))
+#define observe_request(heap, metadata) true
+#define observe_alloc(heap, block, metadata) ((void)0)
+#define observe_failure(heap, metadata) ((void)0)
+#define observe_free(heap, block, metadata) ((void)0)
 #define observe_stray_free(heap, block) ((void)0)
-#define observe_is_plausible(heap, label, usable) true
-#define observe_resize_request(heap, old, label) true
-#define observe_resize(heap, from, old, to, label) ((void)0)
-#define observe_resize_failure(heap, old, label) ((void)0)
+#define observe_is_plausible(heap, metadata, usable) true
+#define observe_resize_request(heap, old, metadata) true
+#define observe_resize(heap, from, old, to, metadata) ((void)0)
+#define observe_resize_failure(heap, old, metadata) ((void)0)
 
 #endif
 #endif

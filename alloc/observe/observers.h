@@ -33,7 +33,7 @@ INLINE size_t record_site(uint64_t record)
 }
 
 /* All that is known of a block, from the call that asks for it until it is freed. */
-struct label {
+struct metadata {
     size_t size;
 #if OBSERVED
     uint64_t record; /* without the slack */

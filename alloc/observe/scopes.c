@@ -140,15 +140,17 @@ static kheap_status_t move_charge(struct scope *from, struct scope *to, size_t b
 }
 
 /* For kheap_scope_adopt. On success the label has the new scope. */
-static kheap_status_t scopes_hand_over(kheap_t *heap, kheap_scope_t scope, struct label *label)
+static kheap_status_t scopes_hand_over(kheap_t *heap, kheap_scope_t scope,
+                                       struct metadata *metadata)
 {
     struct scope *to = scope_entry(heap, scope);
     observers_lock(heap);
     kheap_status_t status = KHEAP_INVALID;
     if (is_open_as(to, scope))
-        status = move_charge(scope_in(heap, label->record), to, label->size);
+        status = move_charge(scope_in(heap, metadata->record), to, metadata->size);
     if (status == KHEAP_OK)
-        label->record = label->record - record_scope(label->record) + scope_offset(heap, to);
+        metadata->record =
+            metadata->record - record_scope(metadata->record) + scope_offset(heap, to);
     observers_unlock(heap);
     return status;
 }

@@ -15,8 +15,8 @@ static void count_lost(struct scan *scan, char *block)
     kheap_t *heap = scan->survey.heap;
     if (is_cached(heap, block, core_size(scanned(scan), block)))
         return;
-    struct label label = label_of(scan, block);
-    sites_count_block(heap, label.record, COUNT_OF_LOST, label.size);
+    struct metadata metadata = metadata_of(scan, block);
+    sites_count_block(heap, metadata.record, COUNT_OF_LOST, metadata.size);
     if (scan->lost++ < scan->capacity)
         scan->out[scan->lost - 1] = block;
 }
@@ -59,7 +59,7 @@ static void count_heads(struct scan *scan)
         struct tree tree = tree_of(scanned(scan), record, CANDIDATES);
         while (*tree.root) {
             char *head = tree_remove(&tree, tree_end(&tree, true));
-            sites_count_block(scan->survey.heap, label_of(scan, head).record, COUNT_OF_HEADS,
+            sites_count_block(scan->survey.heap, metadata_of(scan, head).record, COUNT_OF_HEADS,
                               read_from(scan, head));
         }
     }

@@ -24,12 +24,12 @@ static struct core *scanned(const struct scan *scan)
 }
 
 /* An overflow may have made a trailer say anything. */
-static struct label label_of(const struct scan *scan, char *block)
+static struct metadata metadata_of(const struct scan *scan, char *block)
 {
     size_t usable = core_size(scanned(scan), block);
-    struct label label = trailer_glance(block, usable);
-    label.size = min_size(label.size, without_trailer(usable));
-    return label;
+    struct metadata metadata = trailer_glance(block, usable);
+    metadata.size = min_size(metadata.size, without_trailer(usable));
+    return metadata;
 }
 
 static void push_block(struct scan *scan, char **list, char *block)
@@ -57,7 +57,7 @@ static void enrol_block(struct walk *walk, char *start, size_t size, bool live)
     struct scan *scan = CONTAINER_OF(walk, struct scan, survey.walk);
     if (!live || !is_in_use(scan->survey.heap, start, size))
         return;
-    if (label_of(scan, start).record & RECORD_HELD)
+    if (metadata_of(scan, start).record & RECORD_HELD)
         push_block(scan, &scan->waiting, start);
     else
         file_block(scan, start, UNREACHED);
@@ -80,7 +80,7 @@ static void reach(struct scan *scan, uintptr_t word)
         struct tree tree = tree_of(scanned(scan), record, kind);
         link_t *place = tree_find(&tree, (char *)word);
         char *block = place ? tree_block(&tree, *place) : NULL;
-        if (block && word - (uintptr_t)block < max_size(label_of(scan, block).size, 1))
+        if (block && word - (uintptr_t)block < max_size(metadata_of(scan, block).size, 1))
             push_block(scan, &scan->waiting, tree_remove(&tree, place));
     }
 }
@@ -113,7 +113,7 @@ static void read_root(struct scan *scan, uintptr_t from, uintptr_t to)
 
 static size_t read_block(struct scan *scan, char *block)
 {
-    size_t size = label_of(scan, block).size;
+    size_t size = metadata_of(scan, block).size;
     read_words(scan, (uintptr_t)block, (uintptr_t)block + size);
     return size;
 }

@@ -115,8 +115,8 @@ OUTLINE COLD bool unlock_and_give_back(kheap_t *heap)
     if (is_due)
         core->frees_until_sweep = FREES_PER_SWEEP;
     bool goes_on = is_due && give_back_grants(heap, &plan);
-    if (backend_renews_tables(&core->backend))
-        goes_on |= core_upkeep(core); /* the page map follows the heap down */
+    if (backend_is_rebuilding(&core->backend))
+        goes_on |= core_rebuild_step(core); /* the page map follows the heap down */
     heap_unlock(heap);
     return goes_on;
 }

@@ -42,7 +42,7 @@ COLD static size_t plan_page_block(struct core *core, const struct search *searc
     size_t pages = round_up(need->size, PAGE);
     if (!HAS_PAGE_BLOCKS || has_waiting_grant(search) || need->align > pages)
         return 0;
-    bool is_whole = request->label.size && request->label.size % PAGE == 0;
+    bool is_whole = request->metadata.size && request->metadata.size % PAGE == 0;
     bool is_half = pages == PAGE && max_size(need->size, need->align) >= PAGE / 2;
     bool is_wanted = search->refused == SIZE_MAX
                          ? is_whole && expects_page_block(core, pages, need->align)
@@ -52,15 +52,15 @@ COLD static size_t plan_page_block(struct core *core, const struct search *searc
 
 /* More than a need, where that pays: room for other small blocks, or for a long one so much that
  * the grant, once it is free, serves every block of about its length. */
-COLD static size_t ample_size(struct core *core, const struct core_need *need, bool adjoins)
+COLD static size_t preferred_growth(struct core *core, const struct core_need *need, bool adjoins)
 {
     size_t size = need->size;
     if (HAS_PAGE_BLOCKS && !adjoins && core->spacing != NO_GRANT_YET && size % PAGE)
         size = backend_round_up(&core->backend, size, need->align);
     bool survivors_keep_grants = core->gives_back && !regions_go_by_pages(core_regions(core));
-    return need->block
-               ? size
-               : backend_ample(&core->backend, size, need->align, adjoins, survivors_keep_grants);
+    return need->block ? size
+                       : backend_preferred_growth(&core->backend, size, need->align, adjoins,
+                                                  survivors_keep_grants);
 }
 
 /* The bytes to ask for. Each refusal leads to a smaller request: from an ample one to the least, to
@@ -73,7 +73,7 @@ COLD static size_t plan_growth(struct core *core, const struct search *search)
     if (is_first && pages && !search->short_grants)
         return pages;
     if (is_first && heap_can_grow(&core->backend))
-        need.size = ample_size(core, &need, adjoins);
+        need.size = preferred_growth(core, &need, adjoins);
     size_t bytes = core_grant_for(core, &need, core->frontier, adjoins);
     if (bytes >= search->refused && search->short_grants && !core->gives_back)
         bytes = core_grant_for(core, &need, core->frontier, true);
@@ -180,7 +180,7 @@ COLD static void try_waiting_grant(kheap_t *heap, struct search *search)
     core_regions(&heap->core)->can_grow = true;
     poison_memory(grant.start, grant.size);
     core_add_page_block(&heap->core, record, grant.start, grant.size);
-    search->request->block = label_block(heap, grant.start, search->request->label);
+    search->request->block = with_metadata(heap, grant.start, search->request->metadata);
     search->waiting = (struct stretch){0};
 }
 
@@ -212,7 +212,7 @@ COLD static enum step reuse_page_block(kheap_t *heap, struct request *request)
     }
     core->page_blocks.are_in_demand = true;
     request->block =
-        label_block(heap, core_wake_page_block(core, link)->record.base, request->label);
+        with_metadata(heap, core_wake_page_block(core, link)->record.base, request->metadata);
     return FREE_STEP;
 }
 

@@ -6,21 +6,21 @@
 #include "../guard/guard.h"
 #include "request.h"
 
-#define MOVES_PER_STEP ((moves_t)(MANY_CPUS ? 26 : 32)) /* a move may be many slots there */
+#define BUDGET_PER_STEP ((budget_t)(MANY_CPUS ? 26 : 32)) /* a move may be many slots there */
 
 /* A cache gets as many steps as it could need, lest a CPU that goes on filling it hold another up.
  */
-#define STEPS_PER_CACHE (CACHE_MOVES_MAX / MOVES_PER_STEP + 1)
+#define STEPS_PER_CACHE (DRAIN_COST_MAX / BUDGET_PER_STEP + 1)
 
 /* Empties this CPU's cache, and merges what the back end keeps idle. Returns whether that made any
  * moves. */
-COLD static bool merge_idle(kheap_t *heap, moves_t most)
+COLD static bool merge_idle(kheap_t *heap, budget_t most)
 {
     (void)heap;
-    moves_t moves = most;
-    caches_drain_cpu(&heap->caches, &heap->core, this_cpu(), &moves);
-    backend_merge_idle(&heap->core.backend, &moves);
-    return moves != most;
+    budget_t budget = most;
+    caches_drain_cpu(&heap->caches, &heap->core, this_cpu(), &budget);
+    backend_merge_idle(&heap->core.backend, &budget);
+    return budget != most;
 }
 
 /* Empties this CPU's cache in as many steps as it takes. The caller does not hold the lock. */
@@ -28,7 +28,7 @@ COLD static void flush_idle(kheap_t *heap)
 {
     for (bool merged = CORE_IS_FAST; merged;) {
         heap_lock(heap);
-        merged = merge_idle(heap, MOVES_PER_STEP);
+        merged = merge_idle(heap, BUDGET_PER_STEP);
         heap_unlock(heap);
     }
 }
@@ -38,12 +38,12 @@ COLD static void flush_idle(kheap_t *heap)
 COLD static bool drain_next_cache(kheap_t *heap, size_t *turn)
 {
     (void)heap;
-    while (CACHES_HAVE_GATES && *turn < CPU_COUNT * STEPS_PER_CACHE) {
+    while (CACHES_HAVE_LOCKS && *turn < CPU_COUNT * STEPS_PER_CACHE) {
         size_t cpu = *turn / STEPS_PER_CACHE;
-        moves_t moves = MOVES_PER_STEP;
-        caches_drain_cpu(&heap->caches, &heap->core, cpu, &moves);
-        *turn = moves > 0 ? (cpu + 1) * STEPS_PER_CACHE : *turn + 1;
-        if (moves != MOVES_PER_STEP)
+        budget_t budget = BUDGET_PER_STEP;
+        caches_drain_cpu(&heap->caches, &heap->core, cpu, &budget);
+        *turn = budget > 0 ? (cpu + 1) * STEPS_PER_CACHE : *turn + 1;
+        if (budget != BUDGET_PER_STEP)
             return true;
     }
     return false;
@@ -55,7 +55,7 @@ COLD static bool drain_quarantine(kheap_t *heap, struct search *search)
     if (!KHEAP_GUARD || search->has_drained_quarantine)
         return false;
     heap_unlock(heap);
-    guard_drain(heap, true, guard_caller(search->request->label));
+    guard_drain(heap, true, guard_caller(search->request->metadata));
     heap_lock(heap);
     return search->has_drained_quarantine = true;
 }

@@ -8,15 +8,15 @@ struct request;
 
 /* Tries every way that there is without more memory. The caller holds the lock. Aligned calls and
  * realloc have ways of their own, which a program that never makes those calls need not link. */
-typedef void ask_fn(kheap_t *heap, struct request *request);
+typedef void retry_fn(kheap_t *heap, struct request *request);
 
 struct request {
-    struct label label;
+    struct metadata metadata;
     struct core_need need;
     void *block; /* the answer, once there is one */
-    ask_fn *ask;
+    retry_fn *ask;
     bool is_optional; /* its call succeeds without it */
-    bool skips_upkeep;
+    bool skips_rebuild;
 };
 
 /* What a step took of a call's time, or two steps together. Only the loop in supply.h counts that
@@ -49,21 +49,22 @@ ALWAYS_INLINE bool has_waiting_grant(const struct search *search)
 }
 
 /* A back end is promised a size of at least 1. */
-INLINE size_t gross_size(struct label label)
+INLINE size_t gross_size(struct metadata metadata)
 {
-    return TRAILER_SIZE ? with_trailer(label.size) : label.size + (!BACKEND_FAST && !label.size);
+    return TRAILER_SIZE ? with_trailer(metadata.size)
+                        : metadata.size + (!BACKEND_FAST && !metadata.size);
 }
 
-COLD static void ask_plainly(kheap_t *heap, struct request *request)
+COLD static void retry_plain(kheap_t *heap, struct request *request)
 {
     request->block =
-        label_block(heap, core_alloc(&heap->core, request->need.size, GRAIN), request->label);
+        with_metadata(heap, core_alloc(&heap->core, request->need.size, GRAIN), request->metadata);
 }
 
-COLD static void ask_aligned(kheap_t *heap, struct request *request)
+COLD static void retry_aligned(kheap_t *heap, struct request *request)
 {
     void *block = core_alloc(&heap->core, request->need.size, request->need.align);
-    request->block = label_block(heap, block, request->label);
+    request->block = with_metadata(heap, block, request->metadata);
 }
 
 #endif

@@ -23,12 +23,12 @@ ALWAYS_INLINE void search_start(struct search *search, ptrdiff_t time)
 
 /* Empties this CPU's cache before the heap grows, if that is better. It leaves the time to take a
  * grant in. */
-COLD static enum step give_way(kheap_t *heap, const struct search *search)
+COLD static enum step drain_before_growth(kheap_t *heap, const struct search *search)
 {
     bool is_done = CORE_IS_FAST && search->time_left > SHORT_STEP && search->refused == SIZE_MAX &&
                    !search->short_grants && !has_waiting_grant(search) &&
-                   caches_should_give_way(&heap->caches, &heap->core) &&
-                   merge_idle(heap, MOVES_PER_STEP);
+                   caches_should_drain_first(&heap->caches, &heap->core) &&
+                   merge_idle(heap, BUDGET_PER_STEP);
     return is_done ? SHORT_STEP : NO_STEP;
 }
 
@@ -40,7 +40,7 @@ COLD static enum step take_back(kheap_t *heap, struct search *search)
         return FREE_STEP;
     if (search->time_left <= 0)
         return NO_STEP;
-    if (CORE_IS_FAST && merge_idle(heap, MOVES_PER_STEP))
+    if (CORE_IS_FAST && merge_idle(heap, BUDGET_PER_STEP))
         return SHORT_STEP;
     if (backend_thin(&heap->core.backend))
         return LONG_STEP;
@@ -65,7 +65,7 @@ COLD static enum step call_on_exhausted(kheap_t *heap, struct search *search)
         return NO_STEP;
     heap_unlock(heap);
     bool has_made_room =
-        config->on_exhausted(config->context, request->label.size, request->need.align);
+        config->on_exhausted(config->context, request->metadata.size, request->need.align);
     heap_lock(heap);
     if (!has_made_room)
         return NO_STEP;
@@ -80,7 +80,7 @@ COLD static enum step step_towards_block(kheap_t *heap, struct search *search)
     if (GIVES_BACK_UNASKED && !search->has_tried)
         search->may_give_back = may_trade_grants(heap, &search->request->need);
     if (step == NO_STEP)
-        step = give_way(heap, search);
+        step = drain_before_growth(heap, search);
     if (step == NO_STEP)
         step = ask_hook_to_grow(heap, search);
     if (step == NO_STEP)
@@ -93,15 +93,15 @@ COLD static enum step step_towards_block(kheap_t *heap, struct search *search)
 }
 
 /* What the heap does for itself, and only once the request has had its memory. */
-COLD static enum step step_of_upkeep(kheap_t *heap, const struct search *search)
+COLD static enum step housekeeping_step(kheap_t *heap, const struct search *search)
 {
     const struct request *request = search->request;
-    if (!CORE_IS_FAST || request->skips_upkeep || search->time_left <= 0)
+    if (!CORE_IS_FAST || request->skips_rebuild || search->time_left <= 0)
         return NO_STEP;
     bool is_done = caches_are_wanted(&heap->caches)
-                       ? merge_idle(heap, MOVES_PER_STEP)
+                       ? merge_idle(heap, BUDGET_PER_STEP)
                        : backend_has_tables_for(request->need.size, request->need.align) &&
-                             core_upkeep(&heap->core);
+                             core_rebuild_step(&heap->core);
     return is_done ? SHORT_STEP : NO_STEP;
 }
 
@@ -114,7 +114,8 @@ COLD static void supply(kheap_t *heap, struct request *request)
     enum step step;
     do {
         heap_lock(heap);
-        step = request->block ? step_of_upkeep(heap, &search) : step_towards_block(heap, &search);
+        step =
+            request->block ? housekeeping_step(heap, &search) : step_towards_block(heap, &search);
         if (has_waiting_grant(&search))
             try_waiting_grant(heap, &search);
         else if (!request->block && step != NO_STEP)

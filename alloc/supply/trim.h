@@ -6,9 +6,9 @@
 #include "reclaim.h"
 
 /* Returns whether there is more to do. The caller holds the lock. */
-typedef bool upkeep_fn(struct core *core);
+typedef bool step_fn(struct core *core);
 
-COLD static void repeat_step(kheap_t *heap, upkeep_fn *step)
+COLD static void repeat_step(kheap_t *heap, step_fn *step)
 {
     for (bool goes_on = CORE_IS_FAST; goes_on;) {
         heap_lock(heap);
@@ -27,19 +27,19 @@ COLD static bool drop_tables(struct core *core)
     return backend_drop_tables(&core->backend);
 }
 
-COLD static bool renew_tables(struct core *core)
+COLD static bool continue_rebuild(struct core *core)
 {
-    return backend_renews_tables(&core->backend) && core_upkeep(core);
+    return backend_is_rebuilding(&core->backend) && core_rebuild_step(core);
 }
 
-COLD static void finish_upkeep(kheap_t *heap)
+COLD static void finish_rebuild(kheap_t *heap)
 {
-    repeat_step(heap, core_upkeep);
+    repeat_step(heap, core_rebuild_step);
 }
 
 COLD static void flush_every_cache(kheap_t *heap)
 {
-    bool goes_on = CACHES_HAVE_GATES;
+    bool goes_on = CACHES_HAVE_LOCKS;
     for (size_t turn = 0; goes_on;) {
         heap_lock(heap);
         goes_on = drain_next_cache(heap, &turn);
@@ -118,17 +118,17 @@ COLD static size_t trim_heap(kheap_t *heap)
     repeat_step(heap, thin_a_span);
     sweep_all(heap, &plan);
 
-    repeat_step(heap, renew_tables);
+    repeat_step(heap, continue_rebuild);
     repeat_step(heap, drop_tables);
     heap_lock(heap);
     backend_move_tables(&heap->core.backend);
     heap_unlock(heap);
-    repeat_step(heap, renew_tables);
+    repeat_step(heap, continue_rebuild);
     move_records(heap);
     sweep_all(heap, &plan);
 
     release_in_order(heap, plan.surplus);
-    finish_upkeep(heap);
+    finish_rebuild(heap);
     return plan.bytes;
 }
 

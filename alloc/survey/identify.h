@@ -23,13 +23,13 @@ HELPER bool is_in_use(kheap_t *heap, char *block, size_t usable)
 INLINE size_t measure_locked(kheap_t *heap, void *block)
 {
     size_t usable = core_measure(&heap->core, block);
-    bool is_sound =
+    bool is_valid =
         usable && !guard_objects(heap, block, usable) && !is_cached(heap, block, usable);
-    return is_sound ? usable : 0;
+    return is_valid ? usable : 0;
 }
 
 /* Apart where it is seldom needed. A CPU without a cache can still do without the regions. */
-OUTLINE size_t measure_doubtful(kheap_t *heap, void *block)
+OUTLINE size_t measure_uncached(kheap_t *heap, void *block)
 {
     size_t usable = KHEAP_HARDEN ? 0 : core_known_size(&heap->core, block);
     return usable ? usable : measure_locked(heap, block);
@@ -47,7 +47,7 @@ static size_t measure_block(kheap_t *heap, void *block)
             return found.usable;
     }
     heap_lock(heap);
-    size_t usable = CORE_IS_FAST ? measure_doubtful(heap, block) : measure_locked(heap, block);
+    size_t usable = CORE_IS_FAST ? measure_uncached(heap, block) : measure_locked(heap, block);
     heap_unlock(heap);
     return usable;
 }

@@ -36,12 +36,12 @@ COLD static void report_misuse(kheap_t *heap, const void *block, void *caller)
 
     heap_lock(heap);
     struct region_record *record = core_record_of(&heap->core, block);
-    bool sound = !record || core_walk_record(&heap->core, record, &survey.walk);
+    bool intact = !record || core_walk_record(&heap->core, record, &survey.walk);
     heap_unlock(heap);
 
     /* In no block: the heap's own records may have taken the place of one that was freed. */
     bool was_a_block = record && !padding(block, GRAIN);
-    if (!survey.fault.kind && sound)
+    if (!survey.fault.kind && intact)
         survey.fault.kind = was_a_block ? KHEAP_FAULT_DOUBLE_FREE : KHEAP_FAULT_BAD_POINTER;
     else if (!survey.fault.kind)
         survey.fault.kind = KHEAP_FAULT_CORRUPTION;

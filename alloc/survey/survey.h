@@ -27,7 +27,7 @@ OUTLINE COLD void survey_init(struct survey *survey, kheap_t *heap, visit_fn *vi
 
 /* Whether what is idle can be merged. That writes through links, which may be damaged. The caller
  * holds the lock. */
-COLD static bool can_tidy(kheap_t *heap)
+COLD static bool can_merge_all_idle(kheap_t *heap)
 {
     if (!CORE_IS_FAST || heap_has_panicked(heap) || !caches_can_drain(&heap->caches, &heap->core))
         return false;
@@ -35,12 +35,12 @@ COLD static bool can_tidy(kheap_t *heap)
 }
 
 /* Takes back all that is idle and within reach, if that is safe. The caller holds the lock. */
-COLD static void tidy_heap(kheap_t *heap)
+COLD static void merge_all_idle(kheap_t *heap)
 {
-    if (!can_tidy(heap))
+    if (!can_merge_all_idle(heap))
         return;
-    for (size_t cpu = 0; CACHES_HAVE_GATES && cpu < CPU_COUNT; cpu++)
-        caches_drain_cpu(&heap->caches, &heap->core, cpu, &(moves_t){PTRDIFF_MAX});
+    for (size_t cpu = 0; CACHES_HAVE_LOCKS && cpu < CPU_COUNT; cpu++)
+        caches_drain_cpu(&heap->caches, &heap->core, cpu, &(budget_t){PTRDIFF_MAX});
     merge_idle(heap, PTRDIFF_MAX);
 }
 
@@ -88,11 +88,11 @@ HELPER size_t largest_request(kheap_t *heap)
 }
 
 /* Adds the figures that need no visit, and drops the lock. */
-COLD static void survey_finish(struct survey *survey, bool sound)
+COLD static void survey_finish(struct survey *survey, bool intact)
 {
     kheap_t *heap = survey->heap;
     struct core *core = &heap->core;
-    if (sound) {
+    if (intact) {
         survey->stats.largest = largest_request(heap);
         survey->stats.regions =
             core_regions(core)->count + (HAS_PAGE_BLOCKS ? core->page_blocks.count : 0);
@@ -108,9 +108,10 @@ INLINE bool can_be_locked(kheap_t *heap)
     return heap->self_seal == scatter((uintptr_t)heap) && lock_is_plausible(&heap->core.lock);
 }
 
-/* Fills in a fresh survey, and returns whether the heap's own records are sound. With `tidy`, what
- * is idle is taken back first, so that the largest block is as large as it can be. */
-COLD static bool survey_heap(struct survey *survey, bool tidy)
+/* Fills in a fresh survey, and returns whether the heap's own records are sound. With
+ * `merges_idle`, what is idle is taken back first, so that the largest block is as large as it can
+ * be. */
+COLD static bool survey_heap(struct survey *survey, bool merges_idle)
 {
     kheap_t *heap = survey->heap;
     struct core *core = &heap->core;
@@ -118,20 +119,20 @@ COLD static bool survey_heap(struct survey *survey, bool tidy)
         return false;
 
     heap_lock(heap);
-    bool sound = !CORE_IS_FAST || regions_check(core_regions(core));
-    if (sound && tidy)
-        tidy_heap(heap);
-    sound = sound && caches_check(&heap->caches, core) && core_walk(core, &survey->walk);
-    if (sound)
+    bool intact = !CORE_IS_FAST || regions_check(core_regions(core));
+    if (intact && merges_idle)
+        merge_all_idle(heap);
+    intact = intact && caches_check(&heap->caches, core) && core_walk(core, &survey->walk);
+    if (intact)
         note_suspect(&core->backend, NULL);
-    sound = sound && backend_check(&core->backend, &survey->walk);
-    if (KHEAP_HARDEN && sound && !tidy && defence_of(&core->backend)->reported) {
+    intact = intact && backend_check(&core->backend, &survey->walk);
+    if (KHEAP_HARDEN && intact && !merges_idle && defence_of(&core->backend)->reported) {
         note_suspect(&core->backend,
                      defence_of(&core->backend)->reported); /* what it cost looks live */
-        sound = false;
+        intact = false;
     }
-    survey_finish(survey, sound);
-    return sound;
+    survey_finish(survey, intact);
+    return intact;
 }
 
 /* As survey_heap, from the back end's free lists alone. If they may be damaged it returns false,
@@ -148,7 +149,7 @@ COLD static bool survey_free_lists(struct survey *survey)
         heap_unlock(heap);
         return false;
     }
-    tidy_heap(heap);
+    merge_all_idle(heap);
     backend_visit_free(&heap->core.backend, 0, &survey->walk);
     backend_visit_free_slots(&heap->core.backend, &survey->walk);
     core_visit_idle_page_blocks(&heap->core, &survey->walk);

@@ -104,7 +104,7 @@ def loop_limits(library):
     """The most turns of each function's loops. One that has gained a loop has to be looked at again."""
     source = "".join(path.read_text() for path in sorted(library.rglob("*.h")))
     probes = int(re.search(r"#define BIN_PROBES (\d+)", source)[1])
-    reach = int(re.search(r"#define SEAMS_REACH \(\(size_t\)(\d+) << 20\)", source)[1]) << 20
+    reach = int(re.search(r"#define BOUNDARIES_REACH \(\(size_t\)(\d+) << 20\)", source)[1]) << 20
     loops_and_turns = {
         "regions_from": (1, TREE_LEVELS + 1), "regions_link_to": (1, TREE_LEVELS + 1),
         "regions_insert": (1, TREE_LEVELS + 1), "regions_remove": (1, TREE_LEVELS + 1),
@@ -114,7 +114,7 @@ def loop_limits(library):
         "bin_for": (1, 5),  # 31 bits of length, of which the table takes 7 and each turn 5
         "bins_above": (1, 2),  # the words of the bitmap
         "regions_checksum": (1, 7),  # the words before the seal
-        "seams_move_up": (1, reach // 4096 // 64 + 4),
+        "boundaries_move_up": (1, reach // 4096 // 64 + 4),
         "fill_words": (2, 4),  # a record. A word of seams is either filled or copied, which is dearer
         "supply": (1, None),  # longest_paths_of_tlsf counts its turns
     }
@@ -124,7 +124,7 @@ def loop_limits(library):
     return {name: turns for name, (_, turns) in loops_and_turns.items()}
 
 
-ASKS = ["ask_plainly", "ask_aligned"]
+ASKS = ["retry_plain", "retry_aligned"]
 POINTERS = {"supply": ASKS, "fetch_grant": [], "take_grant": [], "call_on_exhausted": []}
 CALLS = ["kheap_alloc", "kheap_alloc_aligned", "kheap_alloc_with", "kheap_free"]
 SMALL_STRUCTURES = {"memset": 100, "memcpy": 200}  # all that these paths clear or copy, but for KHEAP_ZERO
@@ -155,7 +155,7 @@ def longest_paths_of_tlsf(library, folder, port):
     known = left_out | SMALL_STRUCTURES
     making_page_block = paths(known).longest("core_add_page_block")
     # A grant either lengthens a region whose seams have to move, or changes the tree.
-    taking_in = max(paths(known, seams_move_up=1).longest("core_take_in"),
+    taking_in = max(paths(known, boundaries_move_up=1).longest("core_take_in"),
                     paths(known, regions_link_to=1, regions_insert=1, regions_remove=1).longest("core_take_in"))
 
     # Those two are dear and rare, so they are counted apart. A step that gives back is left to the search.

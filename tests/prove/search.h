@@ -61,13 +61,13 @@ static bool is_new_state(void)
 
 static void go_to_state(size_t state, bool aloud)
 {
-    uint16_t moves[DEPTH_MAX];
+    uint16_t budget[DEPTH_MAX];
     size_t depth = search.state[state].depth;
     for (size_t step = depth; step--; state = search.state[state].parent)
-        moves[step] = search.state[state].move;
+        budget[step] = search.state[state].move;
     world = search.start;
     for (size_t step = 0; step < depth; step++)
-        make_move(moves[step], aloud);
+        make_move(budget[step], aloud);
 }
 
 /* Repeats the calls aloud. The last one fails again, and that ends the program. */
@@ -98,7 +98,7 @@ static void catch_hangs_and_crashes(void)
 }
 
 /* From the world as it is now, until no move leads to a new state, or for `depth` moves. */
-static void search_states(unsigned moves, size_t depth)
+static void search_states(unsigned budget, size_t depth)
 {
     search.start = world;
     is_new_state();
@@ -110,7 +110,7 @@ static void search_states(unsigned moves, size_t depth)
         search.move = -1;
         go_to_state(search.at, false);
         search.parent = world;
-        for (search.move = 0; (unsigned)search.move < moves; search.move++) {
+        for (search.move = 0; (unsigned)search.move < budget; search.move++) {
             if (!make_move((unsigned)search.move, false))
                 continue;
             if (is_new_state()) {

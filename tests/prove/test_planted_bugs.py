@@ -17,7 +17,7 @@ BUGS = {
         "backends/store/store.h", "lead && lead < MIN_UNITS ?", "lead && lead < MIN_UNITS && align < PAGE ?",
         (all_inputs, "-Og", "leads"), "Inputs: 16, 4096"),
     "a trailer wraps a size around": (
-        "heap/allocate.h", "(ptrdiff_t)label.size < 0 ", "false ",
+        "heap/allocate.h", "(ptrdiff_t)metadata.size < 0 ", "false ",
         (all_inputs, "-Og -DKHEAP_SCOPES=1", "huge_sizes"), "kheap_alloc"),
 
     "a swallowed tag stays live": (

@@ -6,14 +6,14 @@ from pathlib import Path
 from conftest import run
 
 # The functions that make a request, and how that then asks for room.
-ASKS = {"place_plain": "ask_plainly", "place_aligned": "ask_aligned", "place_again": "ask_to_move",
-        "reallocate": "ask_to_move"}
+ASKS = {"place_plain": "retry_plain", "place_aligned": "retry_aligned", "place_again": "retry_move",
+        "reallocate": "retry_move"}
 ANY_ASK = frozenset(ASKS.values())
 
 # What a call through a pointer may reach, by how its line of source spells it.
 WALKERS = {"->visit(": {"count_block", "blame_block", "note_if_live", "note_if_spare"},
            "walk_reserved(": {"skip_reserved"},
-           "= step(": {"thin_a_span", "drop_tables", "renew_tables", "core_upkeep"}}
+           "= step(": {"thin_a_span", "drop_tables", "continue_rebuild", "core_rebuild_step"}}
 HOOK = re.compile(r"config(\.|->)\w+\(|user_visit\(")
 
 

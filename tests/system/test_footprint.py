@@ -33,7 +33,7 @@ def test_no_bounded_step_is_left_to_the_c_librarys_memset(dist):
     """Picolibc's goes byte by byte, and without -ffreestanding the compiler turns loops into it."""
     callees = CallGraph(dist(), *RV64, "--specs=picolibc.specs", "-O2", *INLINE_PORT).callees
     assert not callees["fill_words"]
-    for step in ("cache_create", "core_upkeep", "core_take_in"):
+    for step in ("cache_create", "core_rebuild_step", "core_take_in"):
         calls = set().union(*(calls for name, calls in callees.items() if name.startswith(step)))
         assert "fill_words" in calls and not calls & {"memset", "memmove"}, step
 

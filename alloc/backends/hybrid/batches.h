@@ -57,8 +57,8 @@ HELPER size_t backend_take_slots(struct backend *hybrid, size_t small_size,
 
 /* Does run_write and gap_count for each run of a row, and looks each leaf up once. No run crosses a
  * leaf, being aligned to its size. */
-INLINE void row_write(struct backend *hybrid, char *from, char *to, size_t size, ptrdiff_t first,
-                      ptrdiff_t last, ptrdiff_t change)
+INLINE void buffers_write(struct backend *hybrid, char *from, char *to, size_t size,
+                          ptrdiff_t first, ptrdiff_t last, ptrdiff_t change)
 {
     size_t pages = size / MAP_PAGE;
     int8_t *entry = NULL;
@@ -72,10 +72,10 @@ INLINE void row_write(struct backend *hybrid, char *from, char *to, size_t size,
 }
 
 /* The row is cut from the best fit for a single block, so that short holes are used up first. */
-HELPER size_t backend_take_row(struct backend *hybrid, size_t size, struct idle_block **list,
-                               size_t most)
+HELPER size_t backend_take_buffers(struct backend *hybrid, size_t size, struct idle_block **list,
+                                   size_t most)
 {
-    _Static_assert(ROW_BYTES_MAX <= LEAF_PAGES * MAP_PAGE,
+    _Static_assert(BATCH_BYTES_MAX <= LEAF_PAGES * MAP_PAGE,
                    "gap_open finds only the leaves at the ends");
     struct gap gap UNCLEARED;
     gap.least = gap.align = size;
@@ -84,7 +84,7 @@ HELPER size_t backend_take_row(struct backend *hybrid, size_t size, struct idle_
         return 0;
     char *to = gap.from + gap.size;
     gap_count(hybrid, gap.from, gap.size / MAP_PAGE, -1); /* each run counts instead */
-    row_write(hybrid, gap.from, to, size, run_entry(class_of_size(size)), PAGE_RUN_END, 1);
+    buffers_write(hybrid, gap.from, to, size, run_entry(class_of_size(size)), PAGE_RUN_END, 1);
     size_t count = 0;
     for (char *run = to; run != gap.from; count++)
         idle_push(list, hybrid->view.key, run -= size);
@@ -93,7 +93,8 @@ HELPER size_t backend_take_row(struct backend *hybrid, size_t size, struct idle_
 
 /* Merges the first blocks of a list into the store in one step, as many as lie side by side, up to
  * `most`. The caller has checked the first one's link. Returns how many. */
-OUTLINE size_t give_row(struct backend *hybrid, struct idle_block **list, size_t size, size_t most)
+OUTLINE size_t give_buffers(struct backend *hybrid, struct idle_block **list, size_t size,
+                            size_t most)
 {
     uint64_t key = hybrid->view.key;
     char *from = (char *)*list, *to = from + size;
@@ -111,7 +112,7 @@ OUTLINE size_t give_row(struct backend *hybrid, struct idle_block **list, size_t
         }
     }
     *list = next;
-    row_write(hybrid, from, to, size, PAGE_TAGGED, PAGE_TAGGED, -1);
+    buffers_write(hybrid, from, to, size, PAGE_TAGGED, PAGE_TAGGED, -1);
     gap_close(hybrid, from, (size_t)(to - from));
     return count;
 }
@@ -140,38 +141,38 @@ INLINE size_t span_put_slots(struct span *span, uint64_t key, struct idle_block 
 
 /* Gives back the first blocks of a list. Returns how many; or 0, with the list at the damage. */
 INLINE size_t give_first_blocks(struct backend *hybrid, struct idle_block **list, size_t usable,
-                                size_t most, moves_t *moves)
+                                size_t most, budget_t *budget)
 {
     uint64_t key = hybrid->view.key;
     struct idle_block *block = *list;
     if (MANY_CPUS && is_small_slot(usable)) {
         struct span *span = span_at(page_number(block), map_get(hybrid, block));
         size_t count = span_is_sealed(key, span)
-                           ? span_put_slots(span, key, list, min_size(most, SLOTS_PER_MOVE))
+                           ? span_put_slots(span, key, list, min_size(most, SLOTS_PER_WORK_UNIT))
                            : 0;
         if (!KHEAP_HARDEN || count)
-            *moves -= span->countdown ? 0 : span_settle(hybrid, span);
+            *budget -= span->countdown ? 0 : span_settle(hybrid, span);
         return count;
     }
     if (!idle_is_sealed(key, block) ||
         (usable % GRAIN && !store_trusts_tag(&hybrid->store, block_of(block))))
         return 0;
-    if (MANY_CPUS && is_row_size(usable) && !padding(block, usable)) {
-        --*moves;
-        return give_row(hybrid, list, usable, min_size(most, ROW_BLOCKS_PER_MOVE));
+    if (MANY_CPUS && is_buffer_size(usable) && !padding(block, usable)) {
+        --*budget;
+        return give_buffers(hybrid, list, usable, min_size(most, BUFFERS_PER_WORK_UNIT));
     }
     *list = block->next;
     backend_free_sized(hybrid, block, usable);
-    *moves -= usable % GRAIN == 0;
+    *budget -= usable % GRAIN == 0;
     return 1;
 }
 
 HELPER size_t backend_give_blocks(struct backend *hybrid, struct idle_block **list, size_t usable,
-                                  size_t most, moves_t *moves)
+                                  size_t most, budget_t *budget)
 {
     struct idle_block *first = *list;
     size_t left = most;
-    moves_t spare = *moves;
+    budget_t spare = *budget;
     do {
         size_t given = give_first_blocks(hybrid, &first, usable, left, &spare);
         left -= given;
@@ -181,7 +182,7 @@ HELPER size_t backend_give_blocks(struct backend *hybrid, struct idle_block **li
         }
     } while (--spare > 0 && left && (!KHEAP_HARDEN || first));
     *list = first;
-    *moves = spare;
+    *budget = spare;
     return most - left;
 }
 

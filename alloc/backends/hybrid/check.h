@@ -10,7 +10,7 @@
 /* Whether `address` starts a page, and so many bytes from there could be read. */
 COLD static bool is_readable_gap(struct backend *hybrid, const void *address, size_t size)
 {
-    struct region *region = sound_region_of(hybrid, address);
+    struct region *region = checked_region_of(hybrid, address);
     return region && !padding(address, MAP_PAGE) &&
            size < (size_t)(region->end - (const char *)address);
 }
@@ -202,12 +202,12 @@ COLD HELPER bool backend_can_merge_idle(struct backend *hybrid)
 COLD static bool backend_check(struct backend *hybrid, const struct walk *walk)
 {
     struct hybrid_tables *tables = hybrid->tables;
-    bool sound = store_check(hybrid, &hybrid->store, walk->tally);
+    bool intact = store_check(hybrid, &hybrid->store, walk->tally);
     for (size_t size_class = 0; tables && size_class < SLOT_CLASSES; size_class++)
-        sound = sound && ring_check(hybrid, size_class);
+        intact = intact && ring_check(hybrid, size_class);
     for (size_t place = PARKED_SPANS; tables && place--;)
-        sound = sound && (!tables->parked[place] || is_span(hybrid, tables->parked[place]));
-    return sound && (!tables || tables->parking_turn <= PARKED_SPANS);
+        intact = intact && (!tables->parked[place] || is_span(hybrid, tables->parked[place]));
+    return intact && (!tables || tables->parking_turn <= PARKED_SPANS);
 }
 
 #endif

@@ -8,14 +8,14 @@
 
 #include "state.h"
 
-HELPER bool map_has_places(struct backend *hybrid)
+HELPER bool map_has_spare_bucket(struct backend *hybrid)
 {
-    return hybrid->places_taken < hybrid->view.map.places / 2;
+    return hybrid->buckets_taken < hybrid->view.map.buckets / 2;
 }
 
 NEVER_INLINE COLD static int8_t *map_add(struct backend *hybrid, uintptr_t page)
 {
-    hybrid->places_taken++;
+    hybrid->buckets_taken++;
     return page_map_add(&hybrid->view.map, page);
 }
 
@@ -26,7 +26,7 @@ COLD static void map_move_in(struct backend *hybrid, uintptr_t page, int8_t *lea
     if (!leaf || !leaf_has_entries(leaf, PAGE_UNKNOWN))
         return;
     int8_t *to = page_map_search(&hybrid->view.map, page);
-    if (!to && (map_has_places(hybrid) || leaf_has_entries(leaf, PAGE_TAGGED)))
+    if (!to && (map_has_spare_bucket(hybrid) || leaf_has_entries(leaf, PAGE_TAGGED)))
         to = map_add(hybrid, page);
     leaf_move(to, leaf);
 }
@@ -35,7 +35,7 @@ COLD static void map_move_in(struct backend *hybrid, uintptr_t page, int8_t *lea
 OUTLINE int8_t *map_search_anew(struct backend *hybrid, uintptr_t page)
 {
     int8_t *entry = page_map_search(&hybrid->view.map, page);
-    if (likely(hybrid->upkeep.stage != MAP_MOVING)) {
+    if (likely(hybrid->rebuild.stage != MAP_MOVING)) {
         if (entry)
             hybrid->recent =
                 (struct recent_leaf){page | (LEAF_PAGES - 1), entry - page % LEAF_PAGES};
@@ -44,7 +44,7 @@ OUTLINE int8_t *map_search_anew(struct backend *hybrid, uintptr_t page)
     if (entry && *entry != PAGE_UNKNOWN)
         return entry;
     uintptr_t leaf = round_down(page, LEAF_PAGES);
-    map_move_in(hybrid, leaf, page_map_search(&hybrid->upkeep.other, leaf));
+    map_move_in(hybrid, leaf, page_map_search(&hybrid->rebuild.other, leaf));
     return entry ? entry : page_map_search(&hybrid->view.map, page);
 }
 
@@ -77,12 +77,12 @@ INLINE ptrdiff_t map_get(struct backend *hybrid, const void *address)
 OUTLINE int8_t *map_claim(struct backend *hybrid, uintptr_t page)
 {
     int8_t *entry = map_entry(hybrid, page);
-    if (entry || hybrid->upkeep.stage == MAP_MOVING)
+    if (entry || hybrid->rebuild.stage == MAP_MOVING)
         return entry;
-    if (map_has_places(hybrid))
+    if (map_has_spare_bucket(hybrid))
         return map_add(hybrid, page);
-    if (hybrid->view.map.places && hybrid->upkeep.stage == MAP_SETTLED)
-        hybrid->upkeep.stage = MAP_OUTGROWN;
+    if (hybrid->view.map.buckets && hybrid->rebuild.stage == MAP_SETTLED)
+        hybrid->rebuild.stage = MAP_OUTGROWN;
     return NULL;
 }
 

@@ -80,10 +80,10 @@ OUTLINE COLD struct block *gap_search_on(struct backend *hybrid, struct gap *gap
 INLINE_OR_SHARED void gap_count(struct backend *hybrid, const void *from, size_t pages,
                                 ptrdiff_t change)
 {
-    const struct page_map *home = &hybrid->upkeep.home;
+    const struct page_map *home = &hybrid->rebuild.home;
     size_t index = page_number(from) - home->first;
     if (index >= home->window || index + pages > home->window)
-        hybrid->upkeep.gaps_away += (size_t)change;
+        hybrid->rebuild.gaps_away += (size_t)change;
 }
 
 /* False if there is no room that the map reaches. The best fit for `sought` bytes is tried first:

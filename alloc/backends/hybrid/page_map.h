@@ -31,10 +31,10 @@ struct page_map {
     uintptr_t first;
     size_t window; /* both are multiples of LEAF_PAGES */
     int8_t *entry;
-    size_t places;
+    size_t buckets;
 };
 
-struct map_place {
+struct map_bucket {
     shared_t key; /* the leaf's first page */
     int8_t leaf[LEAF_PAGES];
 };
@@ -60,24 +60,24 @@ HELPER size_t *page_map_users(const struct page_map *map)
 /* Without the count of users. */
 HELPER size_t page_map_bytes(const struct page_map *map)
 {
-    return map->window + map->places * sizeof(struct map_place);
+    return map->window + map->buckets * sizeof(struct map_bucket);
 }
 
-INLINE struct map_place *page_map_places(const struct page_map *map)
+INLINE struct map_bucket *page_map_buckets(const struct page_map *map)
 {
-    return (struct map_place *)(void *)(map->entry + map->window);
+    return (struct map_bucket *)(void *)(map->entry + map->window);
 }
 
 /* Returns whether the page has a leaf, at *place. If not, *place is where that could go, or NULL.
  * Relaxed, as a leaf is blank before it has a key. */
-INLINE bool page_map_probe(const struct page_map *map, uintptr_t page, struct map_place **place)
+INLINE bool page_map_probe(const struct page_map *map, uintptr_t page, struct map_bucket **place)
 {
     *place = NULL;
-    if (!map->places)
+    if (!map->buckets)
         return false;
     size_t index =
-        (size_t)((uint32_t)(page / LEAF_PAGES * 0x9e3779b1u) * (uint64_t)map->places >> 32);
-    struct map_place *lowest = page_map_places(map), *start = lowest + index;
+        (size_t)((uint32_t)(page / LEAF_PAGES * 0x9e3779b1u) * (uint64_t)map->buckets >> 32);
+    struct map_bucket *lowest = page_map_buckets(map), *start = lowest + index;
     OPAQUE(lowest); /* one register, not the two of its sum: x86-64 has none to spare */
     *place = start;
     do {
@@ -87,7 +87,7 @@ INLINE bool page_map_probe(const struct page_map *map, uintptr_t page, struct ma
         if ((ptrdiff_t)difference < 0) /* no page has the top bit, and VACANT_KEY does */
             return false;
         if (unlikely(*place == lowest))
-            *place += map->places;
+            *place += map->buckets;
     } while (--*place != start);
     *place = NULL;
     return false;
@@ -100,7 +100,7 @@ INLINE bool page_map_find(const struct page_map *map, uintptr_t page, int8_t **e
         *entry = map->entry + (page - map->first);
         return true;
     }
-    struct map_place *place;
+    struct map_bucket *place;
     if (!page_map_probe(map, page, &place))
         return false;
     *entry = place->leaf + page % LEAF_PAGES;
@@ -117,7 +117,7 @@ OUTLINE int8_t *page_map_search(const struct page_map *map, uintptr_t page)
 /* For a page that has no leaf, in a table with a vacant place. NULL only if that is damaged. */
 COLD static int8_t *page_map_add(const struct page_map *map, uintptr_t page)
 {
-    struct map_place *place;
+    struct map_bucket *place;
     page_map_probe(map, page, &place);
     if (!place)
         return NULL;
@@ -127,7 +127,7 @@ COLD static int8_t *page_map_add(const struct page_map *map, uintptr_t page)
 
 HELPER size_t page_map_leaves(const struct page_map *map)
 {
-    return map->window / LEAF_PAGES + map->places;
+    return map->window / LEAF_PAGES + map->buckets;
 }
 
 /* The nth of those, and its first page. A vacant place has a blank one. */
@@ -136,7 +136,7 @@ HELPER int8_t *page_map_leaf(const struct page_map *map, size_t nth, uintptr_t *
     *page = map->first + nth * LEAF_PAGES;
     if (nth * LEAF_PAGES < map->window)
         return map->entry + nth * LEAF_PAGES;
-    struct map_place *place = &page_map_places(map)[nth - map->window / LEAF_PAGES];
+    struct map_bucket *place = &page_map_buckets(map)[nth - map->window / LEAF_PAGES];
     *page = shared_load(&place->key, relaxed);
     return place->leaf;
 }

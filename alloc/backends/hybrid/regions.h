@@ -22,12 +22,12 @@ COLD static size_t backend_need(struct backend *hybrid, size_t size, size_t alig
 
 /* A heap that grew by single pages would pay for the hook at every turn, and never have room for a
  * span or a table. Each grant that adjoins nothing also wastes its two ends. */
-COLD HELPER size_t backend_ample(struct backend *hybrid, size_t size, size_t align, bool adjoining,
-                                 bool is_short)
+COLD HELPER size_t backend_preferred_growth(struct backend *hybrid, size_t size, size_t align,
+                                            bool adjoining, bool is_short)
 {
     size_t tables = backend_has_tables_for(size, align) ? tables_lack(hybrid) : 0;
     size_t total = heap_bytes(hybrid);
-    if (hybrid->upkeep.stage == MAP_CLOSED)
+    if (hybrid->rebuild.stage == MAP_CLOSED)
         return size;
     if (size > PAGE)
         return size + tables;
@@ -91,19 +91,19 @@ COLD HELPER void backend_forget(struct backend *hybrid, const char *start, size_
             leaf_move(NULL, map_entry(hybrid, page));
     }
 
-    struct map_upkeep *upkeep = &hybrid->upkeep;
+    struct map_rebuild *rebuild = &hybrid->rebuild;
     const struct region_record *lowest = regions_from(regions_of(hybrid), NULL);
     const struct region_record *highest = regions_down_from(regions_of(hybrid), UINTPTR_MAX);
-    struct leaf_range *all = &upkeep->extent.all;
+    struct leaf_range *all = &rebuild->extent.all;
     all->from = max_size(all->from, leaf_number(lowest->base) * LEAF_PAGES);
     all->to = min_size(all->to, leaves_of((struct stretch){highest->base, highest->size}).to);
     struct page_map plan = map_plan(hybrid);
     bool is_excessive =
-        hybrid->view.map.entry != upkeep->home.entry &&
+        hybrid->view.map.entry != rebuild->home.entry &&
         page_map_bytes(&hybrid->view.map) > MAP_EXCESS * page_map_bytes(&plan) + PAGE;
-    if (upkeep->stage == MAP_OUTGROWN) /* that may no longer be so */
-        upkeep->stage = MAP_SETTLED;
-    if (upkeep->stage == MAP_SETTLED && is_excessive)
+    if (rebuild->stage == MAP_OUTGROWN) /* that may no longer be so */
+        rebuild->stage = MAP_SETTLED;
+    if (rebuild->stage == MAP_SETTLED && is_excessive)
         tables_start(hybrid);
     tables_review(hybrid);
 }

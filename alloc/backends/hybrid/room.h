@@ -12,7 +12,7 @@
 #define PLENTY_FROM ((size_t)1000 << 10)
 
 /* Less than this part of the heap is crumbs, which are not worth a slower call. */
-#define CRUMBS_SHARE 32
+#define NEARLY_FULL_SHARE 32
 
 /* Free memory is in one piece, as near as matters, if one block has this many bytes, this part of
  * it, or half a region. A heap that grows has no untouched end, so it gets by with a smaller part.
@@ -28,9 +28,9 @@ INLINE bool backend_has_plenty(struct backend *hybrid)
     return total >= PLENTY_FROM && hybrid->store.free_bytes >= total - total / 4;
 }
 
-INLINE bool has_only_crumbs(struct backend *hybrid)
+INLINE bool is_nearly_full(struct backend *hybrid)
 {
-    return hybrid->store.free_bytes <= heap_bytes(hybrid) / CRUMBS_SHARE;
+    return hybrid->store.free_bytes <= heap_bytes(hybrid) / NEARLY_FULL_SHARE;
 }
 
 HELPER bool backend_is_fragmented(struct backend *hybrid)
@@ -41,7 +41,7 @@ HELPER bool backend_is_fragmented(struct backend *hybrid)
     size_t half_a_region = heap_bytes(hybrid) / 2 / regions_of(hybrid)->count;
     size_t units = min_size(min_size(piece, half_a_region), PIECE_BYTES) / GRAIN;
     struct block *block;
-    return !store_current_holds(store, units) && !has_only_crumbs(hybrid) &&
+    return !store_current_holds(store, units) && !is_nearly_full(hybrid) &&
            !bins_above(&store->bins, bin_for(units), &block);
 }
 

@@ -42,10 +42,10 @@ COLD static uint32_t span_held_pages(struct backend *hybrid, const struct span *
 }
 
 /* Returns how many stretches those pages made. The span itself may be among them. */
-COLD static moves_t span_give_stretches(struct backend *hybrid, struct span *span, uint32_t pages)
+COLD static budget_t span_give_stretches(struct backend *hybrid, struct span *span, uint32_t pages)
 {
     struct ring *ring = &hybrid->tables->ring[span->size_class];
-    moves_t stretches = 0;
+    budget_t stretches = 0;
     for (; pages; stretches++) {
         size_t first = lowest_bit(pages), count = lowest_bit(~(pages >> first));
         pages &= pages + ((uint32_t)1 << first);
@@ -55,7 +55,7 @@ COLD static moves_t span_give_stretches(struct backend *hybrid, struct span *spa
 }
 
 /* For an empty span. Returns the moves. */
-OUTLINE moves_t span_close(struct backend *hybrid, struct span *span)
+OUTLINE budget_t span_close(struct backend *hybrid, struct span *span)
 {
     struct ring *ring = &hybrid->tables->ring[span->size_class];
     ring_unlink(ring, span);
@@ -103,7 +103,7 @@ INLINE bool span_has_emptied(struct backend *hybrid, struct span *span)
 }
 
 /* Closes a span that has lost its parking place, if it is still empty. Returns the moves. */
-ALWAYS_INLINE moves_t span_unpark(struct backend *hybrid, struct span *span)
+ALWAYS_INLINE budget_t span_unpark(struct backend *hybrid, struct span *span)
 {
     if (!span || !span_is_trusted(hybrid, span))
         return 0;
@@ -114,7 +114,7 @@ ALWAYS_INLINE moves_t span_unpark(struct backend *hybrid, struct span *span)
 }
 
 /* For an empty span. Returns the moves. */
-OUTLINE moves_t span_retire(struct backend *hybrid, struct span *span)
+OUTLINE budget_t span_retire(struct backend *hybrid, struct span *span)
 {
     struct hybrid_tables *tables = hybrid->tables;
     if (!PARKED_SPANS || unlikely(span->thinned))
@@ -129,17 +129,17 @@ OUTLINE moves_t span_retire(struct backend *hybrid, struct span *span)
 }
 
 /* Sees to a span that is no longer full, or is now sparse or empty. Returns the moves. */
-OUTLINE moves_t span_settle(struct backend *hybrid, struct span *span)
+OUTLINE budget_t span_settle(struct backend *hybrid, struct span *span)
 {
     if (!span->next)
         span_enlist(hybrid, span, span->capacity - (size_t)1);
     return !span->countdown && span_has_emptied(hybrid, span) ? span_retire(hybrid, span) : 0;
 }
 
-HELPER void backend_merge_idle(struct backend *hybrid, moves_t *moves)
+HELPER void backend_merge_idle(struct backend *hybrid, budget_t *budget)
 {
-    for (size_t place = PARKED_SPANS; hybrid->tables && place && *moves > 0; place--) {
-        *moves -= span_unpark(hybrid, hybrid->tables->parked[place - 1]);
+    for (size_t place = PARKED_SPANS; hybrid->tables && place && *budget > 0; place--) {
+        *budget -= span_unpark(hybrid, hybrid->tables->parked[place - 1]);
         hybrid->tables->parked[place - 1] = NULL;
     }
 }

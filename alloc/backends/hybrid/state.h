@@ -36,7 +36,7 @@ struct heap_extent {
 };
 
 /* A page map that the heap has outgrown is replaced a step at a time: see tables.h. */
-struct map_upkeep {
+struct map_rebuild {
     enum { MAP_CLOSED, MAP_SETTLED, MAP_OUTGROWN, MAP_BLANKING, MAP_MOVING } stage;
     bool has_grown;        /* the heap is more than its first memory */
     struct page_map other; /* the next one while it is blanked, and then the last */
@@ -59,9 +59,9 @@ struct backend {
     size_t small_limit;           /* sizes below it have a ring: 0 without tables */
     struct hybrid_tables *tables; /* or NULL */
     size_t settled_window;        /* the map's, or 0 while leaves are moving in */
-    size_t places_taken;
+    size_t buckets_taken;
     struct store store;
-    struct map_upkeep upkeep;
+    struct map_rebuild rebuild;
     struct recent_leaf recent;
     uint8_t broken_streaks;
     uint8_t streak[BIN_COUNT]; /* twice the run so far, plus 1 while its latest block is live */

@@ -54,51 +54,51 @@ static size_t leaves_beyond(const struct page_map *map, const struct heap_extent
 
 static bool map_suffices(struct backend *hybrid, const struct page_map *map)
 {
-    return leaves_beyond(map, &hybrid->upkeep.extent) <= map->places / 2;
+    return leaves_beyond(map, &hybrid->rebuild.extent) <= map->buckets / 2;
 }
 
 /* Whether a map that may not suffice has at least a leaf for every span and run. */
-HELPER bool map_holds_gaps(const struct map_upkeep *upkeep, const struct page_map *map)
+HELPER bool map_holds_gaps(const struct map_rebuild *rebuild, const struct page_map *map)
 {
-    return map->first == upkeep->home.first && map->window == upkeep->home.window &&
-           LEAVES_PER_GAP * upkeep->gaps_away <= map->places / 2;
+    return map->first == rebuild->home.first && map->window == rebuild->home.window &&
+           LEAVES_PER_GAP * rebuild->gaps_away <= map->buckets / 2;
 }
 
 /* The shape of a map for the heap, with room for that to grow by half once it has grown at all:
  * upwards, and downwards if it has done so. */
 COLD static struct page_map map_plan(struct backend *hybrid)
 {
-    const struct heap_extent *extent = &hybrid->upkeep.extent;
+    const struct heap_extent *extent = &hybrid->rebuild.extent;
     bool is_sparse = range_pages(extent->all) / SPARSE > extent->leaves * LEAF_PAGES;
     struct leaf_range range = is_sparse ? leaves_of(extent->longest) : extent->all;
     size_t margin =
-        hybrid->upkeep.has_grown ? round_up(heap_bytes(hybrid) / MAP_PAGE / 2, LEAF_PAGES) : 0;
+        hybrid->rebuild.has_grown ? round_up(heap_bytes(hybrid) / MAP_PAGE / 2, LEAF_PAGES) : 0;
     size_t had_below = range.from - hybrid->view.map.first; /* wraps around if it has been passed */
     struct page_map map = {.first = range.from - min_size(min_size(margin, had_below), range.from)};
     map.window = range.to + margin - map.first;
-    map.places = 3 * leaves_beyond(&map, extent);
+    map.buckets = 3 * leaves_beyond(&map, extent);
     return map;
 }
 
 HELPER bool tables_lag(struct backend *hybrid)
 {
-    return hybrid->upkeep.stage == MAP_SETTLED && heap_bytes(hybrid) >= TABLES_FROM &&
+    return hybrid->rebuild.stage == MAP_SETTLED && heap_bytes(hybrid) >= TABLES_FROM &&
            !map_suffices(hybrid, &hybrid->view.map);
 }
 
 COLD static void tables_review(struct backend *hybrid)
 {
     if (tables_lag(hybrid))
-        hybrid->upkeep.stage = MAP_OUTGROWN;
+        hybrid->rebuild.stage = MAP_OUTGROWN;
 }
 
 /* A region is now this memory, or has gone if that has no size. The heap has so many `more` leaves,
  * which wraps around for fewer. */
 COLD static void tables_follow(struct backend *hybrid, struct stretch region, size_t more)
 {
-    struct heap_extent *extent = &hybrid->upkeep.extent;
+    struct heap_extent *extent = &hybrid->rebuild.extent;
     struct leaf_range range = leaves_of(region);
-    hybrid->upkeep.has_grown |= extent->leaves != 0;
+    hybrid->rebuild.has_grown |= extent->leaves != 0;
     if (!extent->leaves || range.from < extent->all.from)
         extent->all.from = range.from;
     extent->all.to = max_size(extent->all.to, range.to);
@@ -120,24 +120,24 @@ HELPER size_t map_room(const struct page_map *map)
 }
 
 /* Starts to replace the map by the other one, in its map_room at `users`. False for NULL. */
-COLD static bool map_start(struct map_upkeep *upkeep, size_t *users)
+COLD static bool map_start(struct map_rebuild *rebuild, size_t *users)
 {
     if (!users)
         return false;
     *users = 1;
-    upkeep->other.entry = (int8_t *)(users + 1);
-    upkeep->done = 0;
-    upkeep->stage = MAP_BLANKING;
+    rebuild->other.entry = (int8_t *)(users + 1);
+    rebuild->done = 0;
+    rebuild->stage = MAP_BLANKING;
     return true;
 }
 
 /* Returns whether all of it is blank. */
-COLD static bool map_blank_some(struct map_upkeep *upkeep)
+COLD static bool map_blank_some(struct map_rebuild *rebuild)
 {
-    size_t left = page_map_bytes(&upkeep->other) - upkeep->done;
+    size_t left = page_map_bytes(&rebuild->other) - rebuild->done;
     size_t bytes = min_size(left, BYTES_BLANKED_PER_STEP);
-    fill_words(upkeep->other.entry + upkeep->done, bytes, SIZE_MAX);
-    upkeep->done += bytes;
+    fill_words(rebuild->other.entry + rebuild->done, bytes, SIZE_MAX);
+    rebuild->done += bytes;
     return bytes == left;
 }
 
@@ -145,43 +145,44 @@ COLD static bool map_blank_some(struct map_upkeep *upkeep)
 COLD static void map_switch(struct backend *hybrid)
 {
     struct page_map last = hybrid->view.map;
-    hybrid->view.map = hybrid->upkeep.other;
+    hybrid->view.map = hybrid->rebuild.other;
     hybrid->recent.last_page = 0;
-    hybrid->upkeep.other = last;
-    hybrid->upkeep.done = hybrid->places_taken = hybrid->settled_window = 0;
-    hybrid->upkeep.stage = MAP_MOVING;
+    hybrid->rebuild.other = last;
+    hybrid->rebuild.done = hybrid->buckets_taken = hybrid->settled_window = 0;
+    hybrid->rebuild.stage = MAP_MOVING;
     hybrid->small_limit = SMALL_LIMIT - GRAIN + 1;
 }
 
 COLD static void map_settle(struct backend *hybrid)
 {
-    map_let_go(hybrid, &hybrid->upkeep.other);
+    map_let_go(hybrid, &hybrid->rebuild.other);
     hybrid->settled_window = hybrid->view.map.window;
-    hybrid->upkeep.stage = MAP_SETTLED;
+    hybrid->rebuild.stage = MAP_SETTLED;
 }
 
 /* On the way home nobody else reads the last table, so only the leaves that home has are visited.
  */
 COLD static void map_move_some(struct backend *hybrid)
 {
-    struct map_upkeep *upkeep = &hybrid->upkeep;
-    bool goes_home = upkeep->other.entry && hybrid->view.map.entry == upkeep->home.entry;
-    const struct page_map *visited = goes_home ? &upkeep->home : &upkeep->other;
+    struct map_rebuild *rebuild = &hybrid->rebuild;
+    bool goes_home = rebuild->other.entry && hybrid->view.map.entry == rebuild->home.entry;
+    const struct page_map *visited = goes_home ? &rebuild->home : &rebuild->other;
     size_t leaves = page_map_leaves(visited);
-    for (size_t end = min_size(upkeep->done + LEAVES_MOVED_PER_STEP, leaves); upkeep->done < end;) {
+    for (size_t end = min_size(rebuild->done + LEAVES_MOVED_PER_STEP, leaves);
+         rebuild->done < end;) {
         uintptr_t page;
-        int8_t *leaf = page_map_leaf(visited, upkeep->done++, &page);
-        map_move_in(hybrid, page, goes_home ? page_map_search(&upkeep->other, page) : leaf);
+        int8_t *leaf = page_map_leaf(visited, rebuild->done++, &page);
+        map_move_in(hybrid, page, goes_home ? page_map_search(&rebuild->other, page) : leaf);
     }
-    if (upkeep->done == leaves)
+    if (rebuild->done == leaves)
         map_settle(hybrid);
 }
 
 /* Without room it gives up, until the heap grows or a span cannot open. */
 ALWAYS_INLINE void tables_start(struct backend *hybrid)
 {
-    struct map_upkeep *upkeep = &hybrid->upkeep;
-    upkeep->stage = MAP_SETTLED;
+    struct map_rebuild *rebuild = &hybrid->rebuild;
+    rebuild->stage = MAP_SETTLED;
     if (!hybrid->tables) {
         if (!(hybrid->tables = backend_reserve(hybrid, TABLES_SIZE, GRAIN)))
             return;
@@ -189,11 +190,11 @@ ALWAYS_INLINE void tables_start(struct backend *hybrid)
         for (size_t size_class = 0; size_class < SLOT_CLASSES; size_class++)
             hybrid->tables->ring[size_class].front = NO_SPAN;
     }
-    upkeep->other = map_plan(hybrid);
-    if (map_start(upkeep, backend_reserve(hybrid, map_room(&upkeep->other), GRAIN)) &&
-        !upkeep->has_grown) {
-        upkeep->home = upkeep->other;
-        ++*page_map_users(&upkeep->home);
+    rebuild->other = map_plan(hybrid);
+    if (map_start(rebuild, backend_reserve(hybrid, map_room(&rebuild->other), GRAIN)) &&
+        !rebuild->has_grown) {
+        rebuild->home = rebuild->other;
+        ++*page_map_users(&rebuild->home);
     }
 }
 
@@ -202,23 +203,23 @@ INLINE bool backend_has_tables_for(size_t size, size_t align)
     return size <= 2 * PAGE || align > GRAIN;
 }
 
-INLINE bool backend_needs_upkeep(struct backend *hybrid)
+INLINE bool backend_needs_rebuild(struct backend *hybrid)
 {
-    return hybrid->upkeep.stage > MAP_SETTLED;
+    return hybrid->rebuild.stage > MAP_SETTLED;
 }
 
-COLD HELPER void backend_upkeep(struct backend *hybrid)
+COLD HELPER void backend_rebuild_step(struct backend *hybrid)
 {
-    struct map_upkeep *upkeep = &hybrid->upkeep;
-    if (upkeep->stage == MAP_OUTGROWN) {
+    struct map_rebuild *rebuild = &hybrid->rebuild;
+    if (rebuild->stage == MAP_OUTGROWN) {
         tables_start(hybrid);
         return;
     }
-    if (upkeep->stage == MAP_MOVING)
+    if (rebuild->stage == MAP_MOVING)
         map_move_some(hybrid);
-    else if (upkeep->stage != MAP_BLANKING || !map_blank_some(upkeep))
+    else if (rebuild->stage != MAP_BLANKING || !map_blank_some(rebuild))
         return;
-    else if (map_suffices(hybrid, &upkeep->other) || map_holds_gaps(upkeep, &upkeep->other))
+    else if (map_suffices(hybrid, &rebuild->other) || map_holds_gaps(rebuild, &rebuild->other))
         map_switch(hybrid);
     else /* the heap has outgrown this one too */
         map_settle(hybrid);
@@ -228,7 +229,7 @@ COLD HELPER void backend_upkeep(struct backend *hybrid)
 /* What the next page map would take, and the tables if they are missing; 0 if neither is due. */
 COLD static size_t tables_lack(struct backend *hybrid)
 {
-    if (hybrid->upkeep.stage != MAP_OUTGROWN && !tables_lag(hybrid))
+    if (hybrid->rebuild.stage != MAP_OUTGROWN && !tables_lag(hybrid))
         return 0;
     struct page_map map = map_plan(hybrid);
     return page_map_bytes(&map) + (hybrid->tables ? 0 : TABLES_SIZE);
@@ -236,8 +237,8 @@ COLD static size_t tables_lack(struct backend *hybrid)
 
 COLD HELPER void backend_open(struct backend *hybrid)
 {
-    if (hybrid->upkeep.stage == MAP_CLOSED)
-        hybrid->upkeep.stage = MAP_SETTLED;
+    if (hybrid->rebuild.stage == MAP_CLOSED)
+        hybrid->rebuild.stage = MAP_SETTLED;
     tables_review(hybrid);
 }
 

@@ -8,7 +8,7 @@
 /* The units from `block` up to the end of its region, or 0 if no tag can be there. */
 COLD static size_t units_to_region_end(struct backend *backend, struct block *block)
 {
-    struct region *region = sound_region_of(backend, block);
+    struct region *region = checked_region_of(backend, block);
     return region && (uintptr_t)block % GRAIN == TAG_SIZE
                ? units_between(block, fence_at(region->end))
                : 0;
@@ -71,7 +71,7 @@ COLD HELPER bool store_can_merge(struct backend *backend, struct store *store, s
 }
 
 /* As store_largest, or 0 if the blocks that it would look at are damaged. */
-COLD HELPER size_t store_largest_if_sound(struct backend *backend, struct store *store)
+COLD HELPER size_t store_largest_if_intact(struct backend *backend, struct store *store)
 {
     size_t bin = BIN_COUNT - 1;
     while (bin && !store->bins.first[bin])

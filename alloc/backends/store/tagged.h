@@ -25,7 +25,7 @@ static inline size_t backend_size(struct backend *backend, void *block)
 
 static size_t backend_largest(struct backend *backend)
 {
-    return store_largest_if_sound(backend, &backend->store);
+    return store_largest_if_intact(backend, &backend->store);
 }
 
 static inline size_t backend_free_bytes(struct backend *backend)

@@ -65,7 +65,7 @@ ALWAYS_INLINE void *malloc_take(size_t size, size_t align, bool cleared, void *c
     if (wants_mapping(size) || align > GRAIN || !is_set_up(standard))
         return take_unusual_block(size, align, cleared, caller);
     kheap_t *heap = (kheap_t *)standard;
-    void *block = allocate(heap, label_from(heap, size, caller, true), GRAIN, PLAIN_CALL);
+    void *block = allocate(heap, metadata_from(heap, size, caller, true), GRAIN, PLAIN_CALL);
     return cleared && block ? __builtin_memset(block, 0, size) : block;
 }
 

@@ -1,10 +1,10 @@
 /* Getting hybrid's tables out of the way: of a long block, or of a grant that could go back. They
  * grow again, as tables.h has it, in the memory that stays. A map that another CPU's cache still
  * uses cannot leave. */
-#ifndef KHEAP_HYBRID_SHED_H
-#define KHEAP_HYBRID_SHED_H
+#ifndef KHEAP_HYBRID_RELOCATE_H
+#define KHEAP_HYBRID_RELOCATE_H
 
-#include "../../regions/seams.h"
+#include "../../regions/boundaries.h"
 #include "tables.h"
 
 HELPER bool map_is_shared(const struct page_map *map)
@@ -15,11 +15,11 @@ HELPER bool map_is_shared(const struct page_map *map)
 /* Goes back to the first map, or to no tables at all. */
 COLD static void tables_go_home(struct backend *hybrid)
 {
-    struct map_upkeep *upkeep = &hybrid->upkeep;
-    upkeep->other = upkeep->home;
+    struct map_rebuild *rebuild = &hybrid->rebuild;
+    rebuild->other = rebuild->home;
     map_switch(hybrid);
-    if (upkeep->home.entry) {
-        ++*page_map_users(&upkeep->home);
+    if (rebuild->home.entry) {
+        ++*page_map_users(&rebuild->home);
         return;
     }
     backend_unreserve(hybrid, hybrid->tables);
@@ -29,54 +29,54 @@ COLD static void tables_go_home(struct backend *hybrid)
 
 COLD HELPER bool backend_drop_tables(struct backend *hybrid)
 {
-    struct map_upkeep *upkeep = &hybrid->upkeep;
+    struct map_rebuild *rebuild = &hybrid->rebuild;
     const struct page_map *map = &hybrid->view.map;
-    if (upkeep->gaps_away)
+    if (rebuild->gaps_away)
         return false;
-    if (upkeep->stage == MAP_BLANKING) {
+    if (rebuild->stage == MAP_BLANKING) {
         map_settle(hybrid);
-    } else if (upkeep->stage != MAP_MOVING) {
+    } else if (rebuild->stage != MAP_MOVING) {
         if (!hybrid->tables || map_is_shared(map)) /* as the first map is, with `home` */
             return false;
         tables_go_home(hybrid);
     }
-    if (upkeep->stage == MAP_MOVING)
+    if (rebuild->stage == MAP_MOVING)
         map_move_some(hybrid);
     tables_review(hybrid);
     return true;
 }
 
-INLINE bool backend_renews_tables(struct backend *hybrid)
+INLINE bool backend_is_rebuilding(struct backend *hybrid)
 {
-    return hybrid->upkeep.stage > MAP_OUTGROWN;
+    return hybrid->rebuild.stage > MAP_OUTGROWN;
 }
 
 /* The usual plan counts the grants that are about to go, so a map for the gaps alone may be less.
  */
 COLD static struct page_map map_plan_least(struct backend *hybrid)
 {
-    struct page_map usual = map_plan(hybrid), least = hybrid->upkeep.home;
-    least.places = 2 * LEAVES_PER_GAP * hybrid->upkeep.gaps_away;
+    struct page_map usual = map_plan(hybrid), least = hybrid->rebuild.home;
+    least.buckets = 2 * LEAVES_PER_GAP * hybrid->rebuild.gaps_away;
     return page_map_bytes(&least) < page_map_bytes(&usual) ? least : usual;
 }
 
 COLD HELPER void backend_move_tables(struct backend *hybrid)
 {
     const struct page_map *map = &hybrid->view.map;
-    if (!map->entry || map_is_shared(map) || backend_renews_tables(hybrid))
+    if (!map->entry || map_is_shared(map) || backend_is_rebuilding(hybrid))
         return;
     struct hybrid_tables *tables = hybrid->tables, *moved;
     const struct stretch kept[] = {
-        seams_around(regions_of(hybrid), (char *)map->entry, page_map_bytes(map)),
-        seams_around(regions_of(hybrid), (char *)tables, TABLES_SIZE)};
+        boundaries_around(regions_of(hybrid), (char *)map->entry, page_map_bytes(map)),
+        boundaries_around(regions_of(hybrid), (char *)tables, TABLES_SIZE)};
     if (kept[1].size && (moved = backend_reserve_outside(hybrid, TABLES_SIZE, kept))) {
         hybrid->tables = __builtin_memcpy(moved, tables, TABLES_SIZE);
         backend_unreserve(hybrid, tables);
     }
-    struct map_upkeep *upkeep = &hybrid->upkeep;
-    upkeep->other = map_plan_least(hybrid);
+    struct map_rebuild *rebuild = &hybrid->rebuild;
+    rebuild->other = map_plan_least(hybrid);
     if (kept[0].size)
-        map_start(upkeep, backend_reserve_outside(hybrid, map_room(&upkeep->other), kept));
+        map_start(rebuild, backend_reserve_outside(hybrid, map_room(&rebuild->other), kept));
 }
 
 #endif
