@@ -37,8 +37,7 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     if (!KHEAP_NO_WHOLE_PAGES)
         core_regions(core)->by_pages =
             BACKEND_RESHAPES && core->gives_back && heap->config.release_pages;
-    if (KHEAP_HARDEN)
-        defence_init(defence_of(&core->backend), heap->config.secret);
+    defence_init(defence_of(&core->backend), heap->config.secret);
     unchecked_begin();
     bool fits = core_add_memory(core, memory, size, taken);
     unchecked_end();

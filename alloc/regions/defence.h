@@ -18,15 +18,29 @@ struct defence {
 /* Every bit of the key depends on every bit of the secret, and no two heaps have the same. */
 HELPER void defence_init(struct defence *defence, uint64_t secret)
 {
+    if (!KHEAP_HARDEN)
+        return;
     uint64_t key = secret ^ (uintptr_t)defence;
     for (int round = 0; round < 3; round++)
         key = (key ^ key >> 32) * 0x9e3779b97f4a7c15u;
     defence->key = (key ^ key >> 32) | 1;
 }
 
+INLINE uint64_t defence_key(const struct defence *defence)
+{
+    return KHEAP_HARDEN ? defence->key : 0;
+}
+
+/* The latest block whose damage was reported, or NULL. The caller holds the lock. */
+INLINE void *defence_reported(const struct defence *defence)
+{
+    return KHEAP_HARDEN ? defence->reported : NULL;
+}
+
 INLINE void defence_note(struct defence *defence, const void *block)
 {
-    shared_store(&defence->damage, (uintptr_t)block, relaxed);
+    if (KHEAP_HARDEN)
+        shared_store(&defence->damage, (uintptr_t)block, relaxed);
 }
 
 INLINE bool defence_has_note(struct defence *defence)
