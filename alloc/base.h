@@ -2,7 +2,7 @@
 #ifndef KHEAP_BASE_H
 #define KHEAP_BASE_H
 
-#include "include/kheap.h"
+#include "prelude.h"
 
 /* Most functions are plain `static`, or HELPER where some builds do not use them. The other hints
  * are there because the benchmarks show them: INLINE for the steps of a fast path, OUTLINE to keep

@@ -8,7 +8,7 @@ from typing import Iterator
 GROUND = {"include", "base", "poison"}
 BESIDE = GROUND | {"sync"}
 BELOW: dict[str, set[str]] = {
-    "include": set(), "prelude": {"include"}, "base": {"include"}, "poison": {"base"},
+    "include": set(), "prelude": {"include"}, "base": {"prelude"}, "poison": {"base"},
     "sync": GROUND, "ports": GROUND, "linux": BESIDE,
     "observe": BESIDE, "regions": BESIDE, "gc": GROUND, "pages": GROUND, "malloc": BESIDE,
     "backends": BESIDE | {"regions"},
