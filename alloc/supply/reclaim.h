@@ -6,8 +6,6 @@
 #include "../guard/guard.h"
 #include "request.h"
 
-#define BUDGET_PER_STEP ((budget_t)(MANY_CPUS ? 26 : 32)) /* a move may be many slots there */
-
 /* A cache gets as many steps as it could need, lest a CPU that goes on filling it hold another up.
  */
 #define STEPS_PER_CACHE (DRAIN_COST_MAX / BUDGET_PER_STEP + 1)

@@ -31,7 +31,7 @@ INLINE size_t measure_locked(kheap_t *heap, void *block)
 /* Apart where it is seldom needed. A CPU without a cache can still do without the regions. */
 OUTLINE size_t measure_uncached(kheap_t *heap, void *block)
 {
-    size_t usable = KHEAP_HARDEN ? 0 : core_known_size(&heap->core, block);
+    size_t usable = UNMARKED_MEANS_UNCACHED ? core_known_size(&heap->core, block) : 0;
     return usable ? usable : measure_locked(heap, block);
 }
 

@@ -99,7 +99,7 @@ FUZZ_SECONDS ?= 60
 FUZZ_TARGETS := $(addprefix $(FUZZ)/,$(BACKENDS) hybrid-full hybrid-inline device_tree)
 QUICK_FUZZ_TARGETS := $(addprefix $(FUZZ)/,hybrid-inline device_tree)
 FUZZ_CC := clang $(HOST_FLAGS) $(SANITIZE) -fsanitize=fuzzer
-LIBRARY_FILES := $(wildcard alloc/*.[ch] alloc/*/*.[ch] alloc/*/*/*.h)
+LIBRARY_FILES := $(shell find alloc -name '*.[ch]')
 
 $(FUZZ)/device_tree: tests/fuzz/device_tree.c kernel/machine.c kernel/fdt.c tests/data/board.dts
 	@mkdir -p $@.corpus

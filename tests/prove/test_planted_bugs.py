@@ -51,8 +51,8 @@ BUGS = {
     "the lock is dropped without release": (
         "sync/lock.h", "&lock->held, 0, release", "&lock->held, 0, relaxed",
         (all_interleavings, "linked", {"lock": 2}), RACE),
-    "a gate is tried without acquire": (
-        "cache/cache.h", "&place->gate, 1, acquire", "&place->gate, 1, relaxed",
+    "a cache's lock is tried without acquire": (
+        "cache/cpus/many.h", "&handle->lock, 1, acquire", "&handle->lock, 1, relaxed",
         (all_interleavings, "linked", {"gate": 3}), RACE),
     "a map is blanked while a cache reads it": (
         "backends/hybrid/tables.h", "    if (map->entry && !--*page_map_users(map))",
@@ -78,7 +78,7 @@ BUGS = {
     "a longer search of a bin": (
         "backends/store/bins.h", "BIN_PROBES 4", "BIN_PROBES 400", (longest_paths_of_tlsf, "no port"), "is stated"),
     "a detour on the fast path": (
-        "cache/cache.h", "    list->room--;", "    list->room--;\n    __asm__ volatile(\".rept 50\\nnop\\n.endr\");",
+        "cache/lists.h", "    list->room--;", "    list->room--;\n    __asm__ volatile(\".rept 50\\nnop\\n.endr\");",
         (longest_fast_paths, "inline port"), "is stated"),
     "twice the steps": (
         "supply/supply.h", "4 * SHORT_STEP", "8 * SHORT_STEP",

@@ -1,0 +1,13 @@
+/* Which kind of cache this build has. */
+#ifndef KHEAP_CACHE_MODES_H
+#define KHEAP_CACHE_MODES_H
+
+#include "../core/core.h"
+
+/* Each of many CPUs has a cache, so some cache may be in use even while the heap is locked. */
+#define CPU_CACHES (CORE_IS_FAST && MANY_CPUS)
+
+/* Each cache has a lock of its own, so that any CPU can drain it. This is the linked port. */
+#define CACHES_HAVE_LOCKS (CPU_CACHES && !PORT_IS_INLINE)
+
+#endif
