@@ -8,6 +8,10 @@
 #define CPU_CACHES (CORE_IS_FAST && MANY_CPUS)
 
 /* Each cache has a lock of its own, so that any CPU can drain it. This is the linked port. */
-#define CACHES_HAVE_LOCKS (CPU_CACHES && !PORT_IS_INLINE)
+#if CPU_CACHES && !PORT_IS_INLINE
+#define CACHES_HAVE_LOCKS 1
+#else
+#define CACHES_HAVE_LOCKS 0
+#endif
 
 #endif

@@ -1,86 +1,36 @@
-/* The step that asks the `grow` hook for memory, and those that make a block of a whole grant. The
- * caller holds the lock, which is dropped while a hook runs. */
+/* The steps of the slow path that bring in memory: from the `grow` hook, or from an idle page
+ * block. A new grant meets one of three fates:
+ *
+ *   - It is added to the heap, as a new region or at the end of one. This is the usual case.
+ *   - It holds the block but has no room for a region's records, so it becomes a page block. That
+ *     needs a small record elsewhere in the heap, and the grant *waits* until there is room for it.
+ *   - It cannot serve the request, and goes straight back to the `release` hook.
+ *
+ * The caller holds the lock, which is dropped while a hook runs. */
 #ifndef KHEAP_GROW_H
 #define KHEAP_GROW_H
 
 #include "give_back.h"
+#include "plan.h"
 
-/* The first may fall short as it did not adjoin. The second is for the whole block. */
+/* A call gives up after this many grants that do not serve it. The first may have been sized to
+ * lengthen a region, and then not adjoin it. The second is sized for the whole block. */
 #define SHORT_GRANTS_MAX 2
 
-/* From this length on, a block is worth keeping others out of its grant for. */
-#define LONG_BLOCK ((size_t)256 << 10)
+/* A block of this size or more is worth keeping others out of its grant for. */
+#define LARGE_BLOCK ((size_t)256 << 10)
 
-/* What there has to be room for next. */
-ALWAYS_INLINE const struct core_need *need_of(const struct search *search)
-{
-    static const struct core_need record = {NULL, sizeof(struct page_block), PAGE_BLOCK_ALIGN};
-    return has_waiting_grant(search) ? &record : &search->request->need;
-}
-
-/* Counts a growth, and returns whether it is the one that is planned to fail. */
+/* Counts a growth, and returns true for the one that the config's `fail_growth` names. */
 HELPER bool growth_is_due(struct core *core)
 {
-    return core->fail_growth && --core->fail_growth == 0;
+    if (!core->fail_growth)
+        return false;
+    core->fail_growth--;
+    return core->fail_growth == 0;
 }
 
-/* Page blocks never merge, so a heap that could grow in one piece is better off without. The first
- * grant is what shows that, and only a block whose alignment would double it does not wait. */
-COLD static bool expects_page_block(const struct core *core, size_t pages, size_t align)
-{
-    bool lies_apart =
-        core->spacing == NO_GRANT_YET ? align == pages : core->spacing == GRANT_LAY_APART;
-    return lies_apart && !core->adjoining && !(core->page_blocks.misaligned & (align - 1));
-}
-
-/* The bytes of a grant that would be the request's block, or 0 if none is worth asking for. Once
- * more has been refused, that includes a page for any block that needs half of one. */
-COLD static size_t plan_page_block(struct core *core, const struct search *search)
-{
-    const struct request *request = search->request;
-    const struct core_need *need = &request->need;
-    size_t pages = round_up(need->size, PAGE);
-    if (!HAS_PAGE_BLOCKS || has_waiting_grant(search) || need->align > pages)
-        return 0;
-    bool is_whole = request->metadata.size && request->metadata.size % PAGE == 0;
-    bool is_half = pages == PAGE && max_size(need->size, need->align) >= PAGE / 2;
-    bool is_wanted = search->refused == SIZE_MAX
-                         ? is_whole && expects_page_block(core, pages, need->align)
-                         : is_half || (is_whole && core->spacing != NO_GRANT_YET);
-    return is_wanted && pages < core_grant_for(core, need, NULL, false) ? pages : 0;
-}
-
-/* More than a need, where that pays: room for other small blocks, or for a long one so much that
- * the grant, once it is free, serves every block of about its length. */
-COLD static size_t preferred_growth(struct core *core, const struct core_need *need, bool adjoins)
-{
-    size_t size = need->size;
-    if (HAS_PAGE_BLOCKS && !adjoins && core->spacing != NO_GRANT_YET && size % PAGE)
-        size = backend_round_up(&core->backend, size, need->align);
-    bool survivors_keep_grants = core->gives_back && !regions_go_by_pages(core_regions(core));
-    return need->block ? size
-                       : backend_preferred_growth(&core->backend, size, need->align, adjoins,
-                                                  survivors_keep_grants);
-}
-
-/* The bytes to ask for. Each refusal leads to a smaller request: from an ample one to the least, to
- * what a short grant lacks if that had to be kept, to the block's own pages. */
-COLD static size_t plan_growth(struct core *core, const struct search *search)
-{
-    struct core_need need = *need_of(search);
-    bool is_first = search->refused == SIZE_MAX, adjoins = core->adjoining && !search->short_grants;
-    size_t pages = plan_page_block(core, search);
-    if (is_first && pages && !search->short_grants)
-        return pages;
-    if (is_first && heap_can_grow(&core->backend))
-        need.size = preferred_growth(core, &need, adjoins);
-    size_t bytes = core_grant_for(core, &need, core->frontier, adjoins);
-    if (bytes >= search->refused && search->short_grants && !core->gives_back)
-        bytes = core_grant_for(core, &need, core->frontier, true);
-    return bytes >= search->refused && pages ? pages : bytes;
-}
-
-/* Whether a new grant holds the block, though it would be too short as a region. */
+/* Whether a new grant holds the block, but would not as a region. If the grant was asked for as a
+ * page block and is misaligned, this remembers not to ask for one with that alignment again. */
 COLD static bool suits_page_block(struct core *core, struct stretch grant, size_t asked,
                                   const struct core_need *need)
 {
@@ -92,16 +42,17 @@ COLD static bool suits_page_block(struct core *core, struct stretch grant, size_
            grant.size < core_grant_for(core, need, grant.start, true);
 }
 
-/* Lengthens a long block to the end of its own grant: what landed behind it would keep all that. */
+/* Enlarges the need for a large block to the end of its new grant. Otherwise a small block could
+ * land in the last few bytes, and keep the whole grant from going back. */
 COLD static void claim_rest_of_grant(struct core *core, struct core_need *need)
 {
     size_t room = core_latest_stretch(core).size;
-    if (core->gives_back && !core->adjoining && need->size >= LONG_BLOCK && need->align <= GRAIN &&
+    if (core->gives_back && !core->adjoining && need->size >= LARGE_BLOCK && need->align <= GRAIN &&
         room - need->size < PAGE)
         need->size = room;
 }
 
-/* Asks the hook. A refusal is an empty grant, and so is memory that the heap has already. */
+/* Calls the hook. The grant is empty if the hook refuses, or gives memory that the heap has. */
 ALWAYS_INLINE struct stretch fetch_grant(kheap_t *heap, size_t needed)
 {
     struct stretch grant = {0};
@@ -114,7 +65,8 @@ ALWAYS_INLINE struct stretch fetch_grant(kheap_t *heap, size_t needed)
     return grant;
 }
 
-/* Returns whether the grant is now the heap's. If not, it has gone back. */
+/* Adds a grant to the heap, if it `is_wanted` and of use. Otherwise it releases the grant, if there
+ * is a hook for that, and returns false. */
 COLD static bool take_grant(kheap_t *heap, struct stretch grant, bool is_wanted,
                             const struct core_need *need)
 {
@@ -128,20 +80,21 @@ COLD static bool take_grant(kheap_t *heap, struct stretch grant, bool is_wanted,
     return false;
 }
 
-/* Asks only for less than has been refused, so it asks again just when memory that was taken back
- * has made the need smaller. A request that has had a grant gets its answer, whatever the time. */
+/* The step that grows the heap. It never asks for a size that has been refused, or for more. So
+ * after the smallest request it applies again only if another step has made the need smaller, or
+ * has given memory back. A call that has had a grant may go on even when its time is up. */
 COLD static enum step ask_hook_to_grow(kheap_t *heap, struct search *search)
 {
     struct core *core = &heap->core;
-    bool is_under_way = search->short_grants || has_waiting_grant(search);
+    bool has_had_grant = search->short_grants || has_waiting_grant(search);
     if (!heap->config.grow || search->short_grants >= SHORT_GRANTS_MAX ||
-        (search->time_left <= 0 && !is_under_way))
+        (search->time_left <= 0 && !has_had_grant))
         return NO_STEP;
     size_t needed = plan_growth(core, search);
     if (needed >= search->refused)
         return NO_STEP;
     if (growth_is_due(core)) {
-        search->short_grants = SHORT_GRANTS_MAX;
+        search->short_grants = SHORT_GRANTS_MAX; /* so this call does not grow the heap at all */
         return NO_STEP;
     }
 
@@ -149,7 +102,8 @@ COLD static enum step ask_hook_to_grow(kheap_t *heap, struct search *search)
     enum step traded = trade_grants(heap, search, needed);
     struct stretch grant = fetch_grant(heap, needed);
     if (has_waiting_grant(search) && stretch_meets(search->waiting, grant.start, grant.size))
-        grant = (struct stretch){0};
+        grant = (struct stretch){0}; /* the hook has given the waiting grant a second time */
+
     bool is_enough = grant.size >= needed;
     if (!is_enough) {
         search->refused = needed;
@@ -158,10 +112,10 @@ COLD static enum step ask_hook_to_grow(kheap_t *heap, struct search *search)
         core_move_frontier(core, grant.start, grant.size);
         core->adjoining = false;
         search->waiting = grant;
-        search->short_grants = 0;
+        search->short_grants = 0; /* the record gets tries of its own */
         return traded + SHORT_STEP;
     } else {
-        search->short_grants++;
+        search->short_grants++; /* if the grant does serve, the search ends and nobody reads this */
     }
     if (!take_grant(heap, grant, is_enough, need_of(search)))
         return traded;
@@ -170,7 +124,7 @@ COLD static enum step ask_hook_to_grow(kheap_t *heap, struct search *search)
     return traded + SHORT_STEP;
 }
 
-/* The waiting grant becomes the block, if there is room for its record. */
+/* Makes the waiting grant the request's block, if there is room for its record now. */
 COLD static void try_waiting_grant(kheap_t *heap, struct search *search)
 {
     struct page_block *record = core_alloc_record(&heap->core);
@@ -184,7 +138,8 @@ COLD static void try_waiting_grant(kheap_t *heap, struct search *search)
     search->waiting = (struct stretch){0};
 }
 
-/* With no room for its record, the waiting grant is treated as any other. */
+/* The step for when no room can be found for the waiting grant's record. The grant is added to the
+ * heap or released like any other, and the call asks for no more. */
 COLD static enum step give_up_waiting_grant(kheap_t *heap, struct search *search)
 {
     struct stretch grant = search->waiting;
@@ -195,7 +150,8 @@ COLD static enum step give_up_waiting_grant(kheap_t *heap, struct search *search
     return take_grant(heap, grant, true, need_of(search)) ? SHORT_STEP : FREE_STEP;
 }
 
-/* An idle page block is to a request what a new grant is: its block, or else a new region. */
+/* The step that uses an idle page block as it would a new grant. If the page block is large enough
+ * to hold the request as a region, it becomes one. If it only just holds it, it is the answer. */
 COLD static enum step reuse_page_block(kheap_t *heap, struct request *request)
 {
     struct core *core = &heap->core;
@@ -216,7 +172,8 @@ COLD static enum step reuse_page_block(kheap_t *heap, struct request *request)
     return FREE_STEP;
 }
 
-/* For a back end that wants pages before it must have them. The caller does not hold the lock. */
+/* Grows the heap page by page for as long as the back end wants that, before an allocation is even
+ * tried (BACKEND_GROWS_AHEAD). The caller does not hold the lock. */
 HELPER void grow_ahead(kheap_t *heap, size_t size, size_t align)
 {
     struct core *core = &heap->core;

@@ -1,19 +1,27 @@
-/* Placing a block that the cache did not have: one try under the lock, and then the slow path. */
+/* Allocating a block that the cache did not have. There is one try under the lock, which usually
+ * succeeds. If it does not, or if the heap has housekeeping to do, the call goes on to supply.h.
+ *
+ * `rejected_size` is passed along from the cache's answer: see cache/state.h. */
 #ifndef KHEAP_PLACE_H
 #define KHEAP_PLACE_H
 
 #include "supply.h"
 
-/* `block` is the answer of the first try. */
+/* `block` is what the first try gave. If it is not NULL, only housekeeping is left to do. */
 OUTLINE COLD void *place_slowly(kheap_t *heap, struct metadata metadata, size_t align, void *block,
-                                retry_fn *ask)
+                                retry_fn *retry)
 {
-    struct request request = {metadata, {NULL, gross_size(metadata), align}, block, ask, false,
-                              false};
+    struct request request = {.metadata = metadata,
+                              .need = {NULL, gross_size(metadata), align},
+                              .block = block,
+                              .retry = retry,
+                              .is_optional = false,
+                              .skips_rebuild = false};
     supply(heap, &request);
     return request.block;
 }
 
+/* Counts an allocation, and returns true for the one that the config's `fail_allocation` names. */
 OUTLINE COLD bool fails_as_planned(kheap_t *heap)
 {
     heap_lock(heap);
@@ -22,24 +30,24 @@ OUTLINE COLD bool fails_as_planned(kheap_t *heap)
     return fails;
 }
 
-/* What comes before the first try for any new block. False if the call has to fail. */
+/* Does what comes before the first try for any new block. Returns false if the call must fail. */
 ALWAYS_INLINE bool may_place(kheap_t *heap, struct metadata metadata, size_t *align, bool may_grow)
 {
     if (unlikely(metadata.size >= REQUEST_MAX || *align >= REQUEST_MAX))
         return false;
     if (unlikely(shared_load(&heap->core.fail_allocation, relaxed)) && fails_as_planned(heap))
         return false;
-    if (KHEAP_SCAN) /* its links count in grains */
+    if (KHEAP_SCAN) /* the scan's links count in multiples of GRAIN */
         *align = max_size(*align, GRAIN);
     if (BACKEND_GROWS_AHEAD && may_grow && heap->config.grow)
         grow_ahead(heap, gross_size(metadata), *align);
     return true;
 }
 
-/* An idle page block of just the size is better used than a hole, which blocks of any size can
- * fill. But no cache holds page blocks, so a size that could be cached goes to them first only in a
- * batch that has already found no hole. One CPU leaves them to the slow path, where it pays for no
- * lock. */
+/* Whether to look for an idle page block before asking the back end. One of just the right size is
+ * better used than a hole, which blocks of any size can fill. But no cache holds page blocks, so a
+ * size that could be cached prefers them only once a request has found no hole. With one CPU they
+ * are left to supply.h, as the extra hold of the lock there costs nothing. */
 INLINE bool prefers_page_block(const struct core *core, size_t size)
 {
     if (!CPU_CACHES || !HAS_PAGE_BLOCKS || likely(size % PAGE) || !core->page_blocks.idle)
@@ -47,8 +55,7 @@ INLINE bool prefers_page_block(const struct core *core, size_t size)
     return size > CACHED_SIZE_MAX || core->page_blocks.are_in_demand;
 }
 
-/* A labelled block, or NULL. `rejected_size` is from the cache's answer. The caller holds the lock.
- */
+/* The first try. Returns a block with its metadata, or NULL. The caller holds the lock. */
 ALWAYS_INLINE void *try_first(kheap_t *heap, struct metadata metadata, size_t align,
                               size_t rejected_size, bool may_grow)
 {
@@ -63,7 +70,7 @@ ALWAYS_INLINE void *try_first(kheap_t *heap, struct metadata metadata, size_t al
     return block;
 }
 
-/* For KHEAP_NO_WAIT. */
+/* Allocates for KHEAP_NO_WAIT: from the back end or an idle page block, and never by supply.h. */
 OUTLINE void *place_at_once(kheap_t *heap, struct metadata metadata, size_t align,
                             size_t rejected_size)
 {
@@ -71,26 +78,28 @@ OUTLINE void *place_at_once(kheap_t *heap, struct metadata metadata, size_t alig
         return NULL;
     heap_lock(heap);
     void *block = try_first(heap, metadata, align, rejected_size, false);
-    if (!block && core_has_page_blocks(&heap->core))
-        block = with_metadata(heap, core_take_page_block(&heap->core, gross_size(metadata), align),
-                              metadata);
+    if (!block && core_has_page_blocks(&heap->core)) {
+        block = core_take_page_block(&heap->core, gross_size(metadata), align);
+        with_metadata(heap, block, metadata);
+    }
     heap_unlock(heap);
     return block;
 }
 
 ALWAYS_INLINE void *place_request(kheap_t *heap, struct metadata metadata, size_t align,
-                                  size_t rejected_size, retry_fn *ask)
+                                  size_t rejected_size, retry_fn *retry)
 {
     if (!may_place(heap, metadata, &align, true))
         return NULL;
     heap_lock(heap);
     void *block = try_first(heap, metadata, align, rejected_size, true);
-    bool done =
+    bool is_done =
         block && !backend_needs_rebuild(&heap->core.backend) && !caches_are_wanted(&heap->caches);
     heap_unlock(heap);
-    return likely(done) ? block : place_slowly(heap, metadata, align, block, ask);
+    return likely(is_done) ? block : place_slowly(heap, metadata, align, block, retry);
 }
 
+/* place_request is compiled twice. This copy has the usual alignment as a constant. */
 OUTLINE void *place_plain(kheap_t *heap, struct metadata metadata, size_t rejected_size)
 {
     return place_request(heap, metadata, GRAIN, rejected_size, retry_plain);

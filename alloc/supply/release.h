@@ -1,14 +1,15 @@
-/* Handing memory that has left the heap to the `release` hook. The caller does not hold the lock.
- */
+/* Handing memory that has been cut out of the heap to the `release` hook. The pieces come on a list
+ * that is kept in the pieces themselves. The caller does not hold the lock. */
 #ifndef KHEAP_RELEASE_H
 #define KHEAP_RELEASE_H
 
 #include "../state/state.h"
 
-/* The back end forgets so many bytes in one hold of the lock. */
+/* The back end erases its page map for this many bytes in one hold of the lock. */
 #define FORGOTTEN_PER_STEP ((size_t)2 << 20)
 
-/* Moves the nodes at the front of *list that are in order to a list of their own. */
+/* Takes the nodes at the front of *list that are in falling order off it, and returns them as a
+ * list of their own. */
 COLD static struct surplus *take_ordered(struct surplus **list)
 {
     struct surplus *first = *list, **link = list;
@@ -22,7 +23,7 @@ COLD static struct surplus *take_ordered(struct surplus **list)
     return first;
 }
 
-/* A merge sort that needs no memory. The highest comes first. */
+/* Sorts the list by address, the highest first. It is a merge sort, which needs no memory. */
 COLD static struct surplus *sort_surplus(struct surplus *list)
 {
     for (size_t merges = 2; merges > 1;) {
@@ -40,7 +41,7 @@ COLD static struct surplus *sort_surplus(struct surplus *list)
     return list;
 }
 
-/* The highest goes first, as a hook like sbrk needs. */
+/* Releases every piece on the list. The highest goes first, as a hook like sbrk needs. */
 COLD static void release_in_order(kheap_t *heap, struct surplus *list)
 {
     unchecked_begin();

@@ -1,4 +1,5 @@
-/* A request that the first try could not serve, as the steps of the slow path share it. */
+/* What the steps of the slow path share: the request that found no room, and a record of what has
+ * been tried for it. supply.h has the loop that makes the steps. */
 #ifndef KHEAP_REQUEST_H
 #define KHEAP_REQUEST_H
 
@@ -6,41 +7,47 @@
 
 struct request;
 
-/* Tries every way that there is without more memory. The caller holds the lock. Aligned calls and
- * realloc have ways of their own, which a program that never makes those calls need not link. */
+/* Tries to serve the request from the memory that the heap has, and sets request->block if it can.
+ * The caller holds the lock. Aligned calls and realloc each have their own such function, so that a
+ * program that never makes those calls does not link their code. */
 typedef void retry_fn(kheap_t *heap, struct request *request);
 
 struct request {
-    struct metadata metadata;
-    struct core_need need;
-    void *block; /* the answer, once there is one */
-    retry_fn *ask;
-    bool is_optional; /* its call succeeds without it */
-    bool skips_rebuild;
+    struct metadata metadata; /* has the size that the user asked for */
+    struct core_need need;    /* what the back end is asked for, the trailer included */
+    void *block;              /* the answer, once there is one */
+    retry_fn *retry;
+    bool is_optional;   /* the call succeeds even without a block, as a shrinking realloc does */
+    bool skips_rebuild; /* the call leaves hybrid's tables alone */
 };
 
-/* What a step took of a call's time, or two steps together. Only the loop in supply.h counts that
- * down. */
+/* The result of a step is what it cost of the call's time. The unit is arbitrary: a short step is a
+ * few thousand instructions at worst. The costs of two steps may be added. */
 enum step {
-    NO_STEP = -1, /* it could not help, and did nothing */
-    FREE_STEP = 0,
+    NO_STEP = -1,  /* the step did not apply, and did nothing */
+    FREE_STEP = 0, /* it did something that is cheap, or that the time bounds leave out */
     SHORT_STEP = 2,
     LONG_STEP = 3,
 };
 
-/* How far the slow path has come with a request. Each step looks here for what is left to try. */
+/* What has been tried for a request. Each step looks here to see whether it still applies. */
 struct search {
     struct request *request;
-    ptrdiff_t time_left; /* a step that is not free starts only while there is some */
-    bool has_tried;      /* the request, since the slow path began */
+    ptrdiff_t time_left; /* a step that is not free may start only while this is above 0 */
+    bool has_tried;      /* the loop has had a turn since the search started */
 
-    size_t refused;         /* the least that `grow` has refused, or SIZE_MAX */
-    uint8_t short_grants;   /* that came, and did not serve the request */
+    /* Growing: see grow.h. */
+    size_t refused;         /* the smallest size that `grow` has refused, or SIZE_MAX */
+    uint8_t short_grants;   /* how many grants have come without serving the request */
     struct stretch waiting; /* a grant that will be the block, once there is room for its record */
 
-    bool may_give_back, has_ended_sweep;
+    /* Giving back, so that the hook has memory to give: see give_back.h. */
+    bool may_give_back;   /* that is allowed, and has not been tried to the end */
+    bool has_ended_sweep; /* one sweep has come to its end during this search */
+
+    /* Taking idle memory back: see reclaim.h. */
     bool has_drained_quarantine;
-    size_t cache_turn;
+    size_t cache_turn; /* how far drain_next_cache has come */
 };
 
 ALWAYS_INLINE bool has_waiting_grant(const struct search *search)
@@ -48,17 +55,24 @@ ALWAYS_INLINE bool has_waiting_grant(const struct search *search)
     return HAS_PAGE_BLOCKS && search->waiting.start;
 }
 
-/* A back end is promised a size of at least 1. */
+ALWAYS_INLINE bool has_asked_hook(const struct search *search)
+{
+    return search->refused != SIZE_MAX || search->short_grants || has_waiting_grant(search);
+}
+
+/* The size to ask the back end for. backend.h promises that it is at least 1, but a back end with a
+ * fast path takes 0 too, which spares that path the test. */
 INLINE size_t gross_size(struct metadata metadata)
 {
-    return TRAILER_SIZE ? with_trailer(metadata.size)
-                        : metadata.size + (!BACKEND_FAST && !metadata.size);
+    if (TRAILER_SIZE)
+        return with_trailer(metadata.size);
+    return BACKEND_FAST ? metadata.size : metadata.size + !metadata.size; /* 0 becomes 1 */
 }
 
 COLD static void retry_plain(kheap_t *heap, struct request *request)
 {
-    request->block =
-        with_metadata(heap, core_alloc(&heap->core, request->need.size, GRAIN), request->metadata);
+    void *block = core_alloc(&heap->core, request->need.size, GRAIN);
+    request->block = with_metadata(heap, block, request->metadata);
 }
 
 COLD static void retry_aligned(kheap_t *heap, struct request *request)

@@ -1,15 +1,31 @@
-/* The slow path of an allocation: one loop, at the end of this file. Each turn takes the lock,
- * makes the first step that could help, tries the request, and drops the lock. */
+/* The slow path: what an allocation does when the back end has no room for it.
+ *
+ * It is one loop, `supply`, at the end of this file. Each turn takes the lock, makes the first step
+ * that applies, tries the request again, and drops the lock. The steps are, in order:
+ *
+ *   1. use an idle page block, which is a grant that the heap has already;
+ *   2. drain this CPU's cache, if that is better than growing;
+ *   3. ask the `grow` hook for memory;
+ *   4. take back what is idle, and give free grants back so that the hook has memory to give;
+ *   5. stop waiting to make a block of a whole grant, and add that grant to the heap instead;
+ *   6. call the `on_exhausted` hook.
+ *
+ * So a heap that can grow does so before it does the costly work of step 4. Each step takes a
+ * bounded time, and a call has time for only a few. When no step applies, the call fails. Once it
+ * has its block, it spends what time is left on housekeeping. */
 #ifndef KHEAP_SUPPLY_H
 #define KHEAP_SUPPLY_H
 
 #include "grow.h"
 #include "reclaim.h"
 
-/* The bounds of kheap.h come from this. */
+/* The bounds of docs/time-bounds.md follow from this. */
 #define TIME_PER_CALL ((ptrdiff_t)4 * SHORT_STEP)
 
-/* Readies a search to try everything, from the first step on. */
+/* More time than any search can use. */
+#define UNLIMITED_TIME (PTRDIFF_MAX / 2)
+
+/* Readies a search to try every step afresh. */
 ALWAYS_INLINE void search_start(struct search *search, ptrdiff_t time)
 {
     search->time_left = time;
@@ -21,21 +37,21 @@ ALWAYS_INLINE void search_start(struct search *search, ptrdiff_t time)
         search->may_give_back = false;
 }
 
-/* Empties this CPU's cache before the heap grows, if that is better. It leaves the time to take a
- * grant in. */
+/* Step 2. It applies only until the hook has been asked, and leaves time to take a grant in. */
 COLD static enum step drain_before_growth(kheap_t *heap, const struct search *search)
 {
-    bool is_done = CORE_IS_FAST && search->time_left > SHORT_STEP && search->refused == SIZE_MAX &&
-                   !search->short_grants && !has_waiting_grant(search) &&
-                   caches_should_drain_first(&heap->caches, &heap->core) &&
-                   merge_idle(heap, BUDGET_PER_STEP);
-    return is_done ? SHORT_STEP : NO_STEP;
+    if (!CORE_IS_FAST || search->time_left <= SHORT_STEP || has_asked_hook(search))
+        return NO_STEP;
+    bool has_merged =
+        caches_should_drain_first(&heap->caches, &heap->core) && merge_idle(heap, BUDGET_PER_STEP);
+    return has_merged ? SHORT_STEP : NO_STEP;
 }
 
-/* What is left when the heap cannot grow. The linked port promises to empty every cache, so those
- * steps are free. */
+/* Step 4, for when the heap cannot grow. It does the first of these that has anything to do. */
 COLD static enum step take_back(kheap_t *heap, struct search *search)
 {
+    /* The guard has no time bound, and the linked port promises to drain every cache before a call
+     * fails. So these two do not count against the call's time. */
     if (drain_quarantine(heap, search) || drain_next_cache(heap, &search->cache_turn))
         return FREE_STEP;
     if (search->time_left <= 0)
@@ -44,22 +60,30 @@ COLD static enum step take_back(kheap_t *heap, struct search *search)
         return SHORT_STEP;
     if (backend_thin(&heap->core.backend))
         return LONG_STEP;
+
+    /* hybrid's tables may be all that parts the free memory which a large block needs. */
     if (HAS_PAGE_BLOCKS && need_of(search)->size > PAGE && backend_drop_tables(&heap->core.backend))
         return SHORT_STEP;
+
+    /* Giving back is of use only if there is time, and a try left, to ask the hook again. */
     if (GIVES_BACK_UNASKED && search->may_give_back && search->time_left > LONG_STEP &&
         search->short_grants < SHORT_GRANTS_MAX)
         return make_room_at_hook(heap, search);
     return NO_STEP;
 }
 
-/* The last step. If the hook has made room, the search starts again with no limit on its time: what
- * the hook freed may all be in caches, and a call that runs this hook has no bound anyway. */
+/* Step 6. If the hook says that it has made room, the search starts again with no limit on its
+ * time: what the hook freed may all be in caches, and a call that runs it has no bound anyway. */
 COLD static enum step call_on_exhausted(kheap_t *heap, struct search *search)
 {
     const kheap_config_t *config = &heap->config;
     const struct request *request = search->request;
+
+    /* Before giving up, let the loop try the request once. It tries harder than the first try did,
+     * which may have refused in order to make the heap grow. */
     if (!search->has_tried)
         return FREE_STEP;
+
     caches_note_refusal(&heap->caches);
     if (request->is_optional || !config->on_exhausted)
         return NO_STEP;
@@ -69,16 +93,20 @@ COLD static enum step call_on_exhausted(kheap_t *heap, struct search *search)
     heap_lock(heap);
     if (!has_made_room)
         return NO_STEP;
-    search_start(search, PTRDIFF_MAX / 2);
+    search_start(search, UNLIMITED_TIME);
     search->may_give_back = may_trade_grants(heap, &request->need);
     return FREE_STEP;
 }
 
+/* Makes the first of the six steps that applies. */
 COLD static enum step step_towards_block(kheap_t *heap, struct search *search)
 {
     enum step step = has_waiting_grant(search) ? NO_STEP : reuse_page_block(heap, search->request);
+
+    /* This is decided once, before the call's own growth changes the shape of the heap. */
     if (GIVES_BACK_UNASKED && !search->has_tried)
         search->may_give_back = may_trade_grants(heap, &search->request->need);
+
     if (step == NO_STEP)
         step = drain_before_growth(heap, search);
     if (step == NO_STEP)
@@ -92,20 +120,27 @@ COLD static enum step step_towards_block(kheap_t *heap, struct search *search)
     return step;
 }
 
-/* What the heap does for itself, and only once the request has had its memory. */
+/* Drains this CPU's cache if another allocation has asked for that, or else goes on rebuilding
+ * hybrid's tables. This comes last, so that the tables never take memory that the request needs. */
 COLD static enum step housekeeping_step(kheap_t *heap, const struct search *search)
 {
     const struct request *request = search->request;
     if (!CORE_IS_FAST || request->skips_rebuild || search->time_left <= 0)
         return NO_STEP;
-    bool is_done = caches_are_wanted(&heap->caches)
-                       ? merge_idle(heap, BUDGET_PER_STEP)
-                       : backend_has_tables_for(request->need.size, request->need.align) &&
-                             core_rebuild_step(&heap->core);
-    return is_done ? SHORT_STEP : NO_STEP;
+    bool has_worked;
+    if (caches_are_wanted(&heap->caches))
+        has_worked = merge_idle(heap, BUDGET_PER_STEP);
+    else
+        has_worked = backend_has_tables_for(request->need.size, request->need.align) &&
+                     core_rebuild_step(&heap->core);
+    return has_worked ? SHORT_STEP : NO_STEP;
 }
 
-/* The request is tried before the lock is dropped, so nothing else can have new room first. */
+/* Leaves a block in request->block, or NULL. The caller does not hold the lock.
+ *
+ * The lock is dropped between turns, so that interrupts and other CPUs get in. But the request is
+ * tried before that, so nobody else can take the room that a step has made. Only a back end with a
+ * fast path has housekeeping, so for the others the loop ends with the block. */
 COLD static void supply(kheap_t *heap, struct request *request)
 {
     struct search search;
@@ -114,12 +149,14 @@ COLD static void supply(kheap_t *heap, struct request *request)
     enum step step;
     do {
         heap_lock(heap);
-        step =
-            request->block ? housekeeping_step(heap, &search) : step_towards_block(heap, &search);
+        if (request->block)
+            step = housekeeping_step(heap, &search);
+        else
+            step = step_towards_block(heap, &search);
         if (has_waiting_grant(&search))
             try_waiting_grant(heap, &search);
         else if (!request->block && step != NO_STEP)
-            request->ask(heap, request);
+            request->retry(heap, request);
         search.has_tried = true;
         search.time_left -= step;
         heap_unlock(heap);

@@ -1,11 +1,12 @@
-/* kheap_trim: giving back all that can go, in steps that each take the lock and drop it again. */
+/* kheap_trim and kheap_flush_cpu: giving back all that can go. These calls have no time bound, but
+ * they work in bounded steps, and drop the lock between them. The caller does not hold the lock. */
 #ifndef KHEAP_TRIM_H
 #define KHEAP_TRIM_H
 
 #include "give_back.h"
 #include "reclaim.h"
 
-/* Returns whether there is more to do. The caller holds the lock. */
+/* One bounded step, made with the lock held. It returns whether there is more to do. */
 typedef bool step_fn(struct core *core);
 
 COLD static void repeat_step(kheap_t *heap, step_fn *step)
@@ -17,6 +18,7 @@ COLD static void repeat_step(kheap_t *heap, step_fn *step)
     }
 }
 
+/* Thinning frees pages inside grants, which is of use only if single pages can go back. */
 COLD static bool thin_a_span(struct core *core)
 {
     return regions_go_by_pages(core_regions(core)) && backend_thin(&core->backend);
@@ -48,8 +50,8 @@ COLD static void flush_every_cache(kheap_t *heap)
     flush_idle(heap);
 }
 
-/* kheap_flush_cpu. An idle CPU also has the time for all that `keep_free` would give back, and a
- * heap that is mostly free can do without the tables that may be in the way of that. */
+/* The work of kheap_flush_cpu. An idle CPU has the time to give back all that `keep_free` does not
+ * keep. A heap that is mostly free first drops hybrid's tables, which may be in the way. */
 COLD static void flush_and_give_back(kheap_t *heap)
 {
     flush_idle(heap);
@@ -61,7 +63,8 @@ COLD static void flush_and_give_back(kheap_t *heap)
         heap_unlock(heap);
     }
 
-    /* One sweep may have been under way, and a cut may leave more for the next. */
+    /* Stop only after two sweeps in a row have given nothing back: the first may have been half
+     * done already, and a cut may leave more for the next sweep. */
     size_t least_total = SIZE_MAX;
     for (int sweeps = 0; keeps_a_margin(heap) && sweeps < 2;) {
         heap_lock(heap);
@@ -70,12 +73,13 @@ COLD static void flush_and_give_back(kheap_t *heap)
             sweeps = 0;
         }
         heap->core.frees_until_sweep = 0;
-        sweeps += !unlock_and_give_back(heap);
+        if (!unlock_and_give_back(heap))
+            sweeps++;
     }
 }
 
-/* A cut changes its neighbours, so the sweeps go on until one finds nothing. Other CPUs may keep
- * freeing, and then they end once as much has gone as the heap had. */
+/* Cuts out all that can go back. A cut changes its neighbours, so the sweeps go on until one finds
+ * nothing. If other CPUs keep freeing, they end once as much has been cut as the heap had. */
 COLD static void sweep_all(kheap_t *heap, struct release_plan *plan)
 {
     struct core *core = &heap->core;
@@ -83,7 +87,8 @@ COLD static void sweep_all(kheap_t *heap, struct release_plan *plan)
     do {
         heap_lock(heap);
         before = plan->bytes;
-        plan->wanted = plan->wanted ? plan->wanted : core_total(core);
+        if (!plan->wanted)
+            plan->wanted = core_total(core);
         core_restart_sweep(core);
         for (uint32_t sweeps = core->sweeps; core_sweep(core, plan) && core->sweeps == sweeps;) {
             heap_unlock(heap);
@@ -93,7 +98,8 @@ COLD static void sweep_all(kheap_t *heap, struct release_plan *plan)
     } while (plan->bytes != before);
 }
 
-/* Each step comes to one record, from the highest down. */
+/* Moves the records of live page blocks out of grants that they alone would keep. Each hold of the
+ * lock deals with one record, from the highest address down. */
 COLD static void move_records(kheap_t *heap)
 {
     struct core *core = &heap->core;
@@ -109,8 +115,9 @@ COLD static void move_records(kheap_t *heap)
     }
 }
 
-/* The heap's own tables and records move once the free grants have gone, so that they cannot land
- * in one. Returns the bytes that were released. */
+/* The work of kheap_trim. Returns the bytes that were released. It sweeps twice: hybrid's tables
+ * and the page blocks' records move in between, when the free grants have gone and they cannot land
+ * in one. */
 COLD static size_t trim_heap(kheap_t *heap)
 {
     struct release_plan plan = {0};

@@ -124,8 +124,8 @@ def loop_limits(library):
     return {name: turns for name, (_, turns) in loops_and_turns.items()}
 
 
-ASKS = ["retry_plain", "retry_aligned"]
-POINTERS = {"supply": ASKS, "fetch_grant": [], "take_grant": [], "call_on_exhausted": []}
+RETRIES = ["retry_plain", "retry_aligned"]
+POINTERS = {"supply": RETRIES, "fetch_grant": [], "take_grant": [], "call_on_exhausted": []}
 CALLS = ["kheap_alloc", "kheap_alloc_aligned", "kheap_alloc_with", "kheap_free"]
 SMALL_STRUCTURES = {"memset": 100, "memcpy": 200}  # all that these paths clear or copy, but for KHEAP_ZERO
 

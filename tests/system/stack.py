@@ -5,10 +5,10 @@ from pathlib import Path
 
 from conftest import run
 
-# The functions that make a request, and how that then asks for room.
-ASKS = {"place_plain": "retry_plain", "place_aligned": "retry_aligned", "place_again": "retry_move",
+# The functions that make a request, and the function with which that is tried again.
+RETRIES = {"place_plain": "retry_plain", "place_aligned": "retry_aligned", "place_again": "retry_move",
         "reallocate": "retry_move"}
-ANY_ASK = frozenset(ASKS.values())
+ANY_RETRY = frozenset(RETRIES.values())
 
 # What a call through a pointer may reach, by how its line of source spells it.
 WALKERS = {"->visit(": {"count_block", "blame_block", "note_if_live", "note_if_spare"},
@@ -31,19 +31,19 @@ class CallGraph:
             self.callees[caller] |= reached_from(lines(file)[int(number) - 1]) if "__indirect" in callee else {callee}
         self.deepest = cache(self.deepest)
 
-    def deepest(self, name, asks=ANY_ASK):
+    def deepest(self, name, retries=ANY_RETRY):
         """Its bytes, and the functions on the way. Recursion would never end here."""
-        if (stem := name.split(".")[0]) in ASKS:
-            asks = frozenset([ASKS[stem]])
+        if (stem := name.split(".")[0]) in RETRIES:
+            retries = frozenset([RETRIES[stem]])
         callees = self.callees.get(name, set())
-        size, chain = max((self.deepest(callee, asks) for callee in callees | (asks if "->ask(" in callees else set())),
+        size, chain = max((self.deepest(callee, retries) for callee in callees | (retries if "->retry(" in callees else set())),
                           default=(0, []))
         return self.frames.get(name, 0) + size, [name] * (name in self.frames) + chain
 
 
 def reached_from(line):
-    if "->ask(" in line:
-        return {"->ask("}
+    if "->retry(" in line:
+        return {"->retry("}
     targets = [names for spelling, names in WALKERS.items() if spelling in line]
     assert targets or HOOK.search(line), f"nothing is known of this call: {line}"
     return set().union(*targets)
