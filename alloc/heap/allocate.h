@@ -1,11 +1,15 @@
-/* Allocating a block: from the cache if that has one, with the observers told either way. */
+/* Allocating a block. `allocate`, near the end, is the body of each public call: it tries this
+ * CPU's cache, and otherwise goes on to supply/place.h. The observers (scopes, sites and events)
+ * are told either way; in a build without them, their calls are empty. */
 #ifndef KHEAP_ALLOCATE_H
 #define KHEAP_ALLOCATE_H
 
 #include "../observe/observe.h"
 #include "../supply/place.h"
 
-/* Inlined into each public function, to see who called it: directly, or through a wrapper. */
+/* Makes the metadata of a new block. It is inlined into each public function, so that a walk of the
+ * stack starts there. `wrapped` says that `caller` called a wrapper, such as kmalloc, and not the
+ * library itself. */
 ALWAYS_INLINE struct metadata metadata_from(kheap_t *heap, size_t size, void *caller, bool wrapped)
 {
     (void)heap, (void)wrapped;
@@ -17,12 +21,14 @@ ALWAYS_INLINE struct metadata metadata_from(kheap_t *heap, size_t size, void *ca
 
 #define metadata_for(heap, size) metadata_from(heap, size, CALLER, false)
 
+/* Takes a block from the cache that the caller has entered, and writes its metadata. */
 ALWAYS_INLINE bool take_from_cache(struct cache_use use, struct metadata metadata, size_t align,
                                    struct cache_answer *answer)
 {
     (void)use;
-    if ((TRAILER_SIZE && (ptrdiff_t)metadata.size < 0 /* the sum could wrap */) ||
-        !cache_take(use, with_trailer(metadata.size), align, answer))
+    if (TRAILER_SIZE && (ptrdiff_t)metadata.size < 0 /* adding the trailer could wrap around */)
+        return false;
+    if (!cache_take(use, with_trailer(metadata.size), align, answer))
         return false;
     ASSUME(answer->usable <= CACHED_SIZE_MAX);
     trailer_write(answer->block, answer->usable, metadata);
@@ -30,18 +36,22 @@ ALWAYS_INLINE bool take_from_cache(struct cache_use use, struct metadata metadat
     return true;
 }
 
-/* Which slow path a call has. One whose alignment is always 16 is plain. */
+/* Which copy of the slow path a public call uses. A plain call is one whose alignment is always
+ * 16. */
 enum call_kind { PLAIN_CALL, ALIGNED_CALL, NO_WAIT_CALL };
 
 ALWAYS_INLINE void *place_as(enum call_kind kind, kheap_t *heap, struct metadata metadata,
                              size_t align, size_t rejected_size)
 {
-    return kind == NO_WAIT_CALL              ? place_at_once(heap, metadata, align, rejected_size)
-           : kind == PLAIN_CALL && !OBSERVED ? place_plain(heap, metadata, rejected_size)
-                                             : place_aligned(heap, metadata, align, rejected_size);
+    if (kind == NO_WAIT_CALL)
+        return place_at_once(heap, metadata, align, rejected_size);
+    if (kind == PLAIN_CALL && !OBSERVED)
+        return place_plain(heap, metadata, rejected_size);
+    return place_aligned(heap, metadata, align, rejected_size);
 }
 
-/* A scope may have kept the call from trying the cache. */
+/* The slow path of a build with observers. It tries the cache again, as the fast path leaves that
+ * out when a scope needs more than a quick update. */
 OUTLINE void *allocate_observed(kheap_t *heap, struct metadata metadata, size_t align,
                                 size_t rejected_size, enum call_kind kind)
 {
@@ -62,7 +72,8 @@ OUTLINE void *allocate_observed(kheap_t *heap, struct metadata metadata, size_t 
     return block;
 }
 
-/* To a scan, what is left in a new block, the free lists' links above all, looks like pointers. */
+/* Clears the start of a new block for KHEAP_SCAN, which would take whatever is left in it, above
+ * all the links of free lists, for pointers. */
 INLINE void *wiped_for_scan(void *block, size_t size)
 {
     return KHEAP_SCAN && block ? __builtin_memset(block, 0, min_size(size, PAGE)) : block;
@@ -91,7 +102,7 @@ ALWAYS_INLINE void *allocate(kheap_t *heap, struct metadata metadata, size_t ali
                           metadata.size);
 }
 
-/* One copy, for the other calls. */
+/* The public calls that are less often made share these copies of `allocate`. */
 OUTLINE void *allocate_aligned(kheap_t *heap, struct metadata metadata, size_t align)
 {
     return allocate(heap, metadata, align, ALIGNED_CALL);

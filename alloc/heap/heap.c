@@ -1,10 +1,12 @@
-/* The calls of kheap.h that change the heap. The headers beside this file are its parts, compiled
- * as one unit with the back end so that the usual path of a call is a single function. */
+/* The calls of kheap.h that change the heap. Each checks its arguments, and leaves the work to
+ * allocate.h, free.h or resize.h. The library is compiled as one unit with its back end, so the
+ * usual path of a call ends up as a single function. */
 #include "../supply/trim.h"
 #include "resize.h"
 
 #if KHEAP_HARDEN
-/* A port that relies on the seals refers to this, so that it cannot be linked without them. */
+/* A port that relies on hardening refers to this symbol, so that it cannot be linked to a library
+ * that lacks it. */
 extern const volatile char kheap_built_with_KHEAP_HARDEN;
 const volatile char kheap_built_with_KHEAP_HARDEN = 1;
 #endif
@@ -15,10 +17,10 @@ COLD kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *conf
     if (!is_valid_range(memory, size) || size < taken ||
         (!GIVES_BACK_UNASKED && config && config->keep_free))
         return NULL;
-    unpoison_memory(memory, size); /* it may have been a heap before */
+    unpoison_memory(memory, size); /* the memory may have been a heap before */
     kheap_t *heap = (void *)((char *)memory + taken - sizeof(kheap_t));
     __builtin_memset(heap, 0, sizeof *heap);
-    if (config) /* an assignment would be unrolled, which is larger */
+    if (config) /* an assignment would be unrolled into more code */
         __builtin_memmove(&heap->config, config, sizeof *config);
     heap->self_seal = scatter((uintptr_t)heap);
     caches_init(&heap->caches);
@@ -114,7 +116,7 @@ bool kheap_resize(kheap_t *heap, void *block, size_t size)
     return block && resize_without_moving(heap, block, metadata_for(heap, size), CALLER);
 }
 
-/* No return address is 0, and a site could not hold that. */
+/* A wrapper that passes NULL for its caller gets the library's own: a site cannot hold 0. */
 #define metadata_for_wrapper(heap, size, caller)                                                   \
     metadata_from(heap, size, (caller) ? (caller) : CALLER, true)
 

@@ -9,7 +9,8 @@ bool kheap_owns(kheap_t *heap, const void *address)
     return owns;
 }
 
-/* Idle blocks are not counted, so where there are few they are merged first. */
+/* Takes the lock for a call that reads the count of free bytes. That count leaves idle blocks out.
+ * With one CPU there are few enough of them to merge first, within the time bound. */
 COLD static void lock_for_counting(kheap_t *heap)
 {
     heap_lock(heap);
@@ -53,7 +54,8 @@ COLD void kheap_stats(kheap_t *heap, kheap_stats_t *out)
     *out = survey.stats;
 }
 
-/* The quarantine's blocks are on no free list. */
+/* The quick way needs a back end that can visit its free lists. With the guard it would miss the
+ * blocks in quarantine, which count as free but are on no such list. */
 COLD void kheap_stats_of_free(kheap_t *heap, kheap_stats_t *out)
 {
     struct survey survey;

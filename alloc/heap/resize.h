@@ -1,17 +1,28 @@
-/* Reallocating: in place if that can be, otherwise by allocating, copying and freeing. */
+/* Changing a block's size. `resize`, at the end, is the body of kheap_realloc. It takes the first
+ * of these ways that works:
+ *
+ *   1. the block fits the new size as it is;
+ *   2. the block is small, and moves to another from the cache, all without the lock;
+ *   3. the back end makes it larger or smaller where it is;
+ *   4. it moves to a new block;
+ *   5. it slides down into the free memory just below it.
+ *
+ * If there is no room for any of the last three, supply.h makes some and they are tried again. */
 #ifndef KHEAP_RESIZE_H
 #define KHEAP_RESIZE_H
 
 #include "allocate.h"
 #include "free.h"
 
-#define SHORT_BLOCK_MAX 256
+/* Way 2 is for moves that copy at most this many bytes. */
+#define SMALL_MOVE_MAX 256
 
-/* Not where the observers would take the lock themselves, or a wipe keep interrupts off. */
+/* Whether a block may be moved between cache_enter and cache_leave. It may not if the observers
+ * would then take the lock a second time, or if wiping would keep interrupts off. */
 #define MOVES_IN_CACHE (!(OBSERVED && PORT_IS_THE_LOCK) && !SCRUBS)
 
-/* Blocks are word-aligned and seldom long, and a kernel's memcpy may go byte by byte. The two may
- * overlap if `to` is the lower. */
+/* Copies by words, as a kernel's memcpy may go byte by byte. The two blocks may overlap if `to` is
+ * the lower. */
 INLINE void copy_block(void *to, const void *from, size_t size)
 {
     if (unlikely(((uintptr_t)to | (uintptr_t)from) % sizeof(heap_word_t))) {
@@ -31,8 +42,9 @@ INLINE void copy_block(void *to, const void *from, size_t size)
         __builtin_memmove(out, in, size % sizeof(heap_word_t));
 }
 
-/* A block stays where it is unless half of it would be slack, or for a long one 512 bytes. */
-INLINE bool is_fit(size_t usable, size_t size)
+/* Whether a block can serve a new size as it is. It cannot if much of it would be wasted: half of
+ * it, or 512 bytes. Less than 64 bytes of waste never counts. */
+INLINE bool fits_as_it_is(size_t usable, size_t size)
 {
     size_t room = usable - TRAILER_SIZE, slack = room - size;
     return size <= room && (likely(slack < 4 * GRAIN) || slack < min_size(usable / 2, 512));
@@ -49,10 +61,10 @@ static bool resize_in_place(kheap_t *heap, void *block, struct metadata metadata
     return resized;
 }
 
-/* A request whose block may yet find room where it is. */
+/* A request for a new block, whose old block may yet find room where it is. */
 struct move_request {
     struct request request;
-    bool slid; /* the answer contains it, and its bytes are still where they were */
+    bool slid; /* the answer includes the old block, whose bytes have yet to move down */
 };
 
 static void retry_move(kheap_t *heap, struct request *request)
@@ -63,29 +75,37 @@ static void retry_move(kheap_t *heap, struct request *request)
     void *block = need->block;
     if (!block || !core_resize(core, block, need->size))
         block = core_alloc(core, need->size, need->align);
-    if (!block && need->block &&
-        (block = backend_slide(&core->backend, need->block, need->size, need->align))) {
+    bool may_slide = !block && need->block;
+    if (may_slide)
+        block = backend_slide(&core->backend, need->block, need->size, need->align);
+    if (may_slide && block) {
         core_note_low_water(core);
         CONTAINER_OF(request, struct move_request, request)->slid = true;
-        /* No slack, whose record would overwrite old bytes. */
+        /* Claim all of the block for now. Marking its slack would overwrite bytes of the old
+         * one. */
         metadata.size = backend_size(&core->backend, block) - TRAILER_SIZE;
     }
     request->block = with_metadata(heap, block, metadata);
 }
 
-/* As place_request, but it does no upkeep, so that no table lands behind a block that grows in
- * place. `block` is NULL if it has to move. */
+/* Finds the block for a realloc, as place_request does for an allocation. It never rebuilds
+ * hybrid's tables, so that none lands behind a block that is growing in place. `block` is NULL if
+ * the result must be a new block. */
 static void *place_again(kheap_t *heap, void *block, struct metadata metadata, size_t align,
                          bool is_optional, bool *slid)
 {
     if (!may_place(heap, metadata, &align, true))
         return NULL;
-    struct move_request move = {
-        {metadata, {block, gross_size(metadata), align}, NULL, retry_move, is_optional, true},
-        false};
+    struct move_request move = {.request = {.metadata = metadata,
+                                            .need = {block, gross_size(metadata), align},
+                                            .block = NULL,
+                                            .retry = retry_move,
+                                            .is_optional = is_optional,
+                                            .skips_rebuild = true},
+                                .slid = false};
     heap_lock(heap);
     if (core_page_block(&heap->core, block))
-        move.request.need.block = NULL; /* it has no neighbours */
+        move.request.need.block = NULL; /* a page block has no neighbours to grow into */
     retry_move(heap, &move.request);
     heap_unlock(heap);
     if (!move.request.block)
@@ -94,11 +114,14 @@ static void *place_again(kheap_t *heap, void *block, struct metadata metadata, s
     return move.request.block;
 }
 
-/* `metadata` has the new size and the site. `usable` is 0 unless the block is known to be sound. */
+/* Ways 3 to 5 of a realloc. `metadata` has the new size. `usable` is the block's usable size if it
+ * has been identified, and otherwise 0. */
 OUTLINE void *reallocate(kheap_t *heap, void *block, struct metadata metadata, size_t align,
                          size_t usable, void *caller)
 {
-    if (!usable && !(usable = measure_block(heap, block))) {
+    if (!usable)
+        usable = measure_block(heap, block);
+    if (!usable) {
         report_misuse(heap, block, caller);
         return NULL;
     }
@@ -114,8 +137,10 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct metadata metadata, s
         scrub_bytes(block, metadata.size, old.size);
     if (!may_stay || !resize_in_place(heap, block, metadata))
         moved = place_again(heap, may_stay ? block : NULL, metadata, align, shrinks, &slid);
-    if (!moved && shrinks)
-        rewrite_metadata(heap, moved = block, usable, metadata); /* shrinking never fails */
+    if (!moved && shrinks) { /* shrinking never fails */
+        moved = block;
+        rewrite_metadata(heap, block, usable, metadata);
+    }
     if (!moved) {
         observe_resize_failure(heap, old, metadata);
         return NULL;
@@ -124,19 +149,24 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct metadata metadata, s
     if (moved != block) {
         size_t kept = min_size(old.size, metadata.size), drop = (uintptr_t)block - (uintptr_t)moved;
         copy_block(moved, block, kept);
+        /* After a slide, the start of the old block may be part of the new one. */
         scrub_bytes(block, slid && drop < kept ? kept - drop : 0, shrinks ? kept : old.size);
     }
     observe_resize(heap, block, old, moved, metadata);
-    if (slid)
+    if (slid) {
         resize_in_place(heap, moved, metadata); /* gives up the surplus */
-    else if (moved != block)
-        free_slowly(heap, block, caller, KHEAP_GUARD || usable % PAGE == 0 ? 0 : usable, false);
-    else if (shrinks)
+    } else if (moved != block) {
+        /* The free has to look the block up if it may be a page block, or has a guard to check. */
+        size_t known = KHEAP_GUARD || usable % PAGE == 0 ? 0 : usable;
+        free_slowly(heap, block, caller, known, false);
+    } else if (shrinks) {
         give_back_some(heap);
+    }
     return moved;
 }
 
-/* A back end may decline to shrink a block, which then holds the new size all the same. */
+/* The body of kheap_resize. A back end may decline to shrink a block, which then holds the new size
+ * all the same. */
 static bool resize_without_moving(kheap_t *heap, void *block, struct metadata metadata,
                                   void *caller)
 {
@@ -162,7 +192,7 @@ static bool resize_without_moving(kheap_t *heap, void *block, struct metadata me
     return true;
 }
 
-/* The two usual cases, for a block that the cache knows. This one fits the new size. */
+/* Way 1 of a realloc: the block fits the new size, so only its metadata changes. */
 INLINE void *refit(kheap_t *heap, void *block, size_t usable, struct metadata metadata)
 {
     struct metadata old = trailer_read(block, usable);
@@ -174,8 +204,8 @@ INLINE void *refit(kheap_t *heap, void *block, size_t usable, struct metadata me
     return block;
 }
 
-/* Both blocks have room for whole words, and the last of those ends before a trailer. */
-INLINE void copy_short_block(void *to, const void *from, size_t size)
+/* Copies `size` rounded up to whole words. Both blocks have room for that before their trailers. */
+INLINE void copy_small_block(void *to, const void *from, size_t size)
 {
     typedef uint64_t MAY_ALIAS half_t;
     half_t *out = to;
@@ -189,9 +219,10 @@ INLINE void copy_short_block(void *to, const void *from, size_t size)
     }
 }
 
-/* This one does not, and is so short that copying it is quicker than asking its neighbours. It all
- * happens in the cache, or not at all. Returns whether *block is the call's answer. */
-INLINE bool move_short_block(kheap_t *heap, struct cache_use use, void **block,
+/* Way 2 of a realloc: the block is so small that copying it is quicker than asking its neighbours
+ * for room. All of it happens in the cache, or none. Returns true if *block is now the call's
+ * answer, which is NULL if a scope's limit forbids the new size. */
+INLINE bool move_small_block(kheap_t *heap, struct cache_use use, void **block,
                              struct found_block *found, struct metadata metadata)
 {
     (void)heap;
@@ -208,16 +239,21 @@ INLINE bool move_short_block(kheap_t *heap, struct cache_use use, void **block,
         observe_resize_failure(heap, old, metadata);
         return false;
     }
-    copy_short_block(*block = answer.block, from, min_size(old.size, metadata.size));
+    *block = answer.block;
+    copy_small_block(answer.block, from, min_size(old.size, metadata.size));
     observe_resize(heap, from, old, answer.block, metadata);
     if (cache_give(from, found))
         cache_settle(use, found->home);
     return true;
 }
 
-enum resize_outcome { RESIZE_NOT_DONE, RESIZE_FITS, RESIZE_ANSWERED };
+enum resize_outcome {
+    RESIZE_NOT_DONE,
+    RESIZE_FITS,     /* way 1 applies, and the caller has yet to take it */
+    RESIZE_ANSWERED, /* way 2 has given the call its answer */
+};
 
-/* `*usable` is set if the cache knows the block. */
+/* Tries ways 1 and 2 of a realloc. Sets *usable if the cache can identify the block. */
 INLINE enum resize_outcome resize_in_cache(kheap_t *heap, void **block, struct metadata metadata,
                                            size_t *usable)
 {
@@ -228,10 +264,10 @@ INLINE enum resize_outcome resize_in_cache(kheap_t *heap, void **block, struct m
         return outcome;
     if (likely(cache_find(use, *block, &found))) {
         *usable = found.usable;
-        if (is_fit(found.usable, metadata.size))
+        if (fits_as_it_is(found.usable, metadata.size))
             outcome = RESIZE_FITS;
-        else if (MOVES_IN_CACHE && min_size(found.usable, metadata.size) <= SHORT_BLOCK_MAX &&
-                 move_short_block(heap, use, block, &found, metadata))
+        else if (MOVES_IN_CACHE && min_size(found.usable, metadata.size) <= SMALL_MOVE_MAX &&
+                 move_small_block(heap, use, block, &found, metadata))
             outcome = RESIZE_ANSWERED;
     }
     cache_leave(use);

@@ -4,6 +4,7 @@
 
 #include "survey.h"
 
+/* A visitor that fills in the survey's fault from the block that holds the fault's address. */
 COLD static void blame_block(struct walk *walk, char *start, size_t size, bool live)
 {
     struct survey *survey = CONTAINER_OF(walk, struct survey, walk);
@@ -21,12 +22,13 @@ COLD static void blame_block(struct walk *walk, char *start, size_t size, bool l
     fault->allocated_by = verdict.allocated_by;
     if (offset)
         fault->kind = KHEAP_FAULT_BAD_POINTER;
-    else /* sound after all: another hart has been given it since the faulty call looked */
+    else /* the block is valid now, so another hart has been given it since the call looked */
         fault->kind = verdict.damage && !verdict.freed ? verdict.damage : KHEAP_FAULT_DOUBLE_FREE;
 }
 
-/* Reports a call on something that is no sound, live block. The fast paths know only that much;
- * a walk finds what lies at the address. */
+/* Reports a call that was passed something other than a live, undamaged block. The fast paths know
+ * no more than that, so this walks the address's region to see what lies there. The caller does not
+ * hold the lock. */
 COLD static void report_misuse(kheap_t *heap, const void *block, void *caller)
 {
     struct survey survey;
@@ -39,7 +41,8 @@ COLD static void report_misuse(kheap_t *heap, const void *block, void *caller)
     bool intact = !record || core_walk_record(&heap->core, record, &survey.walk);
     heap_unlock(heap);
 
-    /* In no block: the heap's own records may have taken the place of one that was freed. */
+    /* The walk met no block at the address. If that is in the heap and aligned, a record of the
+     * heap's has probably taken the place of a block that was freed. */
     bool was_a_block = record && !padding(block, GRAIN);
     if (!survey.fault.kind && intact)
         survey.fault.kind = was_a_block ? KHEAP_FAULT_DOUBLE_FREE : KHEAP_FAULT_BAD_POINTER;

@@ -1,4 +1,6 @@
-/* Everything that walks the heap: statistics, the check, and finding out what a bad call did. */
+/* A survey is one walk over every block of the heap, with the lock held. The statistics, kheap_walk
+ * and kheap_check are all made from it. The heap may be damaged, so each structure is checked
+ * before the survey relies on it. */
 #ifndef KHEAP_SURVEY_H
 #define KHEAP_SURVEY_H
 
@@ -14,9 +16,9 @@ struct survey {
     kheap_stats_t stats;
     kheap_fault_t fault;
     const void *suspect; /* where a check has failed; NULL for the heap's own state */
-    const void *latest;  /* that was visited */
+    const void *latest;  /* the block that was visited last */
     size_t latest_size;
-    user_visit_fn *user_visit; /* or NULL */
+    user_visit_fn *user_visit; /* kheap_walk's visitor, or NULL */
     void *user_context;
 };
 
@@ -25,8 +27,8 @@ OUTLINE COLD void survey_init(struct survey *survey, kheap_t *heap, visit_fn *vi
     *survey = (struct survey){.walk.visit = visit, .heap = heap};
 }
 
-/* Whether what is idle can be merged. That writes through links, which may be damaged. The caller
- * holds the lock. */
+/* Whether it is safe to merge the idle blocks, which writes through links that may be damaged. The
+ * caller holds the lock. */
 COLD static bool can_merge_all_idle(kheap_t *heap)
 {
     if (!CORE_IS_FAST || heap_has_panicked(heap) || !caches_can_drain(&heap->caches, &heap->core))
@@ -34,7 +36,7 @@ COLD static bool can_merge_all_idle(kheap_t *heap)
     return backend_can_merge_idle(&heap->core.backend);
 }
 
-/* Takes back all that is idle and within reach, if that is safe. The caller holds the lock. */
+/* Merges all idle blocks that are within reach, if that is safe. The caller holds the lock. */
 COLD static void merge_all_idle(kheap_t *heap)
 {
     if (!can_merge_all_idle(heap))
@@ -44,26 +46,29 @@ COLD static void merge_all_idle(kheap_t *heap)
     merge_idle(heap, PTRDIFF_MAX);
 }
 
-/* Counts the block, and notes the first that the guard finds damaged. */
+/* The survey's visitor. It counts a block as the program sees it, so a cached or quarantined one is
+ * free. The first block whose trailer is damaged becomes the survey's fault. */
 COLD static void count_block(struct walk *walk, char *start, size_t size, bool live)
 {
     struct survey *survey = CONTAINER_OF(walk, struct survey, walk);
     kheap_t *heap = survey->heap;
-    note_suspect(&heap->core.backend, survey->latest = start);
+    note_suspect(&heap->core.backend, start);
+    survey->latest = start;
     survey->latest_size = size;
     if (live && core_is_record(&heap->core, start, size))
         return;
     live = live && !is_cached(heap, start, size);
     if (live) {
         struct verdict verdict = guard_judge(heap, start, size);
-        /* With caches, another CPU may be about to label it. */
+        /* With many CPUs the metadata proves nothing: another CPU may be about to write it. */
         if (!CPU_CACHES && !verdict.damage && !verdict.freed &&
             !observe_is_plausible(heap, trailer_read(start, size), size))
             verdict.damage = KHEAP_FAULT_OVERFLOW;
         if (verdict.damage && !survey->fault.kind)
             survey->fault =
                 (kheap_fault_t){verdict.damage, start, verdict.size, NULL, verdict.allocated_by};
-        if ((live = !verdict.freed))
+        live = !verdict.freed;
+        if (live)
             size = KHEAP_GUARD || verdict.damage ? verdict.size : trailer_glance(start, size).size;
     }
     if (live) {
@@ -71,8 +76,9 @@ COLD static void count_block(struct walk *walk, char *start, size_t size, bool l
         survey->stats.used += size;
     } else {
         survey->stats.free += size;
-        if (!survey->stats.free_blocks++ || size < survey->stats.smallest)
+        if (!survey->stats.free_blocks || size < survey->stats.smallest)
             survey->stats.smallest = size;
+        survey->stats.free_blocks++;
     }
     if (survey->user_visit) {
         unchecked_end();
@@ -87,7 +93,7 @@ HELPER size_t largest_request(kheap_t *heap)
     return min_size(without_trailer(core_largest(&heap->core)), REQUEST_MAX - 1);
 }
 
-/* Adds the figures that need no visit, and drops the lock. */
+/* Ends a survey: adds the figures that need no walk, and drops the lock. */
 COLD static void survey_finish(struct survey *survey, bool intact)
 {
     kheap_t *heap = survey->heap;
@@ -103,14 +109,14 @@ COLD static void survey_finish(struct survey *survey, bool intact)
     heap_unlock(heap);
 }
 
+/* False if the heap's own state has been overwritten, so that taking its lock might hang. */
 INLINE bool can_be_locked(kheap_t *heap)
 {
     return heap->self_seal == scatter((uintptr_t)heap) && lock_is_plausible(&heap->core.lock);
 }
 
-/* Fills in a fresh survey, and returns whether the heap's own records are sound. With
- * `merges_idle`, what is idle is taken back first, so that the largest block is as large as it can
- * be. */
+/* Fills in a fresh survey, and returns whether the heap's own records are intact. If it
+ * `merges_idle` it does that first, so that the largest free block is as large as it can be. */
 COLD static bool survey_heap(struct survey *survey, bool merges_idle)
 {
     kheap_t *heap = survey->heap;
@@ -126,17 +132,20 @@ COLD static bool survey_heap(struct survey *survey, bool merges_idle)
     if (intact)
         note_suspect(&core->backend, NULL);
     intact = intact && backend_check(&core->backend, &survey->walk);
-    if (KHEAP_HARDEN && intact && !merges_idle && defence_of(&core->backend)->reported) {
-        note_suspect(&core->backend,
-                     defence_of(&core->backend)->reported); /* what it cost looks live */
+
+    /* Blocks that were put out of use after damage was reported look live, so no walk finds them.
+     */
+    void *reported = defence_reported(defence_of(&core->backend));
+    if (intact && !merges_idle && reported) {
+        note_suspect(&core->backend, reported);
         intact = false;
     }
     survey_finish(survey, intact);
     return intact;
 }
 
-/* As survey_heap, from the back end's free lists alone. If they may be damaged it returns false,
- * and has counted nothing. */
+/* A quicker survey of the free blocks alone, from the back end's free lists. If those may be
+ * damaged, it counts nothing and returns false. */
 COLD static bool survey_free_lists(struct survey *survey)
 {
     kheap_t *heap = survey->heap;
