@@ -4,12 +4,14 @@
 
 #include "prelude.h"
 
-/* Most functions are plain `static`, or HELPER where some builds do not use them. The other hints
- * are there because the benchmarks show them: INLINE for the steps of a fast path, OUTLINE to keep
- * a slower path's stack frame out of a fast one, and COLD for code to be compiled for size.
- * INLINE_OR_SHARED is INLINE, but for size there is one copy, where the compiler would guess wrong.
- * ALWAYS_INLINE is for a function that looks at its caller's frame, or whose constant arguments
- * keep code out of a small build. */
+/* Most functions are plain `static`. Each of these hints is there because a benchmark shows it:
+ *
+ *   HELPER            plain, but some builds do not use the function
+ *   INLINE            a step of a fast path; left to the compiler when it optimises for size
+ *   INLINE_OR_SHARED  as INLINE, but for size there is one copy, which the compiler would miss
+ *   ALWAYS_INLINE     it looks at its caller's frame, or constant arguments remove most of it
+ *   OUTLINE           a slower path, whose stack frame must stay out of a fast one
+ *   COLD              seldom run, and so compiled for size */
 #if defined(__OPTIMIZE__) && !defined(__OPTIMIZE_SIZE__) && !KHEAP_POISON
 #define FOR_SPEED 1
 #define INLINE ALWAYS_INLINE
@@ -28,15 +30,16 @@
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
-/* For a local of a fast path, which is written before it is read. Linux has the compiler clear
- * every local, and the compiler cannot always see that these need none of that. */
+/* Marks a local of a fast path that is written before it is read. Linux has the compiler clear
+ * every local, and the compiler cannot always see that this one does not need it. */
 #if __has_attribute(__uninitialized__)
 #define UNCLEARED __attribute__((__uninitialized__))
 #else
 #define UNCLEARED
 #endif
 
-/* Keeps the compiler from rewriting what is done with a value in terms of where it came from. */
+/* Hides from the compiler where a value came from, so that it cannot rewrite the code that follows
+ * in terms of that. */
 #define OPAQUE(variable) __asm__("" : "+r"(variable))
 
 #define ASSUME(condition) ((condition) ? (void)0 : __builtin_unreachable())
@@ -55,14 +58,16 @@
 /* Whether a block remembers who asked for it. */
 #define CALLERS_ARE_KEPT (KHEAP_SITES || KHEAP_GUARD)
 
-/* Kept out of a hot caller. For size the compiler knows better, unless the stack gets walked. */
+/* When optimising for size, OUTLINE leaves the choice to the compiler, unless the library records
+ * callers and so depends on its frames. */
 #if defined(__OPTIMIZE_SIZE__) && !CALLERS_ARE_KEPT
 #define OUTLINE static __attribute__((__unused__))
 #else
 #define OUTLINE static __attribute__((__noinline__, __unused__))
 #endif
 
-/* Gives the function a frame, whatever the flags, so that a walk of the stack passes through it. */
+/* Gives the calling function a stack frame, whatever the flags, so that a walk of the stack can
+ * pass through it. */
 ALWAYS_INLINE void keep_frame(void)
 {
 #if KHEAP_SITES && defined(KHEAP_SITE_DEPTH) && KHEAP_SITE_DEPTH > 1
@@ -70,18 +75,20 @@ ALWAYS_INLINE void keep_frame(void)
 #endif
 }
 
-/* For kheap_alloc_for, in a wrapper of ours. */
+/* The `caller` that one of the library's own wrappers, such as malloc, passes to
+ * kheap_alloc_for. */
 ALWAYS_INLINE void *wrappers_caller(void)
 {
     keep_frame();
     return CALLERS_ARE_KEPT ? __builtin_return_address(0) : NULL;
 }
 
+/* A word of heap memory, which may be accessed as any other type too. */
 typedef size_t MAY_ALIAS heap_word_t;
 
 #define WORD_BITS (sizeof(size_t) * 8)
 #define PAGE ((size_t)KHEAP_PAGE_SIZE)
-#define GRAIN ((size_t)KHEAP_ALIGNMENT)
+#define GRAIN ((size_t)KHEAP_ALIGNMENT) /* the unit in which blocks are placed: 16 bytes */
 
 INLINE size_t min_size(size_t a, size_t b)
 {
@@ -119,7 +126,8 @@ INLINE bool is_valid_range(const void *memory, size_t size)
     return memory && size <= -(uintptr_t)memory;
 }
 
-/* Whole words, in a time that does not depend on somebody's memset. */
+/* Fills `size` bytes, a multiple of a word, with `value`. The time bounds cannot depend on somebody
+ * else's memset, so this has its own loop. */
 OUTLINE void fill_words(void *memory, size_t size, size_t value)
 {
     volatile heap_word_t *word = memory, *end = word + size / sizeof *word;
@@ -135,16 +143,16 @@ INLINE size_t scatter(size_t n)
     return n * (size_t)(0x9e3779b97f4a7c15u >> (64 - WORD_BITS));
 }
 
-/* Twice scattered, as one multiplication leaves evenly spaced addresses in long runs. No two nodes
- * get the same. */
+/* A node's priority in a treap: a hash of its address, and different for every address. It scatters
+ * twice, as one multiplication leaves evenly spaced addresses in long runs. */
 OUTLINE size_t treap_priority(const void *node)
 {
     size_t hash = scatter((uintptr_t)node);
     return scatter(hash ^ hash >> WORD_BITS / 2);
 }
 
-/* The two scans take a word that is not 0. Without an instruction for them, the builtins would
- * call libgcc. */
+/* lowest_bit and highest_bit take a word that is not 0. Where the target has no instruction for
+ * them the builtins would call libgcc, so there they use tables. */
 #if !defined(KHEAP_TABLE_SCANS) &&                                                                 \
     (defined(__riscv_zbb) || defined(__x86_64__) || defined(__i386__) || defined(__aarch64__))
 

@@ -1,12 +1,14 @@
-/* The whole library as one translation unit. KHEAP_BACKEND names the back end's file, from core/ or
- * by an absolute path; kheap.h lists the macros that turn features on. */
+/* The whole library as one translation unit: compile this file, and no other. KHEAP_BACKEND names
+ * the back end's file, relative to core/ or by an absolute path. kheap.h lists the macros that turn
+ * features on, and docs/architecture.md is the guide to the folders. */
 #include "prelude.h"
 
-/* See poison.h. GCC has no pragma that exempts a file, and the back end may be anybody's. Nothing
- * that touches poisoned memory is forced inline into a public function. */
+/* The library touches memory that it has poisoned (see poison.h), so AddressSanitizer must skip its
+ * functions. GCC has no pragma that exempts a file, and the back end may be anybody's, so every
+ * static function gets the attribute. No such access is forced inline into a public function. */
 #if KHEAP_POISON
 #pragma GCC diagnostic push
-#pragma GCC diagnostic ignored "-Wattributes" /* on a variable it means nothing */
+#pragma GCC diagnostic ignored "-Wattributes" /* on a variable the attribute means nothing */
 #ifdef __clang__
 #pragma clang diagnostic ignored "-Wkeyword-macro"
 #endif

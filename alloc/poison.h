@@ -1,6 +1,7 @@
-/* KHEAP_POISON: a checker is told that all of the heap's memory is out of bounds, but for the
+/* KHEAP_POISON tells a memory checker that all of the heap's memory is out of bounds, except the
  * user's bytes. The library's own tags and links lie in that memory, so its accesses must go
- * unchecked: kheap.c sees to that for AddressSanitizer, and the two brackets below for Valgrind. */
+ * unchecked. kheap.c sees to that for AddressSanitizer, and unchecked_begin and unchecked_end do
+ * for Valgrind. */
 #ifndef KHEAP_POISON_H
 #define KHEAP_POISON_H
 
@@ -16,7 +17,8 @@
 #define unpoison_memory kheap_call_unpoison
 #else
 
-/* Weak, so that one build of the library serves programs with and without the sanitizer. */
+/* These are weak, so that one build of the library serves programs with and without the
+ * sanitizer. */
 /* NOLINTBEGIN(bugprone-reserved-identifier) */
 void __asan_poison_memory_region(const volatile void *, size_t) __attribute__((__weak__));
 void __asan_unpoison_memory_region(const volatile void *, size_t) __attribute__((__weak__));
@@ -35,7 +37,7 @@ HELPER void unpoison_memory(void *address, size_t size)
 }
 #endif
 
-/* Around the library's use of poisoned memory. They nest. */
+/* Valgrind reports nothing between these two calls. Pairs of them may nest. */
 HELPER void unchecked_begin(void)
 {
 #if KHEAP_POISON && defined(VALGRIND_DISABLE_ERROR_REPORTING)
@@ -50,7 +52,8 @@ HELPER void unchecked_end(void)
 #endif
 }
 
-/* memset and memmove for memory that may be poisoned: a sanitizer's own check whoever calls. */
+/* memset and memmove for memory that may be poisoned. A sanitizer's versions of those check their
+ * arguments, whoever calls them. */
 #if KHEAP_POISON
 HELPER void unchecked_fill(void *memory, int value, size_t size)
 {

@@ -1,7 +1,8 @@
-/* What comes before the library in its translation unit, which may have begun with another kernel's
- * forced headers: the port and the user's macros, while names still mean what those expect, and
- * then a clean slate. From here on the library takes nothing from them but the types that are
- * checked below. */
+/* The start of the library's translation unit. Another kernel's build may have forced its own
+ * headers in before this, with macros that clash with the library's names. So this file first
+ * includes the port and wraps the user's macros, while names still mean what those expect. Then it
+ * undefines what could clash. From there on, the library takes nothing from those headers but the
+ * integer types, which are checked at the end. */
 #ifndef KHEAP_PRELUDE_H
 #define KHEAP_PRELUDE_H
 
@@ -43,7 +44,7 @@ static inline void kheap_call_unpoison(void *address, size_t size)
 
 /* `make dist` undefines every name that the library defines, here. */
 
-/* For other builds, those that kernels are known to have. */
+/* Builds other than `make dist` undefine only the names that kernels are known to have. */
 #undef ALWAYS_INLINE
 #undef ASSUME
 #undef CACHE_LINE
@@ -63,7 +64,7 @@ static inline void kheap_call_unpoison(void *address, size_t size)
 #undef this_cpu
 #undef unlikely
 
-/* These may be functions of theirs. */
+/* Another kernel may have functions of these names, which cannot be undefined. */
 #undef is_power_of_two
 #undef round_down
 #undef round_up

@@ -1,4 +1,5 @@
-/* The guard's queue of freed blocks, which the back end still takes for live. */
+/* The guard's quarantine: a ring of the blocks that were freed last, which are held back from
+ * reuse. The back end still takes them for live. The heap's lock guards it. */
 #ifndef KHEAP_QUARANTINE_H
 #define KHEAP_QUARANTINE_H
 

@@ -1,14 +1,16 @@
-/* Atomic operations on a word, with orderings that reach the instructions.
+/* Atomic operations on a word, written so that the memory order which is asked for reaches the
+ * instructions.
  *
- * On RISC-V, GCC before 13.3 takes the order of a compare-and-swap from its failure argument and
+ * On RISC-V, GCC before 13.3 takes the order of a compare-and-swap from its failure argument, and
  * puts an acquire on the store-conditional. Neither ThreadSanitizer nor an emulator can see that.
- * So no other file compares and swaps by itself, and a test reads the disassembly of all these. */
+ * So no other file compares and swaps by itself, and tests/system/test_orderings.py reads the
+ * disassembly of these functions. */
 #ifndef KHEAP_ATOMICS_H
 #define KHEAP_ATOMICS_H
 
 #include "../base.h"
 
-/* Whether the target can swap and add atomically. Any target can load and store a word so. */
+/* Whether the target has atomic swap and add. Every target can load and store a word atomically. */
 #ifdef __clang__
 #define HAS_ATOMICS (__CLANG_ATOMIC_POINTER_LOCK_FREE == 2)
 #else
@@ -23,7 +25,7 @@
 #define atomics_fence(which) ((void)0)
 #endif
 
-/* <stdatomic.h> is not among the headers of a freestanding program, so these are the builtins. */
+/* A freestanding program has no <stdatomic.h>, so the library uses the compilers' builtins. */
 #ifdef __clang__
 #define builtin_load __c11_atomic_load
 #define builtin_store __c11_atomic_store
@@ -53,23 +55,25 @@
 #define atomics_store(variable, value, order) atomics_store_plainly(variable, value, ORDER_##order)
 #endif
 
-/* Orders plain accesses too. GCC's ThreadSanitizer refuses a fence, and would learn nothing from
- * it. */
+/* A fence, which orders plain accesses too. GCC's ThreadSanitizer refuses fences and would learn
+ * nothing from one, so there it only stops the compiler. */
 #ifdef __SANITIZE_THREAD__
 #define atomics_order(order) __asm__ volatile("" ::: "memory")
 #else
 #define atomics_order(order) __atomic_thread_fence(ORDER_##order)
 #endif
 
-/* These two return the value before. */
+/* An add and a swap return the variable's earlier value. */
 #define atomics_add(variable, amount, order) builtin_add(variable, amount, ORDER_##order)
 #define atomics_swap(variable, value, order) builtin_swap(variable, value, ORDER_##order)
 
-/* Stores `value` if the variable is *expected; otherwise loads it into *expected, relaxed. */
+/* Compare-and-swap: stores `value` and returns true if the variable equals *expected. Otherwise it
+ * loads the variable into *expected, with relaxed order. */
 #define atomics_swap_if(variable, expected, value, order)                                          \
     atomics_swap_if_ordered(variable, expected, value, ORDER_##order)
 
-/* Without atomics, Clang would call a library even to load or store. */
+/* On a target without atomics, Clang's builtins would call a library even to load or store. These
+ * two functions use a plain access and fences instead. */
 ALWAYS_INLINE size_t atomics_load_plainly(const _Atomic size_t *variable, int order)
 {
     size_t value = *(const volatile size_t *)(const volatile void *)variable;

@@ -1,7 +1,9 @@
-/* A test-and-set spinlock, held with interrupts off, so a handler never waits for the code that it
- * interrupted. It is not fair on purpose: under a hypervisor the hart whose turn it is may be
- * asleep, and all others would wait for it. A port may have a lock of its own in its place. With
- * one CPU it is a critical section, or nothing. */
+/* The library's lock. With many CPUs it is a test-and-set spinlock, held with interrupts off, so
+ * that a handler never waits for the code that it interrupted. It is unfair on purpose: under a
+ * hypervisor the hart whose turn it is may be asleep, and all others would wait for it. A port may
+ * put its own lock in its place.
+ *
+ * With one CPU the lock is the port's critical section, or without a port nothing at all. */
 #ifndef KHEAP_LOCK_H
 #define KHEAP_LOCK_H
 
@@ -12,14 +14,15 @@
 struct lock {
     shared_t held;
 
-    /* The holder's. */
-    size_t turns;
+    /* Only the holder touches these. */
+    size_t turns; /* how often the lock has been held, for kheap_stats */
     uintptr_t irq_state;
 
     bool is_broken; /* see lock_break */
 };
 
-/* A program may supply the __atomic functions that the compiler then calls, so this is no error. */
+/* These are messages and not errors, as a program may supply the __atomic functions that the
+ * compiler then calls. */
 #if !HAS_ATOMICS && !KHEAP_HAS_PORT_LOCK
 #pragma message                                                                                    \
     "This target has no atomic instructions. Define KHEAP_PORT_LOCK in an inline port, "           \
@@ -32,7 +35,8 @@ struct lock {
 #define SPINS_PER_RELAX 256
 
 #if __STDC_HOSTED__ && defined(__unix__) && !defined(__KERNEL__)
-/* Threads are preempted whatever the port does, and the holder may be waiting for this core. */
+/* In a hosted program, threads are preempted whatever the port does, and the holder may be waiting
+ * for the very core that a waiter spins on. */
 int sched_yield(void);
 #define default_relax() ((void)sched_yield())
 #else
@@ -50,7 +54,8 @@ HELPER void pause_hint(void)
 #endif
 }
 
-/* Acquire pairs with the release of the holder before. */
+/* The acquire pairs with the release of the previous holder. With a port's lock, the caller holds
+ * that already, and there is nothing more to take. */
 INLINE bool lock_try(struct lock *lock)
 {
     return KHEAP_HAS_PORT_LOCK || !atomics_swap(&lock->held, 1, acquire);
@@ -90,15 +95,15 @@ INLINE void lock_drop(struct lock *lock)
     irq_restore(irq_state);
 }
 
-/* Takes the lock from a holder that will never run again. The port's lock cannot be taken from it,
- * so from now on that is left alone. */
+/* Takes the lock away from a holder that will never run again, for kheap_panic. A port's lock
+ * cannot be taken away, so from now on it is not used. */
 HELPER void lock_break(struct lock *lock)
 {
     lock->is_broken = true;
     shared_store(&lock->held, 0, relaxed); /* no other hart runs */
 }
 
-/* False if it has been overwritten. */
+/* False if the lock has been overwritten with something that it can never hold. */
 #define lock_is_plausible(lock) (shared_load(&(lock)->held, relaxed) <= 1)
 
 #else

@@ -1,5 +1,6 @@
-/* The port, and variables that harts share without a lock: atomics with many CPUs, plain ones
- * otherwise. Every use names its memory order, and gives the reason unless it is a statistic. */
+/* What the library sees of the port, and variables that harts share without a lock. With many CPUs
+ * a shared_t is atomic, and otherwise it is a plain word. Every access names its memory order, and
+ * gives the reason unless the variable is only a statistic. */
 #ifndef KHEAP_SHARED_H
 #define KHEAP_SHARED_H
 
@@ -11,8 +12,8 @@
 #define PORT_IS_INLINE 0
 #endif
 
-/* With an inline port and one CPU, save and restore are all the locking there is. They may be a
- * mutex, so the library never nests them there. */
+/* With an inline port and one CPU, the port's save and restore are all the locking there is. They
+ * may be a mutex, so the library never nests them in such a build. */
 #define PORT_IS_THE_LOCK (PORT_IS_INLINE && KHEAP_MAX_CPUS == 1)
 #define MANY_CPUS (KHEAP_SMP && !PORT_IS_THE_LOCK)
 
@@ -32,7 +33,7 @@ typedef _Atomic size_t shared_t;
 
 INLINE size_t this_cpu(void)
 {
-    size_t cpu = (size_t)(int)kheap_port_cpu(); /* as signed, RISC-V widens it in one step */
+    size_t cpu = (size_t)(int)kheap_port_cpu(); /* RISC-V widens a signed int for free */
     if (unlikely(cpu >= CPU_COUNT))
         __builtin_trap(); /* the port is wrong, or KHEAP_MAX_CPUS is too low */
     return cpu;
@@ -69,7 +70,8 @@ INLINE size_t plain_add(size_t *variable, size_t amount)
 
 #endif
 
-/* Around steps that with many CPUs would be atomic. Never inside a lock or another section. */
+/* A critical section for one CPU, around steps that many CPUs would make with atomics. It must
+ * never be entered inside a lock or another section. */
 #if PORT_IS_THE_LOCK
 #define section_enter kheap_port_irq_save
 #define section_leave kheap_port_irq_restore
@@ -86,7 +88,7 @@ INLINE void shared_raise(shared_t *mark, size_t value)
         continue;
 }
 
-/* A relaxed load of a byte. GCC would spend three more instructions on RISC-V. */
+/* A relaxed load of a byte. On RISC-V, GCC's builtin would spend three more instructions. */
 INLINE ptrdiff_t shared_load_byte(const int8_t *byte)
 {
 #if MANY_CPUS && defined(__riscv)
@@ -118,7 +120,7 @@ INLINE void shared_store_byte(int8_t *byte, ptrdiff_t value)
 #endif
 }
 
-/* So many bytes at once, which are aligned. */
+/* Stores a word's worth of such bytes at once. `bytes` must be aligned to a word. */
 HELPER void shared_store_word(int8_t *bytes, size_t value)
 {
 #if MANY_CPUS && HAS_ATOMICS && !defined(__riscv)
@@ -128,7 +130,8 @@ HELPER void shared_store_word(int8_t *bytes, size_t value)
 #endif
 }
 
-/* For a walk: reads a word of a block that its owner may be writing. Any value must be harmless. */
+/* Reads from a block that its owner may be writing, as a walk has to. This is a data race on
+ * purpose, so any value that it returns must be harmless to the caller. */
 __attribute__((__no_sanitize_thread__)) HELPER uint64_t shared_glance(const void *word)
 {
     typedef uint64_t MAY_ALIAS glance_t;
