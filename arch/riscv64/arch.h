@@ -1,97 +1,49 @@
-/* What the kernel needs from a RISC-V hart in supervisor mode, on OpenSBI and QEMU virt. */
+/* What the kernel needs from a RISC-V hart in supervisor mode, on OpenSBI and QEMU virt. The kernel
+ * includes this header, and no file in this folder does. Each file uses only those below it:
+ *
+ *   launch.c       starts another hart
+ *   entry.S        the first instructions that each hart runs
+ *   trap_entry.S   saves and restores the registers around a trap
+ *   trap.c         decides what to do about a trap
+ *   timer.c        the clock, periodic interrupts and naps
+ *   platform.c     the serial port, stopping a hart, and powering off
+ *   switch.S       switches between cooperative tasks
+ *   cpu.h          this hart's number, interrupt flag and instruction counter
+ *   port.c         the heap's port, if it is linked; timed_port.h is a port that measures
+ *   sbi.h          calls to the firmware */
 #ifndef ARCH_H
 #define ARCH_H
 
-#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
-#include <kheap.h>
-#ifdef KHEAP_PORT
-#include KHEAP_PORT
-#endif
+#include "cpu.h"
+#include "launch.h"
+#include "platform.h"
+#include "timer.h"
+#include "trap.h"
 
-/* ---- Boot and traps ---- */
+/* ---- Boot: entry.S and linker.ld ---- */
 
-/* What the linker script names as `boot_function`. It runs once, on whichever hart the firmware
- * chose. That hart is CPU 0. */
+/* The kernel's main function has this type, and linker.ld names it as `boot_function`. It runs
+ * once, on whichever hart the firmware chose, and that hart becomes CPU 0. */
 typedef void boot_fn(size_t hart, const void *device_tree);
 
-/* Takes any trap but a timer interrupt, and does not return. Set it before anything else. */
-extern void (*fatal_trap_handler)(const char *name, uintptr_t cause, uintptr_t pc,
-                                  uintptr_t address);
-
-/* ---- The machine ---- */
-
+/* The kernel's code, data and bss lie between these two addresses. */
 extern char kernel_start[], kernel_end[];
 
-/* It starts as zeros. */
+/* The stack of CPU 0 lies in the bss, so it starts out as zeros. */
 extern char boot_stack[], boot_stack_end[];
 
-void serial_put(char c);
+/* ---- Cooperative tasks: switch.S ---- */
 
-/* QEMU virt's test device. Unlike an SBI shutdown, it carries an exit status. */
-#define FINISHER ((uintptr_t)0x100000)
-
-/* `status`, up to 255, becomes QEMU's exit status. On another machine this traps, at FINISHER. */
-_Noreturn void power_off(unsigned status);
-
-static inline _Noreturn void halt(void)
-{
-    for (;;)
-        __asm__ volatile("wfi");
-}
-
-/* Counts instructions only under QEMU's -icount, and then those of all harts together. */
-static inline uint64_t instructions_retired(void)
-{
-    uint64_t count;
-    __asm__ volatile("rdinstret %0" : "=r"(count)::"memory");
-    return count;
-}
-
-/* ---- Time, in ticks of the device tree's timebase ---- */
-
-static inline uint64_t time_now(void)
-{
-    uint64_t ticks;
-    __asm__ volatile("rdtime %0" : "=r"(ticks));
-    return ticks;
-}
-
-/* Turns this hart's interrupts on, and calls `handler` `period` ticks after each last return. */
-void timer_start(uint64_t period, void (*handler)(void));
-void timer_stop(void);
-
-/* Halts this hart for up to `ticks`, with interrupts on or off. */
-void timer_nap(uint64_t ticks);
-
-/* One turn, from 1, of a loop that waits for another hart. An emulated hart that only spins keeps
- * the one that it waits for from running. */
-static inline void spin_politely(size_t turn)
-{
-    if (turn % 256 == 0)
-        timer_nap(500);
-}
-
-/* ---- Harts ---- */
-
-/* Lies at the top of the new hart's stack. entry.S knows the offsets. */
-struct hart_launch {
-    _Alignas(16) size_t cpu;
-    void (*run)(void);
-    size_t hart;
-};
-
-/* Returns 0 once the hart is running, or the SBI error. The hart stops when `run` returns. */
-long hart_start(struct hart_launch *launch);
-
-/* ---- Cooperative tasks ---- */
-
+/* A task that is not running keeps here the registers that a C function must preserve. */
 struct context {
     uintptr_t ra, sp, s[12];
 };
 
+/* Saves the running task in `from`, and resumes the task in `to`. The call returns when another
+ * task switches back to `from`. */
 void context_switch(struct context *from, const struct context *to);
 
 #endif
