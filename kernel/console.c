@@ -7,7 +7,7 @@
 #include "arch.h"
 
 /* The printing CPU plus 1, or 0. A CPU that traps while printing must still be able to say so. */
-static atomic_size_t speaker;
+static atomic_size_t owner;
 
 struct field {
     size_t width;
@@ -15,10 +15,10 @@ struct field {
 };
 
 /* Interrupts are off. Returns false if this CPU had the console already. */
-static bool take_console(void)
+static bool lock_console(void)
 {
     size_t self = kheap_port_cpu() + 1, seen = 0;
-    for (size_t turn = 1; !atomics_swap_if(&speaker, &seen, self, acquire); turn++) {
+    for (size_t turn = 1; !atomics_swap_if(&owner, &seen, self, acquire); turn++) {
         if (seen == self)
             return false;
         spin_politely(turn);
@@ -91,29 +91,29 @@ static void put_formatted(const char *format, va_list arguments)
 }
 
 /* Keeps the text of one call together. */
-struct turn {
+struct hold {
     uintptr_t irq_state;
     bool taken;
 };
 
-static struct turn start_turn(void)
+static struct hold hold_console(void)
 {
     uintptr_t irq_state = kheap_port_irq_save();
-    return (struct turn){irq_state, take_console()};
+    return (struct hold){irq_state, lock_console()};
 }
 
-static void end_turn(struct turn turn)
+static void release_console(struct hold hold)
 {
-    if (turn.taken)
-        speaker = 0;
-    kheap_port_irq_restore(turn.irq_state);
+    if (hold.taken)
+        owner = 0;
+    kheap_port_irq_restore(hold.irq_state);
 }
 
 void print_list(const char *format, va_list arguments)
 {
-    struct turn turn = start_turn();
+    struct hold hold = hold_console();
     put_formatted(format, arguments);
-    end_turn(turn);
+    release_console(hold);
 }
 
 void print(const char *format, ...)
@@ -130,16 +130,16 @@ void kheap_print(const char *format, ...) __attribute__((alias("print"), format(
 void console_write(void *context, const char *text, size_t length)
 {
     (void)context;
-    struct turn turn = start_turn();
+    struct hold hold = hold_console();
     while (length--)
         serial_put(*text++);
-    end_turn(turn);
+    release_console(hold);
 }
 
-static void say_last_words(const char *format, va_list arguments)
+static void print_fatal_error(const char *format, va_list arguments)
 {
     kheap_port_irq_save();
-    take_console(); /* for good */
+    lock_console(); /* for good */
     print("Error: ");
     print_list(format, arguments);
     print("\n");
@@ -149,7 +149,7 @@ _Noreturn void panic(const char *format, ...)
 {
     va_list arguments;
     va_start(arguments, format);
-    say_last_words(format, arguments);
+    print_fatal_error(format, arguments);
     va_end(arguments);
     power_off(1);
 }
@@ -160,7 +160,7 @@ _Noreturn void crash(const char *format, ...)
 {
     va_list arguments;
     va_start(arguments, format);
-    say_last_words(format, arguments);
+    print_fatal_error(format, arguments);
     va_end(arguments);
     if (!crash_halts)
         power_off(1);

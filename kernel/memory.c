@@ -9,7 +9,7 @@
 #define PAGE ((uint64_t)KHEAP_PAGE_SIZE)
 
 /* Constant after memory_init. Each excluded range can split one usable range in two. */
-static struct range usable[2 * MAX_RANGES + 3], span;
+static struct range usable[2 * MAX_RANGES + 3], all_ram;
 static size_t usable_count, total;
 
 /* The lock guards `pages`. It is seldom wanted, so it need not be fair. */
@@ -58,8 +58,8 @@ static bool is_reserved(const struct machine *machine, uint64_t address)
  * bank may join a range on each side. */
 static void include(struct range bank)
 {
-    span.start = usable_count && span.start < bank.start ? span.start : bank.start;
-    span.end = span.end > bank.end ? span.end : bank.end;
+    all_ram.start = usable_count && all_ram.start < bank.start ? all_ram.start : bank.start;
+    all_ram.end = all_ram.end > bank.end ? all_ram.end : bank.end;
     for (size_t i = usable_count; i--;) {
         if (usable[i].end == bank.start)
             bank.start = usable[i].start;
@@ -81,7 +81,7 @@ void memory_init(const struct machine *machine)
     exclude(machine->initrd);
 
     /* Firmware that does not say where it is may be anywhere below the kernel. */
-    uint64_t first = is_reserved(machine, span.start) ? (uintptr_t)kernel_start : span.start;
+    uint64_t first = is_reserved(machine, all_ram.start) ? (uintptr_t)kernel_start : all_ram.start;
     exclude((struct range){first, (uintptr_t)kernel_end});
 
     for (struct range *range = usable; range < usable + usable_count; range++)
@@ -99,7 +99,7 @@ size_t memory_total(void)
 
 struct range memory_span(void)
 {
-    return span;
+    return all_ram;
 }
 
 size_t memory_free(void)

@@ -27,7 +27,7 @@
 typedef uint64_t __attribute__((may_alias)) word_t;
 
 static const struct ledger_questions *ask;
-static struct table sound, walked;
+static struct table accepted, walked;
 static size_t capacity;
 static struct range region; /* the one that is being walked */
 
@@ -41,8 +41,8 @@ void checker_start(const struct machine *machine, size_t blocks)
 {
     capacity = option_number("blocks", blocks, 1, SIZE_MAX / 4 / sizeof(struct entry));
     size_t bytes = 2 * capacity * sizeof(struct entry);
-    sound.entries = memory_set_aside(bytes, "the tables of CHECK=1");
-    walked.entries = sound.entries + capacity;
+    accepted.entries = memory_set_aside(bytes, "the tables of CHECK=1");
+    walked.entries = accepted.entries + capacity;
     print("CHECK=1 takes %zu bytes of the free memory for itself\n", bytes);
     blame_start(machine->timebase);
 }
@@ -54,8 +54,8 @@ static __attribute__((format(printf, 1, 2))) _Noreturn void fail(const char *for
     blame_print_list(format, arguments);
     va_end(arguments);
     if (is_comparing) {
-        table_print_only_in("No longer in the walk:", sound, walked);
-        table_print_only_in("New in the walk:", walked, sound);
+        table_print_only_in("No longer in the walk:", accepted, walked);
+        table_print_only_in("New in the walk:", walked, accepted);
     }
     crash("the allocator is unsound");
 }
@@ -93,7 +93,7 @@ void ledger_see_block(uintptr_t start, size_t size, bool live)
 
 static void check_regions(void)
 {
-    if (!ask->regions_are_sound())
+    if (!ask->regions_are_intact())
         fail("memory between the regions has been overwritten");
 }
 
@@ -101,13 +101,13 @@ static void walk(void)
 {
     check_regions();
     blame_running("backend_walk");
-    bool is_whole = ask->walk();
+    bool is_complete = ask->walk();
     blame_running(NULL);
     const struct entry *last = walked.count ? &walked.entries[walked.count - 1] : NULL;
-    if (!is_whole && last && last->start >= region.start)
+    if (!is_complete && last && last->start >= region.start)
         fail("backend_walk meets damage after the block at 0x%zx (%zu bytes)", last->start,
              entry_size(last));
-    if (!is_whole)
+    if (!is_complete)
         fail("backend_walk meets damage at the start of the region at 0x%lx", region.start);
     check_walk_is_disjoint();
 }
@@ -117,8 +117,8 @@ static void walk(void)
 static void check_made_block(const struct ledger_effect *effect)
 {
     const struct entry *made = table_find(walked, effect->made),
-                       *was = table_find(sound, effect->made);
-    if (was && was->live && effect->made != effect->ended)
+                       *before = table_find(accepted, effect->made);
+    if (before && before->live && effect->made != effect->ended)
         fail("the block at 0x%zx has been handed out twice", effect->made);
     if (effect->made % effect->align)
         fail("the block at 0x%zx is not aligned to %zu", effect->made, effect->align);
@@ -134,12 +134,13 @@ static void check_made_block(const struct ledger_effect *effect)
 static void check_gone(struct table gone, const struct ledger_effect *effect, size_t bytes_to_spare)
 {
     size_t lost = 0;
-    for (const struct entry *was = gone.entries; was < gone.entries + gone.count; was++) {
-        const struct entry *is = table_find(walked, was->start);
-        if (was->live && was->start != effect->ended && !(is && is->live && is->end == was->end))
-            fail("the live block at 0x%zx (%zu bytes) is no longer so in the walk", was->start,
-                 entry_size(was));
-        lost += table_uncovered(walked, was->start, was->end);
+    for (const struct entry *before = gone.entries; before < gone.entries + gone.count; before++) {
+        const struct entry *now = table_find(walked, before->start);
+        if (before->live && before->start != effect->ended &&
+            !(now && now->live && now->end == before->end))
+            fail("the live block at 0x%zx (%zu bytes) is no longer so in the walk", before->start,
+                 entry_size(before));
+        lost += table_uncovered(walked, before->start, before->end);
     }
     if (lost > bytes_to_spare)
         fail("%zu bytes are in no block", lost);
@@ -148,14 +149,14 @@ static void check_gone(struct table gone, const struct ledger_effect *effect, si
 /* Each entry of `fresh` is in this walk, and perhaps not in the last sound one. */
 static void check_fresh(struct table fresh, const struct ledger_effect *effect)
 {
-    for (const struct entry *is = fresh.entries; is < fresh.entries + fresh.count; is++) {
-        const struct entry *was = table_find(sound, is->start);
-        if (is->live && is->start != effect->made && !(was && was->live))
-            fail("the walk shows a live block at 0x%zx that nobody has", is->start);
-        if (is->end > is->start && table_find(sound, is->end) && table_find(walked, is->end) &&
-            table_has_headers(sound))
-            fail("the block at 0x%zx has grown over the header of the next, at 0x%zx", is->start,
-                 is->end);
+    for (const struct entry *now = fresh.entries; now < fresh.entries + fresh.count; now++) {
+        const struct entry *before = table_find(accepted, now->start);
+        if (now->live && now->start != effect->made && !(before && before->live))
+            fail("the walk shows a live block at 0x%zx that nobody has", now->start);
+        if (now->end > now->start && table_find(accepted, now->end) &&
+            table_find(walked, now->end) && table_has_headers(accepted))
+            fail("the block at 0x%zx has grown over the header of the next, at 0x%zx", now->start,
+                 now->end);
     }
 }
 
@@ -171,7 +172,7 @@ static void check_changes(const struct ledger_effect *effect)
         table_uncovered(walked, effect->from, effect->to) == effect->to - effect->from)
         fail("the walk meets nothing in the new memory");
 
-    struct table gone = sound, fresh = walked;
+    struct table gone = accepted, fresh = walked;
     table_drop_common(&gone, &fresh);
     check_gone(gone, effect,
                effect->made || effect->to ? PADDING_MAX + fresh.count * HEADER_MAX : 0);
@@ -181,8 +182,8 @@ static void check_changes(const struct ledger_effect *effect)
 
 static void accept_walk(void)
 {
-    struct entry *spare = sound.entries;
-    sound = walked;
+    struct entry *spare = accepted.entries;
+    accepted = walked;
     walked = (struct table){spare, 0};
 }
 
@@ -211,7 +212,7 @@ static void check_block_answers(const struct entry *block)
 static void check_answers(const struct ledger_effect *effect)
 {
     blame_running("backend_check");
-    if (!ask->lists_are_sound())
+    if (!ask->lists_are_intact())
         fail("backend_check is false");
     for (const struct entry *entry = walked.entries; entry < walked.entries + walked.count; entry++)
         if (entry->live)
@@ -268,7 +269,8 @@ static void digest_beyond_regions(void)
 static void check_contents(const struct ledger_effect *effect)
 {
     bool keeps_head = effect->made && effect->size >= BYTES_WATCHED + 8;
-    for (const struct entry *block = sound.entries; block < sound.entries + sound.count; block++) {
+    for (const struct entry *block = accepted.entries; block < accepted.entries + accepted.count;
+         block++) {
         bool has_ended = block->start == effect->ended;
         if (block->live && (((!has_ended || keeps_head) && block->head != head_of(block)) ||
                             (!has_ended && block->tail != tail_of(block))))
@@ -292,7 +294,8 @@ void ledger_open(const struct ledger_questions *questions, const char *format, s
                  size_t second)
 {
     ask = questions;
-    for (struct entry *block = sound.entries; block < sound.entries + sound.count; block++) {
+    for (struct entry *block = accepted.entries; block < accepted.entries + accepted.count;
+         block++) {
         block->head = block->live ? head_of(block) : 0;
         block->tail = block->live ? tail_of(block) : 0;
     }

@@ -9,10 +9,10 @@
 
 /* How to question the back end, and the library about its regions. */
 struct ledger_questions {
-    bool (*regions_are_sound)(void);
+    bool (*regions_are_intact)(void);
     void (*visit_region_ends)(void (*visit)(uintptr_t end));
     bool (*walk)(void);
-    bool (*lists_are_sound)(void);
+    bool (*lists_are_intact)(void);
     bool (*is_live)(uintptr_t block);
     size_t (*size)(uintptr_t block);
     size_t (*largest)(void);

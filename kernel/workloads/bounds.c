@@ -48,7 +48,7 @@ static void open_heap(size_t size)
 
 static void loop_over_five_sizes(void)
 {
-    uint64_t dearest = 0;
+    uint64_t worst_mean = 0;
     for (size_t trial = 0; trial < 100; trial++) {
         size_t sizes[5];
         for (size_t i = 0; i < 5; i++)
@@ -62,9 +62,9 @@ static void loop_over_five_sizes(void)
             for (size_t i = 0; i < 5; i++)
                 counted_free(blocks[i]);
         }
-        dearest = costs_mean(&costs) > dearest ? costs_mean(&costs) : dearest;
+        worst_mean = costs_mean(&costs) > worst_mean ? costs_mean(&costs) : worst_mean;
     }
-    print("A loop over five small sizes, mean: %lu.%lu\n", dearest / 10, dearest % 10);
+    print("A loop over five small sizes, mean: %lu.%lu\n", worst_mean / 10, worst_mean % 10);
 }
 
 static volatile size_t handler_size, ticks;

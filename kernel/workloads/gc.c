@@ -19,7 +19,7 @@
 #define CYCLES 6
 
 /* Most objects die young: all but one step in this many stay in as small a part of the forest. */
-#define YOUTH 32
+#define YOUNG_RATIO 32
 #define LIST_NODES ((size_t)1000000)
 
 /* More than any back end spends on a node. */
@@ -159,9 +159,10 @@ static void verify_tree(size_t tree, bool collected)
 }
 
 /* Fells one tree, moves another into its place, and plants a new one in that of the second. */
-static void churn(size_t youth)
+static void churn(size_t young_ratio)
 {
-    size_t trees = random_below(&forest.random, youth) ? forest.trees / youth : forest.trees;
+    size_t trees =
+        random_below(&forest.random, young_ratio) ? forest.trees / young_ratio : forest.trees;
     trees = trees < 2 ? 2 : trees;
     size_t felled = random_below(&forest.random, trees);
     size_t moved = (felled + 1 + random_below(&forest.random, trees - 1)) % trees;
@@ -184,7 +185,7 @@ static void plant_forest(kheap_t *heap, size_t trees)
 }
 
 static void run_forest(kheap_t *heap, const char *name, kheap_gc_pacing_t pacing, size_t objects,
-                       size_t youth)
+                       size_t young_ratio)
 {
     plant_forest(heap, objects / TREE_NODES);
     kheap_gc_set_pacing(forest.gc, &pacing);
@@ -192,7 +193,7 @@ static void run_forest(kheap_t *heap, const char *name, kheap_gc_pacing_t pacing
     size_t live = metrics().bytes, peak = 0;
     uint64_t pause = 0;
     while (metrics().cycles <= CYCLES) {
-        churn(youth);
+        churn(young_ratio);
         size_t bytes = metrics().bytes;
         peak = bytes > peak ? bytes : peak;
         uint64_t before = instructions_retired();
@@ -244,10 +245,10 @@ void workload_run(const struct machine *machine, size_t boot_hart)
 
     const kheap_gc_pacing_t paced = KHEAP_GC_DEFAULT_PACING, stopped = KHEAP_GC_STOP_THE_WORLD;
     kheap_t *heap = heap_start(HEAP_START_SIZE, (kheap_config_t){0});
-    run_forest(heap, "Default", paced, fewer, YOUTH);
-    run_forest(heap, "Default", paced, most, YOUTH);
-    run_forest(heap, "Stop-the-world", stopped, fewer, YOUTH);
-    run_forest(heap, "Stop-the-world", stopped, most, YOUTH);
+    run_forest(heap, "Default", paced, fewer, YOUNG_RATIO);
+    run_forest(heap, "Default", paced, most, YOUNG_RATIO);
+    run_forest(heap, "Stop-the-world", stopped, fewer, YOUNG_RATIO);
+    run_forest(heap, "Stop-the-world", stopped, most, YOUNG_RATIO);
     run_forest(heap, "Default with death at any age", paced, fewer, 1);
     print("Allocated %zu bytes in a heap of %zu\n", allocated_bytes, heap_granted());
     run_list(heap, room < LIST_NODES ? room : LIST_NODES);

@@ -79,9 +79,9 @@ static _Noreturn void reject_overlap(size_t slot)
     uintptr_t first = (uintptr_t)block.start / GRAIN;
     for (size_t candidate = 0;; candidate++) {
         other = subject_of(candidate);
-        uintptr_t its_first = (uintptr_t)other.start / GRAIN;
-        if (candidate != slot && first < its_first + grains(other.size) &&
-            its_first < first + grains(block.size))
+        uintptr_t other_first = (uintptr_t)other.start / GRAIN;
+        if (candidate != slot && first < other_first + grains(other.size) &&
+            other_first < first + grains(block.size))
             break;
     }
     other.step = replay.slots[other.number].step;
@@ -206,7 +206,7 @@ static const struct trace *find_trace(struct range initrd)
     return trace;
 }
 
-static void *bump(void *context, size_t needed, size_t *granted)
+static void *grow_from_reserve(void *context, size_t needed, size_t *granted)
 {
     (void)context;
     size_t gap = replay.scatters ? gap_before_grant(replay.grants++) : 0;
@@ -230,7 +230,8 @@ static kheap_t *start_heap(void)
     replay.reserve = memory_demand(size + reserve, "the heap");
     replay.top = replay.reserve + size;
     replay.end = replay.top + reserve;
-    kheap_t *heap = kheap_create(replay.reserve, size, &(kheap_config_t){.grow = bump});
+    kheap_t *heap =
+        kheap_create(replay.reserve, size, &(kheap_config_t){.grow = grow_from_reserve});
     if (!heap)
         panic("the heap's own state does not fit in its first %zu bytes", size);
     return heap;
@@ -263,15 +264,16 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     replay.heap = start_heap();
     start_observers();
 
-    uint64_t heard = instructions_retired();
+    uint64_t last_heartbeat = instructions_retired();
     for (; replay.step < trace->count; replay.step++) {
         uint64_t op = trace->op[replay.step];
         checker_step("op", replay.step + 1);
         run_op(op_kind(op), op_slot(op), op_size(op));
         drain_events();
-        if (replay.step % 16 == 0 && instructions_retired() - heard > HEARTBEAT_INSTRUCTIONS) {
+        if (replay.step % 16 == 0 &&
+            instructions_retired() - last_heartbeat > HEARTBEAT_INSTRUCTIONS) {
             print("At op %zu of %lu\n", replay.step, trace->count);
-            heard = instructions_retired();
+            last_heartbeat = instructions_retired();
         }
     }
     for (size_t slot = 0; slot < trace->slots; slot++)

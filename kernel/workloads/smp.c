@@ -17,7 +17,7 @@
 #define TICKS_A_SECOND 50000
 
 /* Under -icount harts take turns, and a call that seems this dear has sat out another's. */
-#define TURN_LOST 20000
+#define PREEMPTED_COST 20000
 
 /* One for a CPU's ordinary code, and one for its timer handler. */
 struct actor {
@@ -51,11 +51,11 @@ static void *call_heap(struct actor *actor, void *block, size_t size)
         kheap_free(heap, block);
     else
         block = kheap_alloc(heap, size);
-    uint64_t spent = counting ? instructions_retired() - before - 1 : TURN_LOST;
+    uint64_t spent = counting ? instructions_retired() - before - 1 : PREEMPTED_COST;
     worker->in_heap = was_in_heap;
     recorder_poll();
     actor->calls++;
-    if (spent < TURN_LOST) {
+    if (spent < PREEMPTED_COST) {
         actor->timed_calls++;
         actor->instructions += spent;
     }

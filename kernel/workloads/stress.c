@@ -83,7 +83,7 @@ static void check_pool(const struct stress *stress)
 }
 
 /* A new block lies apart from the others of this round, and from all that the pool has kept. */
-static void check_apart(const struct stress *stress, const struct subject *block)
+static void check_no_overlap(const struct stress *stress, const struct subject *block)
 {
     for (const struct subject *other = stress->live; other < stress->live + BLOCKS; other++)
         if (overlaps(block, other->start, other->size))
@@ -123,7 +123,7 @@ static void *take_block(struct stress *stress, size_t index, size_t count, struc
     struct subject block = {"round", stress->round,    name, index < ITEMS ? index : count,
                             data,    count * type.size};
     referee_check_place(&block, type.align);
-    check_apart(stress, &block);
+    check_no_overlap(stress, &block);
     stress->live[OUTGROWN] = stress->live[index];
     stress->live[index] = block;
     return data;

@@ -27,7 +27,7 @@ static struct {
     bool release_pages;
     size_t budget, next_page;
     uint64_t in_hook; /* instructions of this call */
-    bool page_is_out[ARENA_PAGES_MAX];
+    bool page_is_granted[ARENA_PAGES_MAX];
 
     uint64_t worst_alloc, worst_free, worst_no_wait, worst_among_grants, longest_off;
 } run;
@@ -40,9 +40,9 @@ static size_t below(size_t limit)
 static bool take_pages(size_t first, size_t count)
 {
     for (size_t page = first; page < first + count; page++)
-        if (page >= run.arena_size / PAGE || run.page_is_out[page])
+        if (page >= run.arena_size / PAGE || run.page_is_granted[page])
             return false;
-    __builtin_memset(run.page_is_out + first, true, count);
+    __builtin_memset(run.page_is_granted + first, true, count);
     return true;
 }
 
@@ -53,9 +53,9 @@ static void *grow(void *context, size_t needed, size_t *granted)
     size_t count = needed / PAGE;
     while (run.feed == BUDDY && count & (count - 1))
         count += count & -count;
-    bool may = count * PAGE <= run.budget && (run.feed != SINGLE_PAGES || count == 1);
+    bool may_grant = count * PAGE <= run.budget && (run.feed != SINGLE_PAGES || count == 1);
     char *memory = NULL;
-    for (int tries = 0; may && !memory && tries < 100; tries++) {
+    for (int tries = 0; may_grant && !memory && tries < 100; tries++) {
         size_t first =
             run.feed == ADJOINING ? run.next_page : below(run.arena_size / PAGE) / count * count;
         memory = take_pages(first, count) ? run.arena + first * PAGE : NULL;
@@ -70,7 +70,8 @@ static void release(void *context, void *memory, size_t size)
 {
     (void)context;
     uint64_t before = instructions_retired();
-    __builtin_memset(run.page_is_out + (size_t)((char *)memory - run.arena) / PAGE, 0, size / PAGE);
+    __builtin_memset(run.page_is_granted + (size_t)((char *)memory - run.arena) / PAGE, 0,
+                     size / PAGE);
     run.budget += size;
     run.in_hook += instructions_retired() - before;
 }
@@ -79,7 +80,7 @@ static void open_heap(size_t size, enum feed feed, size_t budget)
 {
     if (run.heap && !kheap_check(run.heap))
         panic("kheap_check finds the heap damaged");
-    __builtin_memset(run.page_is_out, 0, sizeof run.page_is_out);
+    __builtin_memset(run.page_is_granted, 0, sizeof run.page_is_granted);
     take_pages(0, run.next_page = size / PAGE);
     run.feed = feed;
     run.budget = budget;
@@ -116,7 +117,7 @@ static void note_cost(uint64_t *worst, uint64_t cost)
 }
 
 /* Now and then it first tries as an interrupt handler would. */
-static bool take(size_t size, size_t align)
+static bool alloc_block(size_t size, size_t align)
 {
     void *block = NULL;
     if (!below(8)) {
@@ -135,22 +136,22 @@ static bool take(size_t size, size_t align)
     return block;
 }
 
-static void give_any(void)
+static void free_random_block(void)
 {
-    void **place = &run.blocks[below(run.count)], *block = *place;
-    *place = run.blocks[--run.count];
+    void **slot = &run.blocks[below(run.count)], *block = *slot;
+    *slot = run.blocks[--run.count];
     uint64_t before = start_call();
     kheap_free(run.heap, block);
     note_cost(&run.worst_free, instructions_retired() - before);
 }
 
 /* Mostly sizes of up to `most`, with some aligned as kernels ask and a few long ones. */
-static bool take_any(size_t most)
+static bool alloc_random_block(size_t most)
 {
     size_t dice = below(32), align = (size_t)32 << below(8);
     if (dice < 4)
-        return take(align * (1 + below(dice ? 3 : 12)) - below(2) * below(align), align);
-    return take(1 + below(dice == 4 ? 8 * most : most), KHEAP_ALIGNMENT);
+        return alloc_block(align * (1 + below(dice ? 3 : 12)) - below(2) * below(align), align);
+    return alloc_block(1 + below(dice == 4 ? 8 * most : most), KHEAP_ALIGNMENT);
 }
 
 /* Fills the heap to `live` blocks or as far as it goes, churns, and frees most. */
@@ -159,16 +160,16 @@ static void surge(size_t live, size_t most)
     for (size_t refusals = 0; run.count < live && run.count < run.blocks_max && refusals < 40;) {
         if (!below(500))
             become_cpu(below(3));
-        refusals += !take_any(most);
+        refusals += !alloc_random_block(most);
     }
     for (size_t turn = 0; turn < 3000 && run.count; turn++) {
         if (!below(50))
             become_cpu(below(3));
-        give_any();
-        take_any(most);
+        free_random_block();
+        alloc_random_block(most);
     }
     for (size_t survivors = run.count / (2 + below(40)); run.count > survivors;)
-        give_any();
+        free_random_block();
     become_cpu(0);
 }
 
@@ -226,7 +227,7 @@ static void giving_back(void)
         note_cost(&worst_trim, instructions_retired() - before);
         surge(SIZE_MAX, 8 * KIB);
         while (run.count)
-            give_any();
+            free_random_block();
     }
     report("with keep_free");
 }
