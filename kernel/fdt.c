@@ -108,7 +108,9 @@ static bool read_property(struct fdt *fdt, struct fdt_token *token)
         return fail(fdt, "a property runs past the end");
     token->kind = FDT_PROPERTY;
     token->name = skip(&name, name_offset) ? fdt_string(name) : NULL;
-    return token->name || fail(fdt, "a property's name lies outside the strings");
+    if (!token->name)
+        return fail(fdt, "a property's name lies outside the strings");
+    return true;
 }
 
 bool fdt_next_token(struct fdt *fdt, struct fdt_token *token)
@@ -122,8 +124,9 @@ bool fdt_next_token(struct fdt *fdt, struct fdt_token *token)
     switch (kind) {
     case FDT_BEGIN_NODE:
         *token = (struct fdt_token){.kind = FDT_BEGIN_NODE, .name = fdt_string(fdt->structure)};
-        return (token->name && skip_padded(&fdt->structure, string_size(fdt->structure))) ||
-               fail(fdt, "a node's name has no end");
+        if (!token->name || !skip_padded(&fdt->structure, string_size(fdt->structure)))
+            return fail(fdt, "a node's name has no end");
+        return true;
     case FDT_END_NODE:
         *token = (struct fdt_token){.kind = FDT_END_NODE};
         return true;

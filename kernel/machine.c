@@ -110,7 +110,8 @@ static const char *read_nodes(struct machine *machine, struct fdt *fdt)
         if (depth <= MAX_DEPTH)
             error = token.kind == FDT_PROPERTY ? read_property(machine, &path[depth], depth, &token)
                                                : end_node(machine, &path[depth], depth);
-        depth -= token.kind == FDT_END_NODE;
+        if (token.kind == FDT_END_NODE)
+            depth--;
     }
     if (error || fdt->error)
         return error ? error : fdt->error;

@@ -84,11 +84,13 @@ void memory_init(const struct machine *machine)
     uint64_t first = is_reserved(machine, all_ram.start) ? (uintptr_t)kernel_start : all_ram.start;
     exclude((struct range){first, (uintptr_t)kernel_end});
 
-    for (struct range *range = usable; range < usable + usable_count; range++)
-        if (range->start < range->end &&
-            kheap_pages_add(&pages, (void *)range->start, range->end - range->start) ==
-                KHEAP_OVERLAP)
+    for (struct range *range = usable; range < usable + usable_count; range++) {
+        if (range->start >= range->end)
+            continue;
+        size_t size = range->end - range->start;
+        if (kheap_pages_add(&pages, (void *)range->start, size) == KHEAP_OVERLAP)
             panic("the device tree lists the memory at 0x%lx twice", range->start);
+    }
     total = pages.free;
 }
 

@@ -40,17 +40,24 @@ static size_t digit_value(char c)
     return c >= 'a' && c <= 'f' ? (size_t)(c - 'a' + 10) : 16;
 }
 
+/* Returns false if `c` is no digit in this base, or if the number overflows. */
+static bool append_digit(size_t *number, size_t base, char c)
+{
+    return digit_value(c) < base && !__builtin_mul_overflow(*number, base, number) &&
+           !__builtin_add_overflow(*number, digit_value(c), number);
+}
+
 size_t option_number(const char *name, size_t fallback, size_t lowest, size_t highest)
 {
     const char *text = value_of(name);
     if (!text)
         return fallback;
     size_t base = text_after(text, "0x") ? 16 : 10, number = 0;
-    text += base == 16 ? 2 : 0;
+    if (base == 16)
+        text += 2;
     bool valid = !ends_word(*text);
     for (; valid && !ends_word(*text); text++)
-        valid = digit_value(*text) < base && !__builtin_mul_overflow(number, base, &number) &&
-                !__builtin_add_overflow(number, digit_value(*text), &number);
+        valid = append_digit(&number, base, *text);
     if (!valid || number < lowest || number > highest)
         panic("in \"%s\", %s must be a number from %zu to %zu", arguments, name, lowest, highest);
     return number;

@@ -271,9 +271,12 @@ static void check_contents(const struct ledger_effect *effect)
     bool keeps_head = effect->made && effect->size >= BYTES_WATCHED + 8;
     for (const struct entry *block = accepted.entries; block < accepted.entries + accepted.count;
          block++) {
+        if (!block->live)
+            continue;
         bool has_ended = block->start == effect->ended;
-        if (block->live && (((!has_ended || keeps_head) && block->head != head_of(block)) ||
-                            (!has_ended && block->tail != tail_of(block))))
+        bool head_changed = (!has_ended || keeps_head) && block->head != head_of(block);
+        bool tail_changed = !has_ended && block->tail != tail_of(block);
+        if (head_changed || tail_changed)
             fail("the live block at 0x%zx (%zu bytes) has been written to", block->start,
                  entry_size(block));
     }

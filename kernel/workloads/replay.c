@@ -99,7 +99,8 @@ static void admit(size_t slot, void *block, size_t size, struct slot old)
     struct subject subject = subject_of(slot);
     referee_check_place(&subject, replay.align);
 
-    size_t kept = old.size < size ? old.size : size, shared = block == old.block ? grains(kept) : 0;
+    size_t kept = old.size < size ? old.size : size;
+    size_t shared = block == old.block ? grains(kept) : 0;
     if (old.block)
         flip_shadow(old.block, shared, grains(old.size));
     if (flip_shadow(block, shared, grains(size)))
@@ -213,7 +214,8 @@ static void *grow_from_reserve(void *context, size_t needed, size_t *granted)
     if (gap + needed > (size_t)(replay.end - replay.top))
         return NULL;
     replay.skipped += gap;
-    replay.top += gap + (*granted = needed);
+    replay.top += gap + needed;
+    *granted = needed;
     return replay.top - needed;
 }
 

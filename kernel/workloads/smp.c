@@ -105,13 +105,15 @@ static void pass_messages(struct worker *worker)
     struct queue *outbox = &workers[(size_t)(worker - workers + 1) % cpu_count].inbox;
     for (size_t sent = 0, received = 0; sent < MESSAGES_PASSED || received < MESSAGES_PASSED;) {
         bool can_send = sent < MESSAGES_PASSED && queue_has_room(outbox);
-        if (can_send)
+        if (can_send) {
             queue_send(outbox, make_message(&worker->task, 2048));
+            sent++;
+        }
         struct message *message = queue_receive(&worker->inbox);
         free_message(&worker->task, message);
-        sent += can_send;
-        received += message != NULL;
-        if (!can_send && !message)
+        if (message)
+            received++;
+        else if (!can_send)
             harts_relax(NULL);
     }
 }
@@ -121,7 +123,8 @@ static void pass_messages(struct worker *worker)
 static void on_tick(void)
 {
     struct worker *worker = &workers[kheap_port_cpu()];
-    worker->interrupted_calls += worker->in_heap;
+    if (worker->in_heap)
+        worker->interrupted_calls++;
     free_message(&worker->handler, queue_receive(&worker->inbox));
     churn_once(&worker->handler, 2048);
 }

@@ -59,13 +59,23 @@ static uint64_t checksum_with(uint64_t sum, const struct vector *item)
     return sum * 31 + (uintptr_t)item->data + (item->length << 32) + (item->capacity << 16);
 }
 
+/* Returns the number of the nth item that each round keeps, counting from 0. */
+static size_t nth_kept(const struct stress *stress, size_t nth)
+{
+    for (size_t item = 0;; item++) {
+        if (!is_kept(stress, item))
+            continue;
+        if (nth == 0)
+            return item;
+        nth--;
+    }
+}
+
 /* The item at `index` in the pool. */
 static struct subject kept_item(const struct stress *stress, size_t index)
 {
     const struct vector *kept = (const struct vector *)stress->pool.data + index;
-    size_t item = 0;
-    for (size_t before = index % stress->kept_per_round; !is_kept(stress, item) || before--;)
-        item++;
+    size_t item = nth_kept(stress, index % stress->kept_per_round);
     return (struct subject){
         "round", index / stress->kept_per_round, "kept item", item, kept->data, kept->length};
 }
@@ -230,8 +240,12 @@ static size_t ideal_rounds(const struct stress *stress, size_t memory)
         outer = vector_capacity_for(outer, length, VECTOR);
     for (size_t round = 0;; round++) {
         size_t freed = 0;
-        for (size_t item = 0; item < ITEMS; item++)
-            *(is_kept(stress, item) ? &kept : &freed) += item_size(round, item);
+        for (size_t item = 0; item < ITEMS; item++) {
+            if (is_kept(stress, item))
+                kept += item_size(round, item);
+            else
+                freed += item_size(round, item);
+        }
         size_t grown = vector_capacity_for(pool, (round + 1) * stress->kept_per_round, VECTOR);
         if (kept + freed + (outer + pool) * VECTOR.size > memory ||
             (grown != pool && kept + (outer + pool + grown) * VECTOR.size > memory))
@@ -244,7 +258,8 @@ static struct holdings holdings_of(const struct stress *stress, size_t kept_byte
 {
     struct holdings holdings = {stress->pool.length, kept_bytes, 0};
     for (const struct subject *block = stress->live; block < stress->live + BLOCKS; block++) {
-        holdings.blocks += block->size != 0;
+        if (block->size)
+            holdings.blocks++;
         holdings.other_bytes += block->size;
     }
     return holdings;

@@ -17,9 +17,10 @@ struct census {
 static void count(void *context, void *start, size_t size, bool live)
 {
     struct census *census = context;
-    census->blocks += live;
-    if (live)
+    if (live) {
+        census->blocks++;
         return;
+    }
     census->free += size;
     if (size > census->longest_hole)
         census->longest_hole = size;
@@ -50,8 +51,7 @@ void account_for_memory(kheap_t *heap, struct holdings holdings)
           memory_largest());
     if (!adds_up)
         print("The walk is incomplete, or the heap is wrong: it met %zu of %zu live blocks and %zu "
-              "free "
-              "bytes, and backend_largest offers %zu.\n",
+              "free bytes, and backend_largest offers %zu.\n",
               census.blocks, holdings.blocks, census.free, largest);
     heap_explain_failure();
     if (adds_up && census.fitting_hole)

@@ -60,7 +60,8 @@ static void *grow(void *context, size_t needed, size_t *granted)
             run.feed == ADJOINING ? run.next_page : below(run.arena_size / PAGE) / count * count;
         memory = take_pages(first, count) ? run.arena + first * PAGE : NULL;
     }
-    run.budget -= *granted = memory ? count * PAGE : 0;
+    *granted = memory ? count * PAGE : 0;
+    run.budget -= *granted;
     run.next_page += *granted / PAGE;
     run.in_hook += instructions_retired() - before;
     return memory;
@@ -81,11 +82,12 @@ static void open_heap(size_t size, enum feed feed, size_t budget)
     if (run.heap && !kheap_check(run.heap))
         panic("kheap_check finds the heap damaged");
     __builtin_memset(run.page_is_granted, 0, sizeof run.page_is_granted);
-    take_pages(0, run.next_page = size / PAGE);
+    run.next_page = size / PAGE;
+    take_pages(0, run.next_page);
     run.feed = feed;
     run.budget = budget;
     run.count = 0;
-    kheap_config_t config = {.grow = feed ? grow : NULL,
+    kheap_config_t config = {.grow = feed == FIXED ? NULL : grow,
                              .release = release,
                              .on_fault = heap_report_fault,
                              .release_pages = run.release_pages,
@@ -160,7 +162,8 @@ static void surge(size_t live, size_t most)
     for (size_t refusals = 0; run.count < live && run.count < run.blocks_max && refusals < 40;) {
         if (!below(500))
             become_cpu(below(3));
-        refusals += !alloc_random_block(most);
+        if (!alloc_random_block(most))
+            refusals++;
     }
     for (size_t turn = 0; turn < 3000 && run.count; turn++) {
         if (!below(50))
