@@ -1,7 +1,12 @@
-/* OpenSBI enters the kernel at 0x80200000. Every page outside kernel_start .. kernel_end may go to
- * the heap, so nothing is padded beyond need. */
+/* The kernel's layout in memory. OpenSBI enters it at 0x80200000. The heap may have any page that
+ * is not between kernel_start and kernel_end, so nothing is padded more than it must be.
+ *
+ *   0x80200000
+ *   | .text | .rodata | .data | .bss |   | .boot |
+ *   ^ kernel_start                   ^ kernel_end */
 OUTPUT_ARCH(riscv)
 ENTRY(_start)
+/* entry.S jumps to this function, which it knows only as boot_function. */
 boot_function = kernel_main;
 
 PHDRS {
@@ -30,8 +35,10 @@ SECTIONS {
 
     kernel_end = .;
 
-    /* The reader of the device tree has done its work before any page is handed out. It has
-     * pages of its own, as QEMU is slow to write to a page from which it has run code. */
+    /* The .boot section holds fdt.c and machine.c, which read the device tree. They finish before
+     * any page is handed out, so they lie past kernel_end and the heap may reuse their memory. The
+     * section starts on a page of its own, because QEMU is slow to write to a page from which it
+     * has run code. */
     .boot ALIGN(4096) : { *(.text .text.* .rodata .rodata.* .srodata .srodata.*) } :boot
 
     /DISCARD/ : { *(.eh_frame .note .note.*) }

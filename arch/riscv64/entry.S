@@ -1,5 +1,7 @@
-/* Where harts enter the kernel. `tp` holds the CPU number, and a frame pointer of 0 ends every
- * call stack. */
+/* Where harts enter the kernel. The first hart clears the bss and calls the kernel's main function
+ * on the boot stack. Any other hart comes to hart_entry when launch.c starts it.
+ *
+ * On every hart `tp` holds the CPU number, and a frame pointer of 0 ends the call stack. */
 
 #ifndef BOOT_STACK_SIZE
 #define BOOT_STACK_SIZE 16384
@@ -8,8 +10,9 @@
     .section .text.entry, "ax"
     .globl _start
 _start:                         /* a0: hart id, a1: device tree */
-    /* The first hart boots. Another comes here too if it wakes while the firmware is half way
-     * through starting it: some OpenSBI releases store the address after the go-ahead. */
+    /* Only the first hart to arrive boots. A hart that launch.c is starting may arrive here too,
+     * instead of at hart_entry: some OpenSBI releases let it run before they have stored its start
+     * address. */
     lla t0, booted
     li t1, 1
     amoswap.w t1, t1, (t0)
@@ -28,6 +31,7 @@ _start:                         /* a0: hart id, a1: device tree */
     .type _start, @function
     .size _start, . - _start
 
+/* Clears the frame pointer, installs the trap handler, and masks every interrupt. */
 prepare_hart:
     li s0, 0
     lla t0, trap_entry
@@ -35,20 +39,22 @@ prepare_hart:
     csrw sie, zero
     ret
 
-    /* For the same reason a1 may be stale, so the hart finds its launch by its id. */
+    /* Some OpenSBI releases also let a hart run before they have stored its argument, so a1 cannot
+     * be trusted. Instead the hart waits until pending_launch points to a struct hart_launch with
+     * its id. */
     .globl hart_entry
 hart_entry:                     /* a0: hart id */
     lla t0, pending_launch
 1:  ld a1, (t0)
     beqz a1, 1b
     fence r, rw                 /* pairs with the release in hart_start */
-    ld t1, 16(a1)
+    ld t1, 16(a1)               /* launch->hart */
     bne t1, a0, 1b
     sd zero, (t0)
     mv sp, a1
-    ld tp, 0(a1)
+    ld tp, 0(a1)                /* launch->cpu */
     call prepare_hart
-    ld t0, 8(a1)
+    ld t0, 8(a1)                /* launch->run */
     jalr t0
     tail hart_stop
 

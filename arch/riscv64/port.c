@@ -1,5 +1,6 @@
-/* The linked port, for supervisor mode with the CPU number in `tp`. The kernel uses it with
- * KERNEL_PORT=linked, and otherwise alloc/ports/kheap_port_riscv_s.h. */
+/* The heap's port as three functions to link with, for supervisor mode with the CPU number in `tp`.
+ * The kernel uses this file with KERNEL_PORT=linked, and by default the inline port in
+ * alloc/ports/kheap_port_riscv_s.h. */
 #include <kheap.h>
 
 unsigned kheap_port_cpu(void)
@@ -9,7 +10,7 @@ unsigned kheap_port_cpu(void)
     return cpu;
 }
 
-/* The state is sstatus.SIE, bit 1. */
+/* The state that is saved and restored is bit 1 of sstatus, SIE, which enables interrupts. */
 uintptr_t kheap_port_irq_save(void)
 {
     uintptr_t status;

@@ -1,4 +1,5 @@
-/* The inline port, counting the instructions from each outermost save to its restore. It is for one
+/* A port that measures how long interrupts stay off, for KERNEL_PORT=timed. It wraps the inline
+ * port, and counts the instructions from each outermost save to its restore. It works only on one
  * hart, under QEMU's -icount. */
 #ifndef TIMED_PORT_H
 #define TIMED_PORT_H
@@ -11,7 +12,9 @@
 #undef kheap_port_irq_save
 #undef kheap_port_irq_restore
 
-/* Weak, so that every file may define it. */
+/* `depth` counts the saves that have not been restored, `since` is the instruction count at the
+ * outermost of them, and `longest` is the result. The variable is weak, so that every file that
+ * includes this header shares one copy. */
 __attribute__((weak)) struct port_times {
     uint64_t depth, since, longest;
 } port_times;

@@ -13,8 +13,7 @@ static inline uint64_t time_now(void)
 }
 
 /* Turns this hart's interrupts on, and calls `handler` periodically from the timer interrupt. Each
- * period starts when the handler returns, so a slow handler cannot starve the code it interrupts.
- */
+ * period starts when the handler returns. */
 void timer_start(uint64_t period, void (*handler)(void));
 
 /* Stops this hart's timer, and leaves its interrupts off. */
