@@ -1,3 +1,5 @@
+/* Keeps a description of the back end's latest call, and starts each failure message with it. A
+ * timer that ticks once a second notices a call that does not return. */
 #include "blame.h"
 
 #include "arch.h"
@@ -7,13 +9,16 @@
 #define SECONDS_TO_HANG 5
 #define SECONDS_TO_HEARTBEAT 10
 
+/* `latest` describes the latest call of the back end, and the workload's step in which it was
+ * made. */
 static struct {
     const char *step_name, *format;
     size_t step, arguments[2];
     enum stage stage;
 } latest;
 
-/* These are shared with the timer's handler. */
+/* The timer's handler shares these variables. `running` names the back end's function that is
+ * running now, or is NULL. */
 static const char *volatile running;
 static volatile size_t seconds_running, seconds_since_heartbeat;
 

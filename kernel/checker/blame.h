@@ -1,4 +1,5 @@
-/* Remembers the latest call of the back end, so that whatever goes wrong can be put down to it. */
+/* Remembers the latest call of the back end, so that a failure, a trap or a hang can be blamed on
+ * it. */
 #ifndef BLAME_H
 #define BLAME_H
 
@@ -6,7 +7,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* What has happened since that call began. */
+/* A stage says how much has happened since the back end's latest call began. */
 enum stage {
     IN_CALL,
     AFTER_CALL,
@@ -14,17 +15,18 @@ enum stage {
     AFTER_WORKLOAD,  /* the workload has gone on, and may have written to its blocks */
 };
 
-/* Starts a timer, which notices a hang and shows that a slow run is alive. */
+/* Starts a timer, which detects a hang and lets a slow run print its progress now and then. */
 void blame_start(uint64_t ticks_a_second);
 
-/* `format` spells the call, with a conversion for each of the arguments. */
+/* Notes that a call of the back end is about to start. `format` and the two arguments describe the
+ * call, as they would for print. */
 void blame_call(const char *format, size_t first, size_t second);
 void blame_stage(enum stage stage);
 
-/* Which of the back end's functions is about to run, or NULL once it has returned. */
+/* Names the back end's function that is about to run. Pass NULL once it has returned. */
 void blame_running(const char *function);
 
-/* Prints one line: the step, the call, and what is wrong. */
+/* Prints one line: the workload's step, the latest call, and then the message in `format`. */
 void blame_print_list(const char *format, va_list arguments);
 
 #endif

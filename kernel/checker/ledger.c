@@ -1,6 +1,7 @@
-/* The ledger holds the latest walk that was found sound. Its live blocks are exactly those that the
- * back end has handed out and not taken back, so the next walk may differ from it only by what the
- * call in between claims to have done. */
+/* The ledger judges each call of the back end by comparing two walks of the heap. `accepted` is the
+ * latest walk that passed every check, and its live blocks are exactly those that the back end has
+ * handed out and not taken back. `walked` is the next walk, which may differ from it only by what
+ * the call in between claims to have done. If it passes, it becomes the accepted walk. */
 #include "ledger.h"
 
 #include <kheap.h>
@@ -12,29 +13,31 @@
 #include "options.h"
 #include "table.h"
 
-/* Headers, links and fences are written near the ends of blocks. Reading all of every block around
- * every call would take hours, so the middle is left to the workload's referee. */
+/* The checker watches only this many bytes at each end of a live block, which is where a back end's
+ * headers, links and fences would land. Reading every block in full around every call would take
+ * hours, so the middle is left to the workload's referee. */
 #define BYTES_WATCHED ((size_t)32)
 
-/* A call that makes a block or takes in memory may leave some bytes outside every block and hole: a
- * page of padding or tables, and a header for each block or hole that is new. */
+/* A call that allocates a block or takes in new memory may use up some bytes that then belong to no
+ * block, live or free: a page of padding or tables, and a header for each new block. */
 #define PADDING_MAX ((size_t)KHEAP_PAGE_SIZE)
 #define HEADER_MAX ((size_t)64)
 
-/* The alignment for which backend_largest answers. */
+/* backend_largest answers for requests of this alignment. */
 #define LARGEST_ALIGN 16
 
 typedef uint64_t __attribute__((may_alias)) word_t;
 
 static const struct ledger_questions *ask;
 static struct table accepted, walked;
-static size_t capacity;
-static struct range region; /* the one that is being walked */
+static size_t capacity;     /* the entries that each table has room for */
+static struct range region; /* the region that is being walked */
 
-/* Both walks are complete, so a failure may print how they differ. */
+/* is_comparing is true while both walks are complete, so that a failure can print how they
+ * differ. */
 static bool is_comparing;
 
-/* A digest of the bytes just past the end of each region. */
+/* beyond_regions is a digest of the bytes just past the end of every region. */
 static uint64_t beyond_regions;
 
 void checker_start(const struct machine *machine, size_t blocks)
@@ -83,7 +86,7 @@ void ledger_see_block(uintptr_t start, size_t size, bool live)
         fail("the block at 0x%zx (%zu bytes) is not within its region, 0x%lx to 0x%lx", start, size,
              region.start, region.end);
     if (walked.count == capacity) {
-        check_walk_is_disjoint(); /* a walk that goes round in a circle ends here */
+        check_walk_is_disjoint(); /* reports a walk that has been going round in a circle */
         panic("CHECK=1 has room for %zu blocks: raise that with BOOTARGS=blocks=%zu", capacity,
               4 * capacity);
     }
@@ -97,6 +100,7 @@ static void check_regions(void)
         fail("memory between the regions has been overwritten");
 }
 
+/* Fills `walked` by walking the heap, and sorts it. Fails if the walk is damaged in itself. */
 static void walk(void)
 {
     check_regions();
@@ -130,7 +134,9 @@ static void check_made_block(const struct ledger_effect *effect)
         fail("the block at 0x%zx has only %zu bytes", effect->made, entry_size(made));
 }
 
-/* Each entry of `gone` is in the last sound walk, and perhaps not in this one. */
+/* `gone` is the part of the accepted walk that may be missing from the new one. Its live blocks
+ * must be unchanged, except the one that the call ended, and at most `bytes_to_spare` of its bytes
+ * may now be in no block. */
 static void check_gone(struct table gone, const struct ledger_effect *effect, size_t bytes_to_spare)
 {
     size_t lost = 0;
@@ -146,7 +152,9 @@ static void check_gone(struct table gone, const struct ledger_effect *effect, si
         fail("%zu bytes are in no block", lost);
 }
 
-/* Each entry of `fresh` is in this walk, and perhaps not in the last sound one. */
+/* `fresh` is the part of the new walk that may be missing from the accepted one. The only block
+ * that may have become live is the one that the call made, and none may cover its neighbour's
+ * header. */
 static void check_fresh(struct table fresh, const struct ledger_effect *effect)
 {
     for (const struct entry *now = fresh.entries; now < fresh.entries + fresh.count; now++) {
@@ -209,6 +217,7 @@ static void check_block_answers(const struct entry *block)
              entry_size(block));
 }
 
+/* Checks that the back end's other functions agree with the new walk. */
 static void check_answers(const struct ledger_effect *effect)
 {
     blame_running("backend_check");
@@ -232,7 +241,8 @@ static void check_answers(const struct ledger_effect *effect)
 
 /* ---- What a call must not write to ---- */
 
-/* Of the whole words from `start` on, up to `end` and at most BYTES_WATCHED. */
+/* Returns a digest of the aligned words between `start` and `end` that begin within BYTES_WATCHED
+ * of `start`. */
 static uint16_t digest_of(uintptr_t start, uintptr_t end)
 {
     uint64_t digest = 0;
@@ -265,7 +275,9 @@ static void digest_beyond_regions(void)
     ask->visit_region_ends(digest_beyond);
 }
 
-/* A block that is resized keeps its head, if it is still that long. */
+/* Checks that the call has not written to the ends of any live block, nor past the end of a region.
+ * The block that the call ended is exempt, except that a resized block must keep its first bytes if
+ * it is still large enough to hold them. */
 static void check_contents(const struct ledger_effect *effect)
 {
     bool keeps_head = effect->made && effect->size >= BYTES_WATCHED + 8;

@@ -1,5 +1,6 @@
-/* What wrapper.c tells the ledger. This header is compiled together with anybody's back end, so
- * each of its names starts with "ledger". */
+/* The interface through which wrapper.c reports each call of the back end to the ledger. This
+ * header is compiled together with a user's back end, so all its names start with "ledger" to avoid
+ * clashes. */
 #ifndef LEDGER_H
 #define LEDGER_H
 
@@ -7,7 +8,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* How to question the back end, and the library about its regions. */
+/* The ledger cannot call the back end directly, so wrapper.c gives it these functions. The first
+ * two ask the library about its regions, and the rest ask the back end. */
 struct ledger_questions {
     bool (*regions_are_intact)(void);
     void (*visit_region_ends)(void (*visit)(uintptr_t end));
@@ -18,12 +20,13 @@ struct ledger_questions {
     size_t (*largest)(void);
 };
 
-/* What a call claims to have done. A field that does not apply is 0. */
+/* An effect is what a call claims to have done. A field that does not apply is 0. */
 struct ledger_effect {
     uintptr_t ended; /* a block that is no longer live */
     uintptr_t made;  /* a block that is now live, perhaps the ended one with a new size */
 
-    /* The request. If it has a size and nothing was made, the call has returned NULL. */
+    /* These are the request's size and alignment. If there is a size but `made` is 0, the call
+     * returned NULL. */
     size_t size, align;
 
     uintptr_t from, to; /* memory that the back end has been given */
@@ -32,15 +35,18 @@ struct ledger_effect {
 /* Crashes the kernel if the heap has changed since the latest call. */
 void ledger_catch_up(void);
 
-/* Before a call. `format` spells it, with a %zu or a %zx for each of the arguments. */
+/* Call ledger_open just before a call of the back end. `format` describes that call for messages,
+ * with a %zu or a %zx for each argument. */
 void ledger_open(const struct ledger_questions *questions, const char *format, size_t first,
                  size_t second);
 
-/* After a call. Both crash the kernel if it has done harm. */
+/* Call one of these two just after the back end returns; the second is for a call that should have
+ * changed nothing. Both crash the kernel if the call has damaged the heap. */
 void ledger_close(struct ledger_effect effect);
 void ledger_close_unchanged(void);
 
-/* The `walk` question calls these for each region, and then for each block and hole in it. */
+/* The `walk` function reports each region through the first of these, and then each block in that
+ * region, live or free, through the second. */
 void ledger_see_region(uintptr_t start, uintptr_t end);
 void ledger_see_block(uintptr_t start, size_t size, bool live);
 

@@ -1,3 +1,4 @@
+/* A table is an array of entries. Once it is sorted by address, look-ups are binary searches. */
 #include "table.h"
 
 #include "console.h"
@@ -12,7 +13,7 @@ static bool is_sorted(struct table table)
     return true;
 }
 
-/* Shell sort. Most walks go by address already. */
+/* This is a Shell sort that stops once the table is in order, as most walks are from the start. */
 void table_sort(struct table table)
 {
     for (size_t stride = table.count; !is_sorted(table);) {
@@ -27,7 +28,7 @@ void table_sort(struct table table)
     }
 }
 
-/* The index of the first entry that starts at `address` or above. */
+/* Returns the index of the first entry that starts at `address` or above. */
 static size_t index_from(struct table table, uintptr_t address)
 {
     size_t low = 0, high = table.count;

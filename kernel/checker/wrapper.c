@@ -1,14 +1,17 @@
-/* With CHECK=1 the library takes this file for its back end. It includes the real one, which
- * CHECKED_BACKEND names, and then puts a wrapper in the place of each call that may change the
- * heap. The kernel gives no memory back, so backend_shrink and backend_split are never called. */
+/* With CHECK=1 the library is built with this file as its back end. The file includes the real back
+ * end, which CHECKED_BACKEND names. Then it redefines each call that may change the heap as a
+ * wrapper, which makes the real call between ledger_open and ledger_close.
+ *
+ * The kernel gives no memory back, so backend_shrink and backend_split need no wrappers. */
 #include CHECKED_BACKEND
 
 #include "ledger.h"
 
-/* Blocks that pass through hybrid's fast path or a cache would go unseen. */
+/* The fast path is turned off, because the checker would not see the blocks that pass through it or
+ * through a cache. */
 #undef BACKEND_FAST
 
-/* ---- Questions ---- */
+/* ---- The functions of struct ledger_questions ---- */
 
 static struct backend *checked_backend;
 static struct walk checked_walk;
@@ -66,8 +69,8 @@ static size_t checked_largest(void)
     return backend_largest(checked_backend);
 }
 
-/* A call that brings new memory starts here. The regions have changed already, so they cannot be
- * walked until it has returned. */
+/* Starts a call that brings new memory. Unlike checked_open it does not walk the heap first: the
+ * regions have grown already, and the back end cannot walk them until the call has returned. */
 static void checked_open_growth(struct backend *backend, const char *format, size_t first,
                                 size_t second)
 {
@@ -123,8 +126,8 @@ static void checked_free(struct backend *backend, void *block)
 
 /* ---- The optional calls ---- */
 
-/* Closes a resize or a slide of `block`, which is now at `start`. That is NULL if it was refused.
- */
+/* Ends a resize or a slide of `block`. `start` is the block's new address, or NULL if the back end
+ * refused. */
 HELPER void checked_close_resize(void *block, void *start, size_t size, size_t align)
 {
     if (start)
