@@ -1,5 +1,6 @@
-/* Counts the instructions of the calls that kheap.h gives a bound for, in heaps arranged against
- * it. Each line ends with its figure. */
+/* Measures the calls that docs/time-bounds.md gives a bound for, in heaps that are arranged to make
+ * them slow. Each line of output ends with a count of instructions. This file has the cases that
+ * are set up on purpose, and common/hostile.c searches at random. */
 #include <kheap_pages.h>
 
 #include "common/costs.h"
@@ -46,6 +47,8 @@ static void open_heap(size_t size)
     heap = kheap_create(arena, size, NULL);
 }
 
+/* Measures a loop that allocates and frees five small blocks, once it has warmed up. The result is
+ * the worst mean among 100 random choices of the sizes. */
 static void loop_over_five_sizes(void)
 {
     uint64_t worst_mean = 0;
@@ -67,6 +70,8 @@ static void loop_over_five_sizes(void)
     print("A loop over five small sizes, mean: %lu.%lu\n", worst_mean / 10, worst_mean % 10);
 }
 
+/* The main loop sets handler_size to make the timer's handler allocate that many bytes, and the
+ * handler clears it. */
 static volatile size_t handler_size, ticks;
 
 static void ask_in_handler(void)
@@ -91,7 +96,8 @@ static void leave_survivors(size_t most, size_t period)
     }
 }
 
-/* The main loop is in the heap when the handler asks for a block that it has no room for. */
+/* Measures an allocation that finds no room in a fragmented heap, and so tries to take idle memory
+ * back. A timer handler makes the request while the main loop is busy calling the heap. */
 static void fail_in_handler(uint64_t period)
 {
     start_counting();
@@ -112,6 +118,7 @@ static void fail_in_handler(uint64_t period)
     print("An allocation that takes memory back, worst: %lu\n", costs.worst);
 }
 
+/* Measures a free when the heap has to find the block's region among hundreds. */
 static void free_among_regions(size_t size)
 {
     open_heap(256 << 10);
@@ -130,6 +137,7 @@ static void free_among_regions(size_t size)
           costs_mean(&costs) / 10);
 }
 
+/* Measures the page allocator when its free memory is in thousands of separate runs of pages. */
 static void pages_among_runs(void)
 {
     kheap_pages_t pages = {0};

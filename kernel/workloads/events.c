@@ -1,6 +1,6 @@
-/* Every hart allocates, reallocates and frees, while draining the ring of the next. The events, the
- * heap's totals and the harts' own counts must all agree: first with every block recorded, then
- * with a sample. */
+/* Tests the heap's events. Every hart allocates, reallocates and frees, while it drains the event
+ * ring of the next hart. The events, the heap's totals and the harts' own counts must all agree.
+ * The test runs first with every block recorded, and then with only a sample of them. */
 #include <kheap_events.h>
 
 #include "console.h"
@@ -18,7 +18,8 @@
 #define SAMPLE_PERIOD 8
 #define KINDS (KHEAP_EVENT_SUSPICIOUS + 1)
 
-/* The checksum adds each address as it appears and takes it away as it goes. */
+/* A count tallies events by kind. Its checksum adds each block's address when the block appears and
+ * subtracts it when the block goes, so it comes to 0 if every block's events are complete. */
 struct count {
     size_t of_kind[KINDS];
     uintptr_t checksum;
@@ -27,7 +28,7 @@ struct count {
 struct worker {
     uint64_t random;
     struct message *held[SLOTS];
-    struct count made, drained;
+    struct count made, drained; /* this hart's own calls, and the events that it has drained */
 };
 
 static kheap_t *heap;
@@ -72,8 +73,8 @@ static void act(struct worker *worker)
     count_event(&worker->made, old ? KHEAP_EVENT_REALLOC : KHEAP_EVENT_ALLOC, old, *slot);
 }
 
-/* Between two meetings a hart writes at most half a ring, and its ring is drained at least once,
- * so nothing is dropped. */
+/* No event can be dropped here: between two meetings a hart writes at most half a ring, and its
+ * ring is drained at least once. */
 static void churn(size_t cpu)
 {
     struct worker *worker = &workers[cpu];
@@ -96,7 +97,9 @@ static void expect_equal(size_t got, size_t wanted, const char *what)
         panic("%s: %zu, not %zu", what, got, wanted);
 }
 
-/* The harts' own counts and the totals run on; the drained counts start again. */
+/* Checks the drained events and the heap's totals against the harts' own counts, where one block in
+ * `period` was recorded. It resets the drained counts, but the others carry on into the next
+ * pass. */
 static void compare(size_t period)
 {
     struct count made = {0}, drained = {0};
@@ -130,7 +133,7 @@ static void work(size_t cpu)
     churn(cpu);
     if (cpu == 0)
         compare(1);
-    if (RECORDER) /* a report wants every event */
+    if (RECORDER) /* a report needs every event, so there is no sampled pass */
         return;
     if (cpu == 0)
         kheap_events_sample(heap, SAMPLE_PERIOD);

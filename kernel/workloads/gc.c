@@ -1,6 +1,7 @@
-/* Keeps a forest of steady size in a collected arena, replacing one tree at each step. Every tree
- * is full of cycles, as each node points to its parent, and its top holds a weak reference to
- * another tree. Ends by collecting a very long list on the boot stack. */
+/* Tests the garbage collector. It keeps a forest of steady size in a collected arena, replacing one
+ * tree at each step. Every tree is full of cycles, because each node points to its parent, and its
+ * top node holds a weak reference to another tree, its friend. The workload ends by collecting a
+ * very long list, which would overflow the boot stack if marking were recursive. */
 #include <kheap_gc.h>
 
 #include "console.h"
@@ -15,28 +16,28 @@
 #define FAN_OUT 64
 #define MOST_OBJECTS ((size_t)100000)
 
-/* The peak takes several cycles to level off. */
+/* Each run lasts this many collection cycles, because the peak takes several to level off. */
 #define CYCLES 6
 
-/* Most objects die young: all but one step in this many stay in as small a part of the forest. */
+/* Most objects die young: 31 steps in 32 replace a tree in the first 1/32 of the forest. */
 #define YOUNG_RATIO 32
 #define LIST_NODES ((size_t)1000000)
 
-/* More than any back end spends on a node. */
+/* No back end spends this many bytes on a node, so it gives a safe estimate of how many fit. */
 #define NODE_ROOM ((size_t)128)
 
 struct node {
     struct node *parent, *child[2];
     kheap_gc_weak_t friend;
-    uint32_t serial, friend_serial; /* a tree's nodes count up from its top */
-    bool planted;                   /* at the top: the forest holds this tree */
+    uint32_t serial, friend_serial; /* a tree's serial numbers count up from its top node */
+    bool planted;                   /* set in a top node while the forest holds its tree */
 };
 
 struct link {
     struct link *next;
 };
 
-/* Two levels of these hold the trees, so that no one object takes long to trace. */
+/* Two levels of tables hold the trees, so that no single object takes long to trace. */
 struct table {
     void *entry[FAN_OUT];
 };
@@ -93,6 +94,7 @@ static void *make(const kheap_gc_type_t *type, size_t size)
     void *object = forest.gc ? kheap_gc_alloc(forest.gc, type, size) : NULL;
     if (!object)
         panic("out of memory, for a %s; raise MEM", type->name);
+    /* The collector puts a header of four words before each object. */
     allocated_bytes += size + 4 * sizeof(void *);
     recorder_poll();
     return object;
@@ -121,7 +123,8 @@ static void put_tree(size_t tree, struct node *top)
     kheap_gc_barrier(forest.gc, table_of(tree));
 }
 
-/* New objects are not black, so storing in them needs no barrier. */
+/* Builds a new tree at index `tree` of the forest. The collector has not yet traced a new object
+ * (it is not black), so storing a reference in one needs no barrier. */
 static void plant(size_t tree, struct node *friend)
 {
     struct node *nodes[TREE_NODES];
@@ -149,7 +152,9 @@ static void verify_nodes(const struct node *node, const struct node *parent, uin
     verify_nodes(node->child[1], node, top, 2 * i + 2);
 }
 
-/* After a full collection a friend must also be one that is still planted. */
+/* Checks that a tree has all its nodes, and that its weak reference is empty or leads to its
+ * friend. If a full collection has just run (`collected`), the friend must also still be in the
+ * forest. */
 static void verify_tree(size_t tree, bool collected)
 {
     const struct node *top = top_of(tree), *friend = kheap_gc_upgrade(forest.gc, top->friend);
@@ -158,7 +163,8 @@ static void verify_tree(size_t tree, bool collected)
         panic("the weak reference of tree %u leads to a dead tree", top->serial);
 }
 
-/* Fells one tree, moves another into its place, and plants a new one in that of the second. */
+/* Drops one tree from the forest, moves a second into its place, and plants a new tree where the
+ * second was. Moving a tree while the collector is marking tests the write barrier. */
 static void churn(size_t young_ratio)
 {
     size_t trees =
@@ -237,7 +243,7 @@ static void run_list(kheap_t *heap, size_t length)
 void workload_run(const struct machine *machine, size_t boot_hart)
 {
     (void)machine, (void)boot_hart;
-    /* A small machine gets the smaller runs, and a report only what it can draw. */
+    /* Run with fewer objects if memory is small, or if a report has to draw them all. */
     size_t room = RECORDER ? 1000 : memory_free() / NODE_ROOM, most = MOST_OBJECTS;
     while (most > 100 && 6 * most > room)
         most /= 10;

@@ -1,5 +1,6 @@
-/* A server with a planted leak. Everything is allocated through the vector code, so only a deeper
- * frame tells the sites apart. `make run` puts names to the addresses that this prints. */
+/* A pretend server with a deliberate leak, which the heap's sites and its scan must both find.
+ * Every block is allocated through vector.c, so only the deeper frames of a call stack tell the
+ * sites apart. `make run` turns the addresses in the output into function names. */
 #include <kheap_log.h>
 #include <kheap_scan.h>
 
@@ -31,7 +32,7 @@ static struct vector make_buffer(size_t size)
     return buffer;
 }
 
-/* Healthy: holds more than the leak does, but does not grow. */
+/* The cache is no leak: it holds more memory than the leak does, but it does not grow. */
 static void update_cache(void)
 {
     struct vector *entry = &cache[random_below(&random, CACHE_ENTRIES)];
@@ -39,7 +40,7 @@ static void update_cache(void)
     *entry = make_buffer(1000 + random_below(&random, 200));
 }
 
-/* The leak: the early return forgets the reply. */
+/* Here is the leak: the early return does not free the reply. */
 static void send_reply(bool request_is_bad)
 {
     struct vector reply = make_buffer(REPLY_SIZE);
@@ -69,8 +70,9 @@ static void print_growth(kheap_site_count_t grown)
     print("\n");
 }
 
-/* Returns how many blocks are unreachable. The boot stack lies in the bss, and only the part of it
- * that is in use counts. */
+/* Scans for leaks, dumps the heap, and returns how many blocks are unreachable. The roots are the
+ * whole kernel, except the part of the boot stack that is not in use. A root that starts at NULL
+ * means the part that is. */
 static size_t scan_and_dump(void)
 {
     const kheap_root_t roots[] = {
@@ -85,7 +87,8 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     (void)machine, (void)boot_hart;
     heap = heap_start(HEAP_START_SIZE, (kheap_config_t){.site_capacity = SITES});
 
-    /* One call site for both passes, so that their stacks are the same. */
+    /* Both passes must call serve_requests from the same place, so that their call stacks match.
+     * `pass` is volatile to keep the compiler from unrolling the loop. */
     kheap_site_count_t snapshot[2][SITES];
     size_t count[2], lost = scan_and_dump();
     for (volatile size_t pass = 0; pass < 2; pass++) {
@@ -101,7 +104,8 @@ void workload_run(const struct machine *machine, size_t boot_hart)
     size_t leaked = REQUESTS / BAD_REQUEST_PERIOD;
     if (!grown || snapshot[1][0].blocks != leaked || snapshot[1][0].bytes != leaked * REPLY_SIZE)
         panic("the planted leak of %zu blocks is not on top", leaked);
-    /* A stale pointer on the stack may hide the latest. */
+    /* A stale pointer on the stack may hide the latest leaked block, so the scan may be one
+     * short. */
     if (lost + 1 < 2 * leaked || kheap_scan_site(heap, snapshot[1][0].site).blocks != lost)
         panic("the scan finds %zu blocks unreachable, not the %zu of the leak", lost, 2 * leaked);
     print("Unreachable: %zu blocks, all from the site on top\n", lost);

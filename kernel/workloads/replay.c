@@ -1,5 +1,8 @@
-/* Replays a trace under the referee, and counts the instructions of each call. The trace comes as
- * the initrd. */
+/* Replays a trace of heap calls, and counts the instructions of each. The trace comes as the
+ * initrd, in the form of common/packed_trace.h.
+ *
+ * Every block is checked too. It is filled with a byte that must still be there when it is freed,
+ * and it is marked in the shadow, a bitmap of all RAM, so that an overlap shows at once. */
 #include <kheap_events.h>
 #include <kheap_scopes.h>
 
@@ -14,18 +17,22 @@
 #include "common/referee.h"
 #include "workload.h"
 
-/* The boot argument `align` can lower the alignment demanded to this, for a peer in benchmarks. */
+/* Each bit of the shadow covers this many bytes. The boot argument align=8 lowers the alignment
+ * that blocks must have to this size, for the other allocators in the benchmarks. */
 #define GRAIN 8
 
+/* A slot holds one of the trace's blocks. */
 struct slot {
     uint8_t *block;
-    size_t size, step; /* the op that made it, from 1 */
+    size_t size, step; /* `step` is the number of the op that made the block, from 1 */
 };
 
-/* So that the runner does not take a long replay for a hang. */
+/* The replay prints its progress after this many instructions, so that scripts/qemu.sh does not
+ * take it for a hang. */
 #define HEARTBEAT_INSTRUCTIONS ((uint64_t)1 << 29)
 
-/* CHECK=1 needs room for each block, a free stretch beside it, and those of a slab or a region. */
+/* The tables of CHECK=1 need an entry for each block and one for a hole beside it. These extra
+ * entries are for the free blocks of slabs and regions. */
 #define CHECKED_EXTRA_BLOCKS 16384
 
 static struct {
@@ -34,11 +41,11 @@ static struct {
     uint64_t *shadow; /* a bit for each grain of RAM, set where a block is live */
     uintptr_t ram_start;
     size_t align, step, live, peak;
-    bool natural, scatters;
-    size_t grants, skipped;
-    char *reserve, *top, *end; /* of the memory behind `reserve` */
+    bool natural, scatters;    /* the boot arguments natural=1 and scatter=1 */
+    size_t grants, skipped;    /* the reserve's grants, and the bytes left between them */
+    char *reserve, *top, *end; /* the reserve's start, its first unused byte, and its end */
     struct costs costs;
-    uint64_t worst_without_copy;
+    uint64_t worst_without_copy; /* the worst cost of any op but a realloc */
 } replay;
 
 static struct subject subject_of(size_t slot)
@@ -52,13 +59,15 @@ static uint8_t fill_of(size_t slot)
     return (uint8_t)(slot * 151 + 7);
 }
 
-/* The bits that a block of `size` bytes takes. Even an empty one must be distinct. */
+/* Returns how many bits of the shadow a block takes. An empty block takes one, because it too must
+ * have an address of its own. */
 static size_t grains(size_t size)
 {
     return size ? (size + GRAIN - 1) / GRAIN : 1;
 }
 
-/* Flips the block's bits from `from` up to `to`. Returns whether any of them was set. */
+/* Flips the block's bits in the shadow, from grain `from` up to grain `to`. Returns true if any of
+ * them was set before. */
 static bool flip_shadow(const void *block, size_t from, size_t to)
 {
     size_t first = ((uintptr_t)block - replay.ram_start) / GRAIN;
@@ -72,7 +81,8 @@ static bool flip_shadow(const void *block, size_t from, size_t to)
     return were_set;
 }
 
-/* The shadow says only that the slot's block overlaps another, so this seeks that one. */
+/* The shadow shows only that the slot's block overlaps some other block. This function searches the
+ * slots for that block, and reports both. */
 static _Noreturn void reject_overlap(size_t slot)
 {
     struct subject block = subject_of(slot), other;
@@ -88,8 +98,9 @@ static _Noreturn void reject_overlap(size_t slot)
     referee_reject_pair(&block, &other, "overlaps a live block", 0);
 }
 
-/* Checks and fills a slot's new block. Its first `kept` bytes must have come along, and if it has
- * not moved they are left for later, which keeps a long row of reallocs linear. */
+/* Checks and fills a slot's new block, which replaces `old`. After a realloc that moved the block,
+ * the old contents must have been copied. If the block has not moved they are left to be checked
+ * later, so that a long series of reallocs does not take quadratic time. */
 static void admit(size_t slot, void *block, size_t size, struct slot old)
 {
     if (!block)
@@ -121,7 +132,8 @@ static void check_slot(size_t slot, size_t from)
         referee_check_bytes(&subject, from, subject.size, fill_of(slot));
 }
 
-/* Apart and with their arguments in place, so that little but the call is counted. */
+/* The four timed calls are not inlined, so their arguments are already in the right registers, and
+ * little but the heap's own instructions is counted. */
 __attribute__((noinline)) static void *timed_alloc(kheap_t *heap, size_t size)
 {
     void *block;
@@ -173,8 +185,8 @@ static void run_op(enum op_kind kind, size_t slot, size_t size)
         replay.worst_without_copy = spent;
 }
 
-/* For measuring the observers at work: `scopes` nested scopes are entered, one block in `sample` is
- * recorded, and the ring never fills. */
+/* Sets the observers to work, so that benchmarks can measure their cost. The boot argument `scopes`
+ * gives the number of nested scopes to enter, and `sample` records one block in that many. */
 static void start_observers(void)
 {
 #if KHEAP_SCOPES
@@ -188,6 +200,7 @@ static void start_observers(void)
 #endif
 }
 
+/* The replay drains the event ring after every op, so the ring never fills. */
 static void drain_events(void)
 {
 #if KHEAP_EVENTS
@@ -219,9 +232,9 @@ static void *grow_from_reserve(void *context, size_t needed, size_t *granted)
     return replay.top - needed;
 }
 
-/* With the boot argument `reserve`, the heap grows through that many bytes by a hook that costs
- * next to nothing, so that the counts are the heap's own. With `scatter=1` no grant adjoins
- * another. */
+/* Creates the heap. With the boot argument `reserve`, the heap grows out of a reserve of that many
+ * bytes instead of the page allocator. That hook costs next to nothing, so the counts are the
+ * heap's own. With scatter=1 as well, no two grants are contiguous. */
 static kheap_t *start_heap(void)
 {
     size_t size = option_number("heap", HEAP_START_SIZE, 1, SIZE_MAX / 4);

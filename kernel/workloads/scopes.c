@@ -1,6 +1,8 @@
-/* Cooperating tasks, each in a scope that the scheduler swaps, with a monitor looking on. A reader
- * passes buffers to a writer, a guest exits while its buffers are still queued, and a hoarder runs
- * into its limit. No task tells the heap who it is. */
+/* Shows how scopes account for each task's memory. Four cooperative tasks each have a scope, which
+ * the scheduler enters before it runs the task, so no task has to tell the heap who it is.
+ *
+ * A reader passes buffers to a writer, a guest exits while its buffers are still queued, and a
+ * hoarder runs into its limit. Every few turns a monitor prints the scopes. */
 #include <kheap_scopes.h>
 
 #include "arch.h"
@@ -62,7 +64,8 @@ static void read_input(void)
         send_buffer();
 }
 
-/* Slower than the reader. It takes each buffer over for the turn that it works on it. */
+/* The writer is slower than the reader, so buffers pile up in the queue. It adopts every second
+ * buffer into its own scope for the turn in which it works on it. */
 static void write_output(void)
 {
     for (int i = 0; i < BUFFERS + GUEST_BUFFERS; i++) {
@@ -77,6 +80,7 @@ static void write_output(void)
     }
 }
 
+/* The guest queues its buffers and exits at once, so they outlive it. */
 static void visit(void)
 {
     for (int i = 0; i < GUEST_BUFFERS; i++)
@@ -123,6 +127,7 @@ static void spawn(size_t index, const char *name, void (*body)(void), kheap_scop
     task->context = (struct context){(uintptr_t)run_task, (uintptr_t)task->stack + STACK_SIZE, {0}};
 }
 
+/* Runs a task in its scope until it yields, and closes the scope if the task has finished. */
 static void give_turn(struct task *task)
 {
     running = task;
@@ -136,7 +141,8 @@ static void give_turn(struct task *task)
     kheap_scope_close(heap, task->scope);
 }
 
-/* Prints every scope, and checks that the outermost add up to the heap. Returns their number. */
+/* Prints every scope, and checks that the outermost ones add up to the whole heap. Returns the
+ * number of scopes, counting KHEAP_NO_SCOPE. */
 static size_t monitor(size_t turn)
 {
     print("Turn %-9zu %8s %7s %8s %8s\n", turn, "bytes", "blocks", "peak", "refused");

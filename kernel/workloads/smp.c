@@ -1,5 +1,6 @@
-/* Every hart on one heap: private churn, then messages passed from each hart to the next, then
- * churn while the timer's handler allocates too. */
+/* Tests one heap on all harts at once, in three phases. First each hart allocates and frees its own
+ * blocks. Then each passes messages to the next hart, which frees them. Last, each allocates while
+ * its timer handler interrupts it and allocates too. */
 #include "console.h"
 #include "common/costs.h"
 #include "common/harts.h"
@@ -10,16 +11,17 @@
 #include "recorder.h"
 #include "workload.h"
 
-#define CHURN_STEPS (RECORDER ? 500 : 20000) /* each event is a line of output */
+#define CHURN_STEPS (RECORDER ? 500 : 20000) /* the recorder prints a line for each event */
 #define CHURN_SLOTS 256
 #define MESSAGES_PASSED 500
 #define TICKS_WANTED 100
 #define TICKS_A_SECOND 50000
 
-/* Under -icount harts take turns, and a call that seems this dear has sat out another's. */
+/* Under -icount the harts take turns, and share one instruction counter. A call that seems to cost
+ * this much has included another hart's turn, so it is left out of the mean. */
 #define PREEMPTED_COST 20000
 
-/* One for a CPU's ordinary code, and one for its timer handler. */
+/* An actor is a user of the heap. Each CPU has two: its ordinary code, and its timer handler. */
 struct actor {
     uint64_t random;
     struct message *held[CHURN_SLOTS];
@@ -27,11 +29,12 @@ struct actor {
     size_t timed_calls, instructions;
 };
 
+/* Each CPU has one worker. */
 struct worker {
     struct actor task, handler;
     struct queue inbox;
-    volatile bool in_heap;
-    size_t interrupted_calls;
+    volatile bool in_heap;    /* true during a heap call, for the handler to see */
+    size_t interrupted_calls; /* the heap calls that the handler has interrupted */
 };
 
 static kheap_t *heap;
@@ -40,7 +43,7 @@ static size_t cpu_count;
 static uint64_t tick_period, churn_time;
 static bool counting;
 
-/* Frees `block`, or allocates if there is none. */
+/* Frees `block`, or allocates `size` bytes if `block` is NULL, and counts the call and its cost. */
 static void *call_heap(struct actor *actor, void *block, size_t size)
 {
     struct worker *worker = &workers[kheap_port_cpu()];
@@ -90,8 +93,8 @@ static void free_held(struct actor *actor)
     }
 }
 
-/* With a deadline: a back end that locks at each call crawls when emulated harts outnumber the
- * host's cores, as the lock's holder may not be running. */
+/* This phase has a deadline, because a back end that locks on every call can be very slow. When
+ * there are more emulated harts than the host has cores, the lock's holder may not be running. */
 static void churn_privately(struct worker *worker)
 {
     uint64_t deadline = time_now() + churn_time;
@@ -118,8 +121,8 @@ static void pass_messages(struct worker *worker)
     }
 }
 
-/* It also frees one of the task's messages, which may be from the very cache that the
- * task has claimed. */
+/* The timer's handler replaces one of its own blocks. It also frees one of the task's messages,
+ * which may belong in the very cache that the interrupted task has locked. */
 static void on_tick(void)
 {
     struct worker *worker = &workers[kheap_port_cpu()];
@@ -145,7 +148,8 @@ static void churn_under_timer(struct worker *worker)
     free_held(&worker->handler);
 }
 
-/* Prints what has been counted since the last time. The other harts are waiting. */
+/* Prints the counts of the phase that has just ended, and checks the heap. The other harts are
+ * waiting meanwhile. */
 static void finish_phase(const char *name)
 {
     static size_t earlier_locks;
@@ -170,6 +174,7 @@ static void finish_phase(const char *name)
         panic("%zu blocks are live after all were freed", stats.blocks);
     heap_verify(heap);
     kheap_stats(heap, &stats);
+    /* The next phase should not be charged for the lock that its own kheap_stats takes. */
     earlier_locks = stats.locks + 1;
 }
 

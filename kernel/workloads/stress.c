@@ -1,7 +1,10 @@
-/* The Vec<Vec<u8>> rounds of the ArceOS exercise, under a referee. See docs/stress.md.
+/* The stress test of the ArceOS exercise, with a referee that checks every block. Each round
+ * allocates 15 items of doubling sizes, and lists them in the outer vector, a Vec<Vec<u8>>. Then it
+ * frees some, and moves the rest to the pool, a vector that is never freed. Rounds go on until
+ * memory runs out. See docs/stress.md.
  *
- * The referee has next to no memory of its own. What it knows of the kept items is the pool vector,
- * which is in the heap under test, so it also holds a checksum of the pool. */
+ * The referee has next to no memory of its own. Its only list of the kept items is the pool, which
+ * lies in the heap under test, so it keeps a checksum of the pool. */
 #include "checker/checker.h"
 #include "console.h"
 #include "heap.h"
@@ -18,21 +21,21 @@
 #define SMALLEST_ITEM ((size_t)32)
 #define KEEP_ODD 0x2aaa
 
-/* The tables of CHECK=1 hold so many blocks, and one more for each so many bytes of memory. The
- * default KEEP needs one for every 50 KB, and another for the hole beside it. */
+/* The tables of CHECK=1 hold CHECKED_BLOCKS entries, plus one for every BYTES_PER_CHECKED_BLOCK of
+ * memory. The default KEEP needs an entry for every 50 KB, and another for the hole beside it. */
 #define CHECKED_BLOCKS 2048
 #define BYTES_PER_CHECKED_BLOCK 16384
 
 static const struct element_type BYTE = {1, 1};
 static const struct element_type VECTOR = {sizeof(struct vector), _Alignof(struct vector)};
 
-/* The blocks that a round deals with: its items, the two vectors' buffers, and the buffer that one
- * of them is growing out of. */
+/* These index the blocks that a round deals with: first its items, then the buffers of the two
+ * vectors, and last the old buffer of a vector that is growing. */
 enum { OUTER = ITEMS, POOL, OUTGROWN, BLOCKS };
 
 struct stress {
     kheap_t *heap;
-    size_t keep, kept_per_round, round;
+    size_t keep, kept_per_round, round; /* bit k of `keep` is set if item k is kept */
     struct vector outer, pool;
     uint64_t pool_checksum;
     struct subject live[BLOCKS]; /* the size is 0 where there is no block */
@@ -71,7 +74,7 @@ static size_t nth_kept(const struct stress *stress, size_t nth)
     }
 }
 
-/* The item at `index` in the pool. */
+/* Describes the item at `index` in the pool. */
 static struct subject kept_item(const struct stress *stress, size_t index)
 {
     const struct vector *kept = (const struct vector *)stress->pool.data + index;
@@ -92,7 +95,7 @@ static void check_pool(const struct stress *stress)
         referee_reject(&pool, "has been overwritten", 0);
 }
 
-/* A new block lies apart from the others of this round, and from all that the pool has kept. */
+/* Checks that a new block overlaps neither the other blocks of this round nor any kept item. */
 static void check_no_overlap(const struct stress *stress, const struct subject *block)
 {
     for (const struct subject *other = stress->live; other < stress->live + BLOCKS; other++)
@@ -194,7 +197,7 @@ static bool append_kept(struct stress *stress)
     return true;
 }
 
-/* False when memory runs out. */
+/* Runs one round. Returns false if memory runs out. */
 static bool run_round(struct stress *stress)
 {
     for (size_t item = 0; item < ITEMS; item++)
@@ -231,8 +234,8 @@ static size_t check_survivors(const struct stress *stress)
     return bytes;
 }
 
-/* The rounds that fit in `memory` with no overhead at all. A round has two peaks: when its last
- * item is made, and when the pool is copied to a longer buffer. */
+/* Returns how many rounds would fit in `memory` with no overhead at all. A round has two peaks:
+ * when its last item is allocated, and when the pool is copied to a larger buffer. */
 static size_t ideal_rounds(const struct stress *stress, size_t memory)
 {
     size_t outer = 0, pool = 0, kept = 0;

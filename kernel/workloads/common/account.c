@@ -1,17 +1,19 @@
+/* The account combines what the workload knows it holds with a walk of the heap, which finds the
+ * holes. Whatever else the heap was granted is the allocator's overhead. */
 #include "account.h"
 
 #include "console.h"
 #include "heap.h"
 #include "memory.h"
 
-/* A hole counts as large enough only with room for a header of the back end's, and for what the
- * guard or an observer adds to a request. */
+/* A hole counts as large enough for a request only if it has this many bytes to spare, for the back
+ * end's header and for whatever the guard or an observer adds. */
 #define SPARE_ROOM (KHEAP_GUARD || KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS ? 192 : 64)
 
-/* What the back end's walk has met. */
+/* A census sums up what a walk of the heap has found. */
 struct census {
     size_t blocks, free, longest_hole;
-    const void *fitting_hole; /* one that is large enough for the request that failed, or NULL */
+    const void *fitting_hole; /* a hole that is large enough for the failed request, or NULL */
 };
 
 static void count(void *context, void *start, size_t size, bool live)

@@ -4,12 +4,14 @@
 
 #include <kheap.h>
 
-/* The blocks that the workload has. */
+/* The workload's own count of what it holds: its live blocks, the bytes in kept items, and the
+ * bytes in all its other blocks. */
 struct holdings {
     size_t blocks, kept_bytes, other_bytes;
 };
 
-/* The figures that it prints add up to the memory that the page allocator was given. */
+/* Prints where the memory went, in figures that add up to memory_total, and then why the latest
+ * request failed. */
 void account_for_memory(kheap_t *heap, struct holdings holdings);
 
 #endif

@@ -1,6 +1,7 @@
+/* Each cost below COST_EXACT has a bucket of its own. A larger cost is rounded to its six leading
+ * bits, like a floating-point number, so that each power of two is divided into STEPS buckets. */
 #include "costs.h"
 
-/* Above the exact buckets, a cost is kept as its six leading bits and a shift. */
 #define STEPS ((uint64_t)32)
 
 static size_t bucket_of(uint64_t cost)
@@ -10,6 +11,7 @@ static size_t bucket_of(uint64_t cost)
     size_t shift = 0;
     while (cost >> shift >= 2 * STEPS)
         shift++;
+    /* The smallest cost that comes here, 1024, has a shift of 5. */
     return COST_EXACT + (shift - 5) * STEPS + (cost >> shift) - STEPS;
 }
 
@@ -46,7 +48,8 @@ uint64_t costs_mean(const struct costs *costs)
 
 bool costs_are_counted(void)
 {
-    /* Another hart's turn may fall between two reads, but not each time. */
+    /* If instructions are counted, two reads with a nop between them differ by exactly 2. Another
+     * hart may run between the reads, but not on every try. */
     for (int tries = 0; tries < 4; tries++) {
         uint64_t first, second;
         __asm__ volatile("rdinstret %0\n nop\n rdinstret %1" : "=&r"(first), "=r"(second));

@@ -1,5 +1,5 @@
-/* The instructions that calls have taken, as a histogram: exact below 1024, and above that to
- * within 3%. They mean something only under QEMU's -icount. */
+/* A histogram of the cost of calls, in instructions. It is exact below 1024, and within 3% above
+ * that. The counts mean something only under QEMU's -icount. */
 #ifndef COSTS_H
 #define COSTS_H
 
@@ -15,7 +15,7 @@ struct costs {
 
 void costs_add(struct costs *costs, uint64_t instructions);
 
-/* Runs the statement, and adds its cost less that of reading the counter. */
+/* Runs a statement and adds its cost to `costs`, less the instruction that reads the counter. */
 #define COSTS_MEASURE(costs, ...)                                                                  \
     do {                                                                                           \
         uint64_t before = instructions_retired();                                                  \
@@ -23,13 +23,14 @@ void costs_add(struct costs *costs, uint64_t instructions);
         costs_add(costs, instructions_retired() - before - 1);                                     \
     } while (0)
 
-/* The least cost that `percent` of the calls do not exceed. */
+/* Returns the smallest cost that `percent` per cent of the calls do not exceed. */
 uint64_t costs_percentile(const struct costs *costs, unsigned percent);
 
-/* In tenths. */
+/* Returns the mean cost, in tenths of an instruction. */
 uint64_t costs_mean(const struct costs *costs);
 
-/* Whether the machine's counter counts instructions, and not the host's time. */
+/* Returns true if the machine's counter counts instructions, and false if it follows the host's
+ * clock, as it does without -icount. */
 bool costs_are_counted(void);
 
 #endif

@@ -1,3 +1,4 @@
+/* Numbers the harts as CPUs, with the boot hart as CPU 0, and gives them a barrier to meet at. */
 #include "harts.h"
 
 #include <kheap.h>
@@ -10,11 +11,12 @@
 #define STACK_SIZE ((size_t)16 << 10)
 #define NAPS_A_SECOND 20000
 
-/* Constant once harts run. */
+/* `harts` does not change once the other harts are running. Its arrays are indexed by CPU
+ * number. */
 static struct {
     size_t count, hart[KHEAP_MAX_CPUS];
     char *stack[KHEAP_MAX_CPUS];
-    uint64_t nap;
+    uint64_t nap; /* how long harts_relax sleeps, in ticks */
     void (*job)(size_t cpu);
 } harts;
 
@@ -41,7 +43,9 @@ void harts_relax(void *unused)
     timer_nap(harts.nap);
 }
 
-/* The default order, seq_cst, makes all that was done before the meeting visible after it. */
+/* `arrivals` is never reset, so a meeting is complete when it reaches the next multiple of the
+ * number of harts. Its accesses are seq_cst, which makes all that a hart did before the meeting
+ * visible to the others after it. */
 void harts_meet(void)
 {
     size_t complete = (arrivals++ / harts.count + 1) * harts.count;

@@ -1,4 +1,4 @@
-/* Every hart, up to KHEAP_MAX_CPUS, running one function together. */
+/* Runs one function on every hart at once, on up to KHEAP_MAX_CPUS harts. */
 #ifndef HARTS_H
 #define HARTS_H
 
@@ -10,11 +10,11 @@ size_t harts_prepare(const struct machine *machine, size_t boot_hart);
 /* Starts the other harts, and returns when they and this one have all run `job`. */
 void harts_run(void (*job)(size_t cpu));
 
-/* Inside a job: waits until every CPU has come here. */
+/* A job calls this barrier to wait until every CPU has reached it. */
 void harts_meet(void);
 
-/* For a waiting loop, and for the heap's `relax` hook. An emulated hart that spins keeps the one
- * that it waits for from running. */
+/* Takes a short nap, in a waiting loop or as the heap's `relax` hook. An emulated hart that spun
+ * instead would keep the hart that it waits for from running. */
 void harts_relax(void *unused);
 
 #endif

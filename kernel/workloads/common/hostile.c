@@ -1,3 +1,6 @@
+/* Searches for the heap's most expensive calls. It builds one heap after another in the same arena,
+ * each fed with memory in a different way, and repeatedly fills and drains it with random blocks.
+ * Every call is timed, and the worst of each kind is printed. */
 #include "hostile.h"
 
 #include "console.h"
@@ -12,12 +15,15 @@
 #define ARENA_PAGES_MAX (272 * MIB / PAGE)
 #define REGIONS 64
 
+/* A feed is how the `grow` hook answers. FIXED has no hook, and ADJOINING grants the pages that
+ * follow the previous grant. BUDDY grants a power of two of pages at a random multiple of that
+ * size, and SINGLE_PAGES grants one random page, refusing any larger request. */
 enum feed { FIXED, ADJOINING, BUDDY, SINGLE_PAGES };
 
 static struct {
     char *arena;
     size_t arena_size;
-    void **blocks;
+    void **blocks; /* the `count` blocks that are live */
     size_t blocks_max, count;
     kheap_t *heap;
     uint64_t random;
@@ -25,8 +31,8 @@ static struct {
     enum feed feed;
     size_t keep_free;
     bool release_pages;
-    size_t budget, next_page;
-    uint64_t in_hook; /* instructions of this call */
+    size_t budget, next_page; /* bytes left to grant; the page that ADJOINING grants next */
+    uint64_t in_hook;         /* the instructions that the current call has spent in the hooks */
     bool page_is_granted[ARENA_PAGES_MAX];
 
     uint64_t worst_alloc, worst_free, worst_no_wait, worst_among_grants, longest_off;
@@ -37,6 +43,7 @@ static size_t below(size_t limit)
     return random_below(&run.random, limit);
 }
 
+/* Marks the pages as granted. Returns false if any is granted already, or is outside the arena. */
 static bool take_pages(size_t first, size_t count)
 {
     for (size_t page = first; page < first + count; page++)
@@ -51,6 +58,7 @@ static void *grow(void *context, size_t needed, size_t *granted)
     (void)context;
     uint64_t before = instructions_retired();
     size_t count = needed / PAGE;
+    /* Adding the lowest set bit until only one bit is left rounds up to a power of two. */
     while (run.feed == BUDDY && count & (count - 1))
         count += count & -count;
     bool may_grant = count * PAGE <= run.budget && (run.feed != SINGLE_PAGES || count == 1);
@@ -77,6 +85,8 @@ static void release(void *context, void *memory, size_t size)
     run.in_hook += instructions_retired() - before;
 }
 
+/* Checks the previous heap, and replaces it with a new one of `size` bytes, which may grow by
+ * `budget` bytes. */
 static void open_heap(size_t size, enum feed feed, size_t budget)
 {
     if (run.heap && !kheap_check(run.heap))
@@ -95,7 +105,8 @@ static void open_heap(size_t size, enum feed feed, size_t budget)
     run.heap = kheap_create(run.arena, size, &config);
 }
 
-/* One hart plays each of three CPUs in turn. Its interrupts are off. */
+/* Makes this hart pass for another CPU, so that one hart can use three CPUs' caches in turn. That
+ * is safe because its interrupts are off. */
 static void become_cpu(size_t cpu)
 {
     __asm__ volatile("mv tp, %0" ::"r"(KHEAP_SMP ? cpu : 0));
@@ -110,6 +121,8 @@ static uint64_t start_call(void)
     return instructions_retired();
 }
 
+/* Raises `*worst` to the cost of the call that has just ended, not counting its time in the
+ * hooks. */
 static void note_cost(uint64_t *worst, uint64_t cost)
 {
     *worst = cost - run.in_hook > *worst ? cost - run.in_hook : *worst;
@@ -118,7 +131,8 @@ static void note_cost(uint64_t *worst, uint64_t cost)
 #endif
 }
 
-/* Now and then it first tries as an interrupt handler would. */
+/* Allocates and times one block, and returns false if there is no room. One call in eight first
+ * tries with KHEAP_NO_WAIT, as an interrupt handler would. */
 static bool alloc_block(size_t size, size_t align)
 {
     void *block = NULL;
@@ -147,7 +161,8 @@ static void free_random_block(void)
     note_cost(&run.worst_free, instructions_retired() - before);
 }
 
-/* Mostly sizes of up to `most`, with some aligned as kernels ask and a few long ones. */
+/* Allocates a block of a random size. Most have up to `most` bytes, a few have up to eight times
+ * that, and one in eight has an alignment from 32 bytes to a page, as kernels ask for. */
 static bool alloc_random_block(size_t most)
 {
     size_t dice = below(32), align = (size_t)32 << below(8);
@@ -156,7 +171,8 @@ static bool alloc_random_block(size_t most)
     return alloc_block(1 + below(dice == 4 ? 8 * most : most), KHEAP_ALIGNMENT);
 }
 
-/* Fills the heap to `live` blocks or as far as it goes, churns, and frees most. */
+/* Fills the heap to `live` blocks, or as far as it goes. Then it replaces random blocks for a
+ * while, and at last frees at least half of them. */
 static void surge(size_t live, size_t most)
 {
     for (size_t refusals = 0; run.count < live && run.count < run.blocks_max && refusals < 40;) {
@@ -183,7 +199,8 @@ static void report(const char *heaps)
     run.worst_alloc = run.worst_free = 0;
 }
 
-/* Nothing has to be taken back here. The regions lie close together, and then far apart. */
+/* These heaps have room for every request, so none has to take idle memory back. Their regions lie
+ * close together at first, and then far apart. */
 static void with_room(void)
 {
     for (size_t stride = 132 * KIB; stride < 2 * MIB; stride *= 12)
@@ -215,7 +232,8 @@ static void growing(enum feed feed, size_t budget, const char *heaps)
     report(heaps);
 }
 
-/* A trim has no bound but that of its steps. */
+/* These heaps give memory back as blocks are freed. The cost of kheap_trim is not reported, because
+ * it has no bound as a whole, only for each of its steps. */
 static void giving_back(void)
 {
     uint64_t worst_trim = 0;

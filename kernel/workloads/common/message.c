@@ -1,3 +1,4 @@
+/* Fills and checks messages, and passes them between harts through a lock-free ring. */
 #include "message.h"
 
 #include <stdatomic.h>
@@ -13,7 +14,8 @@ static struct subject subject_of(const void *block, size_t size, size_t fill)
     return (struct subject){"CPU", kheap_port_cpu(), "message", fill, block, size};
 }
 
-/* The page allocator is not asked about the place: its lock would put the harts in single file. */
+/* A message gets only a quick check of its address, and the referee is called only if that fails.
+ * The referee's check takes the page allocator's lock, which would serialise the harts. */
 struct message *message_fill(void *block, size_t size, uint8_t fill)
 {
     if (!block)
@@ -43,7 +45,8 @@ size_t message_size(uint64_t *random, size_t most)
     return sizeof(struct message) + random_below(random, range + 1);
 }
 
-/* Each side publishes its count with release and reads the other's with acquire. */
+/* The sender writes only `sent`, and the receiver only `received`. Each stores its own count with
+ * release order, and loads the other's with acquire order. */
 bool queue_has_room(struct queue *queue)
 {
     size_t received = atomic_load_explicit(&queue->received, memory_order_acquire);

@@ -1,5 +1,6 @@
-/* A trace as kheap_tools.traces packs it, having checked that its ops make sense. It is made for
- * one run and never stored. */
+/* The binary form of a trace, which the `replay` workload reads. kheap_tools.traces writes it,
+ * after checking that the trace's operations (ops) make sense. It is made for one run and never
+ * stored. */
 #ifndef PACKED_TRACE_H
 #define PACKED_TRACE_H
 
@@ -8,7 +9,11 @@
 
 #define TRACE_MAGIC 0x315254504145484bu /* "KHEAPTR1", with the version last */
 
-/* An op is its kind in 2 bits, then a slot in 24, then a size in 38. Slot 0 is always NULL. */
+/* Each op is one word. Its slot says which of the trace's blocks it acts on, and slot 0 always
+ * holds NULL.
+ *
+ *   63           26 25          2 1    0
+ *   |     size     |    slot     | kind | */
 struct trace {
     uint64_t magic, slots, count;
     uint64_t op[];
@@ -31,7 +36,8 @@ static inline size_t op_size(uint64_t op)
     return op >> 26;
 }
 
-/* As Linux's kmalloc: a power of two is aligned to itself, up to a page. 0 for any other size. */
+/* Returns the alignment that Linux's kmalloc promises for a power of two: the size itself, up to a
+ * page. Returns 0 for any other size, and for sizes up to 16, which need no extra alignment. */
 static inline size_t natural_alignment(size_t size)
 {
     if (size <= 16 || size & (size - 1))
@@ -39,7 +45,8 @@ static inline size_t natural_alignment(size_t size)
     return size < 4096 ? size : 4096;
 }
 
-/* Where grants are to be scattered: the one to three pages that are skipped before the nth. */
+/* Returns the bytes to skip before the nth grant, one to three pages, so that no grants are
+ * contiguous. */
 static inline size_t gap_before_grant(size_t nth)
 {
     return 4096 * (1 + nth % 3);

@@ -6,7 +6,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-/* From 0 to bound - 1, for a bound up to 2^32. */
+/* Returns a number from 0 to bound - 1. `bound` may be at most 2^32. */
 static inline size_t random_below(uint64_t *state, size_t bound)
 {
     *state = *state * 6364136223846793005u + 1442695040888963407u;

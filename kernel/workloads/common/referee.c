@@ -1,3 +1,4 @@
+/* The referee's checks, and the message that it prints when a block fails one. */
 #include "referee.h"
 
 #include "checker/checker.h"
@@ -43,7 +44,7 @@ void referee_check_place(const struct subject *block, size_t align)
         referee_reject(block, "is outside the memory granted to the heap", 0);
 }
 
-/* Skips runs of eight words that all equal `word`. */
+/* Skips ahead, eight words at a time, for as long as every word equals `word`. */
 static const uint8_t *skip_equal(const uint8_t *at, const uint8_t *end, word_t word)
 {
     for (; end - at >= 64; at += 64) {
