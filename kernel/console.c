@@ -1,3 +1,5 @@
+/* A small printf on the serial port. A lock, held with interrupts off, keeps the text of one call
+ * together. */
 #include "console.h"
 
 #include <kheap.h>
@@ -6,15 +8,18 @@
 #include "../alloc/sync/atomics.h"
 #include "arch.h"
 
-/* The printing CPU plus 1, or 0. A CPU that traps while printing must still be able to say so. */
+/* The console's lock holds the number of the printing CPU plus 1, or 0 when it is free. It names
+ * its owner so that a CPU which traps while printing can report the trap without a deadlock. */
 static atomic_size_t owner;
 
+/* A field is what comes between a `%` and its conversion letter. */
 struct field {
     size_t width;
-    bool left, zeros, wide;
+    bool left, zeros, wide; /* whether it has `-`, `0`, and `l` or `z` */
 };
 
-/* Interrupts are off. Returns false if this CPU had the console already. */
+/* Locks the console, or returns false if this CPU holds the lock already. The caller has turned
+ * interrupts off. */
 static bool lock_console(void)
 {
     size_t self = kheap_port_cpu() + 1, seen = 0;
@@ -94,10 +99,10 @@ static void put_formatted(const char *format, va_list arguments)
     }
 }
 
-/* Keeps the text of one call together. */
+/* A hold records what release_console has to undo. */
 struct hold {
     uintptr_t irq_state;
-    bool taken;
+    bool taken; /* false if this CPU held the lock already */
 };
 
 static struct hold hold_console(void)
@@ -128,7 +133,7 @@ void print(const char *format, ...)
     va_end(arguments);
 }
 
-/* For back ends: see backend.h. */
+/* Back ends print through this name, which backend.h declares. */
 void kheap_print(const char *format, ...) __attribute__((alias("print"), format(printf, 1, 2)));
 
 void console_write(void *context, const char *text, size_t length)
@@ -143,7 +148,7 @@ void console_write(void *context, const char *text, size_t length)
 static void print_fatal_error(const char *format, va_list arguments)
 {
     kheap_port_irq_save();
-    lock_console(); /* for good */
+    lock_console(); /* and never unlock it, so that no other hart prints after the error */
     print("Error: ");
     print_list(format, arguments);
     print("\n");

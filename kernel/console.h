@@ -6,19 +6,20 @@
 #include <stdbool.h>
 #include <stddef.h>
 
-/* Knows %s, %c, %p, %%, and %d, %u and %x with `l`, `ll` or `z`. A width may come first, and `-`
- * pads on the right, `0` with zeros. */
+/* Prints like printf. The conversions are %s, %c, %p and %%, and also %d, %u and %x with an
+ * optional `l`, `ll` or `z`. A width pads with spaces on the left; after `-` it pads on the right,
+ * and after `0` it pads with zeros. */
 __attribute__((format(printf, 1, 2))) void print(const char *format, ...);
 void print_list(const char *format, va_list arguments);
 
-/* A kheap_write_t. */
+/* console_write is a kheap_write_t, so the heap's dumps and logs can go to the console. */
 void console_write(void *context, const char *text, size_t length);
 
 /* Prints the message as a line after "Error: ", and powers off with status 1. */
 __attribute__((format(printf, 1, 2))) _Noreturn void panic(const char *format, ...);
 
-/* As that, for a bug. With `crash_halts` it then says "Halted." and waits, for scripts/qemu.sh to
- * take a backtrace. */
+/* Reports a bug in the way that panic does. If `crash_halts` is set, it then prints "Halted." and
+ * waits instead of powering off, so that scripts/qemu.sh can take a backtrace. */
 __attribute__((format(printf, 1, 2))) _Noreturn void crash(const char *format, ...);
 extern bool crash_halts;
 

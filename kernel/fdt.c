@@ -1,3 +1,6 @@
+/* A device tree is a header followed by three blocks: the memory reservations, the structure (a
+ * stream of tokens) and the strings (the names of properties). Numbers are big-endian, in cells of
+ * 4 bytes. Every read goes through a struct fdt_bytes, which knows where its block ends. */
 #include "fdt.h"
 
 #define MAGIC 0xd00dfeed
@@ -26,6 +29,7 @@ static bool fail(struct fdt *fdt, const char *why)
     return false;
 }
 
+/* Sets `part` to the `size` bytes at `offset` in `whole`. Returns false if they do not fit. */
 static bool slice(struct fdt_bytes whole, uint64_t offset, uint64_t size, struct fdt_bytes *part)
 {
     if (offset > whole.size || size > whole.size - offset)
@@ -44,7 +48,7 @@ static bool skip_padded(struct fdt_bytes *bytes, uint64_t size)
     return skip(bytes, (size + CELL - 1) / CELL * CELL);
 }
 
-/* With its terminator, or 0 if it has none. */
+/* Returns the size of the first string in `bytes`, with its terminator, or 0 if it has none. */
 static size_t string_size(struct fdt_bytes bytes)
 {
     for (size_t length = 0; length < bytes.size; length++)

@@ -1,3 +1,5 @@
+/* Connects the heap to the page allocator, and remembers enough about the latest grant and the
+ * latest failure to explain them to someone who is debugging a back end. */
 #include "heap.h"
 
 #include <stdatomic.h>
@@ -8,15 +10,18 @@
 #include "options.h"
 #include "recorder.h"
 
+/* The policies are in the order of the words that heap_start passes to option_choice. */
 static enum policy { GROW_EXACT, GROW_DOUBLE, GROW_REQUEST, GROW_ALL, GROW_NEVER } policy;
 
-/* Harts may grow the heap at the same time. */
+/* `granted` is the heap's size, and `first_refused` is the size of the first grant that `grow`
+ * could not make, or 0. They are atomic because several harts may grow the heap at once. */
 static atomic_size_t granted, first_refused;
 
-/* The latest of each. */
+/* These describe the latest call of `grow`, the latest failed request and the latest grant. */
 static atomic_size_t hook_asked, hook_gave, failed_size, failed_align, grant_start, grant_size;
 
-/* The ArceOS exercise's rule. Under GROW_REQUEST it has been told that the heap's total is 0. */
+/* Returns the size that the ArceOS exercise would grant: the heap's total or the request, whichever
+ * is larger, rounded up to a power of two. GROW_REQUEST takes the total to be 0. */
 static size_t exercise_grant(size_t needed)
 {
     size_t size = KHEAP_PAGE_SIZE, total = policy == GROW_DOUBLE ? granted : 0;
@@ -29,6 +34,7 @@ static void *grow(void *context, size_t needed, size_t *size)
 {
     (void)context;
     *size = policy == GROW_EXACT ? needed : exercise_grant(needed);
+    /* Under the exercise's two policies, one refusal is final. */
     void *pages = policy != GROW_EXACT && first_refused ? NULL : memory_take(*size);
     hook_asked = needed;
     hook_gave = pages ? *size : 0;

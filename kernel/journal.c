@@ -1,3 +1,5 @@
+/* Writes the journal to the console. Lines that start with @kheap1 imitate the heap's own event
+ * log, and those that start with @kheap-stress1 add what only the stress test knows. */
 #include "journal.h"
 
 #if KERNEL_JOURNAL
@@ -10,7 +12,7 @@
 static struct {
     size_t allocs, frees, live, peak, granted;
     uint32_t placed_parts;  /* bit n is set once the call site of part n has been written */
-    struct range unwritten; /* adjoining grants that have no line yet */
+    struct range unwritten; /* contiguous grants that have not been written yet */
 } journal;
 
 void journal_begin(const struct machine *machine, size_t keep)
@@ -35,7 +37,8 @@ static void write_grants(void)
     grants->start = grants->end;
 }
 
-/* A back end may grow by thousands of single pages, so those that adjoin wait to share a line. */
+/* A back end may grow by thousands of single pages. So a page that directly follows the previous
+ * grant is not written at once, and such pages share a line. */
 void journal_grant(const void *start, size_t size)
 {
     bool adjoins = (uintptr_t)start == journal.unwritten.end;
@@ -49,7 +52,7 @@ void journal_grant(const void *start, size_t size)
         write_grants();
 }
 
-/* The event's time is the round, and its site is the block's part plus 1. */
+/* Writes an event whose time is the block's round, and whose site is the block's part plus 1. */
 static void write_event(unsigned kind, struct journal_block block)
 {
     write_grants();

@@ -1,6 +1,7 @@
-/* The record of a stress run that `make report` draws, in the formats of docs/formats.md. It comes
- * from the workload, as the heap's observers would lengthen every block and so change the run.
- * `make report` builds with JOURNAL=1; otherwise these calls compile to nothing. */
+/* The journal is the record of a stress run that `make report` draws, in the formats of
+ * docs/formats.md. The workload writes it, because the heap's observers would make every block
+ * larger and so change the run. `make report` builds with JOURNAL=1; otherwise these calls compile
+ * to nothing. */
 #ifndef JOURNAL_H
 #define JOURNAL_H
 
@@ -8,8 +9,8 @@
 
 #include "machine.h"
 
-/* A block, and the part that it plays in its round: an item's number, the outer vector or the pool.
- */
+/* A block of the stress test. Its `part` says what it is in its round: an item, the outer vector or
+ * the pool. workloads/stress.c numbers the parts. */
 struct journal_block {
     size_t round, part;
     const void *start;
@@ -17,7 +18,7 @@ struct journal_block {
 };
 
 #if KERNEL_JOURNAL
-/* Before the heap is made. */
+/* Call journal_begin before the heap is created. */
 void journal_begin(const struct machine *machine, size_t keep);
 
 void journal_grant(const void *start, size_t size);

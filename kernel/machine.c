@@ -1,16 +1,26 @@
+/* Fills in a struct machine in one pass over the device tree's tokens. These are the nodes that
+ * matter:
+ *
+ *   /                     depth 1
+ *     chosen              depth 2: the boot arguments and the initrd
+ *     memory              depth 2: the banks of RAM
+ *     reserved-memory/... depth 3: what the firmware keeps
+ *     cpus/cpu            depth 3: one node for each hart
+ *
+ * Each function here returns a description of what is wrong with the tree, or NULL. */
 #include "machine.h"
 
 #include "fdt.h"
 #include "text.h"
 
-/* The root is at depth 1. Nothing below depth 3 matters. */
+/* The root is at depth 1, and nodes deeper than this are skipped. */
 #define MAX_DEPTH 3
 
-/* Properties come in any order, so a node is acted on when it ends. */
+/* A node's properties come in any order, so they are collected here and used when the node ends. */
 struct node {
     const char *name, *type;
     struct fdt_bytes reg;
-    uint64_t address_cells, size_cells; /* of its children */
+    uint64_t address_cells, size_cells; /* the format of its children's `reg` */
     bool disabled;
 };
 

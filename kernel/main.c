@@ -1,4 +1,5 @@
-/* Boot, and the end of the road for a trap. */
+/* Boot. kernel_main reads the device tree, sets up the page allocator, runs the one workload that
+ * the kernel was linked with, and powers off. Fatal traps are reported here too. */
 #include <kheap.h>
 
 #include "arch.h"
@@ -12,12 +13,13 @@
 /* The firmware does not say how long the tree is. QEMU's limit is 1 MiB. */
 #define DEVICE_TREE_LIMIT ((size_t)2 << 20)
 
+/* A run fails if it has come within this many bytes of overflowing the boot stack. */
 #define STACK_MARGIN 256
 
 static struct machine machine;
 
-/* The deepest byte that is not 0 tells how much has been used. The boot argument stack=1 prints it.
- */
+/* The boot stack starts as zeros, so its deepest nonzero byte shows how much of it has been used.
+ * The boot argument stack=1 prints that figure. */
 static void check_stack(void)
 {
     const char *deepest = boot_stack;
@@ -58,7 +60,8 @@ void kernel_main(size_t hart, const void *device_tree)
     workload_run(&machine, hart);
     recorder_finish();
     check_stack();
+    /* scripts/qemu.sh looks for this line, because QEMU can exit with 0 for other reasons too. */
     if (option_number("farewell", 0, 0, 1))
-        print("Finished.\n"); /* for scripts/qemu.sh, as QEMU exits with 0 for other reasons too */
+        print("Finished.\n");
     power_off(0);
 }

@@ -1,3 +1,6 @@
+/* Works out which RAM is free, and hands it out through the library's page allocator, kheap_pages.
+ * At boot, `usable` starts as the banks of RAM, and then each range that is in use is cut out of
+ * it. */
 #include "memory.h"
 
 #include <kheap_pages.h>
@@ -8,11 +11,12 @@
 
 #define PAGE ((uint64_t)KHEAP_PAGE_SIZE)
 
-/* Constant after memory_init. Each excluded range can split one usable range in two. */
+/* These do not change after boot. `usable` has room for every bank, and for one more range for each
+ * that is excluded, because an excluded range can split a usable one in two. */
 static struct range usable[2 * MAX_RANGES + 3], all_ram;
 static size_t usable_count, total;
 
-/* The lock guards `pages`. It is seldom wanted, so it need not be fair. */
+/* The lock guards `pages`. It is seldom contended, so it need not be fair. */
 static atomic_uint lock;
 static kheap_pages_t pages;
 
@@ -30,7 +34,8 @@ static void unlock_pages(uintptr_t state)
     kheap_port_irq_restore(state);
 }
 
-/* A range that this empties stays in the list, with its end not above its start. */
+/* Cuts `hole` out of the usable ranges. A range that becomes empty stays in the list, with its end
+ * at or below its start. */
 static void exclude(struct range hole)
 {
     for (size_t i = usable_count; hole.start < hole.end && i--;) {
@@ -54,8 +59,8 @@ static bool is_reserved(const struct machine *machine, uint64_t address)
     return false;
 }
 
-/* Adjoining banks become one range, as a block may lie across them. They come in any order, so a
- * bank may join a range on each side. */
+/* Adds a bank of RAM to the usable ranges. Adjacent banks are merged, so that a block may lie
+ * across them. Banks come in any order, so a new one may have a neighbour on each side. */
 static void include(struct range bank)
 {
     all_ram.start = usable_count && all_ram.start < bank.start ? all_ram.start : bank.start;
@@ -80,7 +85,8 @@ void memory_init(const struct machine *machine)
         exclude(machine->reserved.range[i]);
     exclude(machine->initrd);
 
-    /* Firmware that does not say where it is may be anywhere below the kernel. */
+    /* If the firmware has not reserved the start of RAM, it may be anywhere below the kernel, so
+     * all of that memory is excluded along with the kernel. */
     uint64_t first = is_reserved(machine, all_ram.start) ? (uintptr_t)kernel_start : all_ram.start;
     exclude((struct range){first, (uintptr_t)kernel_end});
 

@@ -1,3 +1,4 @@
+/* Boot arguments are not parsed in advance: each look-up searches the string for its name. */
 #include "options.h"
 
 #include "console.h"
@@ -22,6 +23,8 @@ static const char *next_word(const char *text)
     return *text ? text + 1 : text;
 }
 
+/* Returns the text after "name=", which ends at a space or the terminator, or NULL if the argument
+ * was not given. */
 static const char *value_of(const char *name)
 {
     for (const char *word = arguments; *word; word = next_word(word)) {
@@ -32,6 +35,7 @@ static const char *value_of(const char *name)
     return NULL;
 }
 
+/* Returns the value of a hexadecimal digit of either case, or 16 for any other character. */
 static size_t digit_value(char c)
 {
     if (c >= '0' && c <= '9')

@@ -1,4 +1,4 @@
-/* Boot arguments: words of the form name=value. A bad value is a panic. */
+/* Boot arguments, which are words of the form name=value. A bad value makes the kernel panic. */
 #ifndef OPTIONS_H
 #define OPTIONS_H
 
@@ -6,10 +6,12 @@
 
 void options_init(const char *bootargs);
 
-/* Decimal, or hexadecimal after 0x. */
+/* Returns the number given for `name`, or `fallback` if there is none. The number is decimal, or
+ * hexadecimal after 0x, and must be from `lowest` to `highest`. */
 size_t option_number(const char *name, size_t fallback, size_t lowest, size_t highest);
 
-/* The index of the value among `choices`, words with a space between; 0 if it is not given. */
+/* `choices` is a list of words separated by spaces. Returns the index of the word given for `name`,
+ * or 0 if there is none. */
 size_t option_choice(const char *name, const char *choices);
 
 #endif

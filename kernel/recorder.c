@@ -1,3 +1,5 @@
+/* The recorder sizes the observers' tables, and passes their output from kheap_log to the
+ * console. */
 #include "recorder.h"
 
 #if RECORDER
@@ -12,7 +14,7 @@
 #define TABLE_BYTES (SCOPES * 256 + SITES * 192 + CPUS * EVENTS * sizeof(kheap_event_t))
 
 static uint64_t ticks_a_second;
-static kheap_t *recorded; /* or NULL */
+static kheap_t *recorded; /* NULL unless the boot argument `record` is 1 */
 
 void recorder_init(uint64_t timebase)
 {

@@ -1,5 +1,6 @@
-/* Writes the heap's events to the console, and a dump at the end, when the boot
- * argument `record` is 1. Without all three observers it is nothing. */
+/* When the boot argument `record` is 1, the recorder writes the heap's events to the console, and a
+ * dump of the heap at the end. It needs all three observers (scopes, sites and events); without
+ * them these calls compile to nothing. */
 #ifndef RECORDER_H
 #define RECORDER_H
 
@@ -14,11 +15,12 @@ void recorder_init(uint64_t timebase);
 size_t recorder_configure(kheap_config_t *config);
 void recorder_start(kheap_t *heap);
 
-/* Drains the rings. A workload calls it at least once in 256 events, and before it closes a
- * scope, whose name goes with it. */
+/* Drains the CPUs' event rings to the console. A workload must call this at least once in every 256
+ * events, or a ring overflows. It must also call it before closing a scope, whose name is then
+ * lost. */
 void recorder_poll(void);
 
-/* For a workload that drains the rings itself. */
+/* Writes one event, for a workload that drains the rings itself. */
 void recorder_write(const kheap_event_t *event);
 
 void recorder_finish(void);

@@ -1,5 +1,5 @@
-/* The four functions that a freestanding compiler may call. Compile without loop idiom
- * recognition, or they call themselves. */
+/* The four functions that a compiler may call even in freestanding code. Compile this file with
+ * -fno-tree-loop-distribute-patterns, or GCC may turn their loops into calls to themselves. */
 #include <stddef.h>
 #include <stdint.h>
 
@@ -13,6 +13,7 @@ int memcmp(const void *left, const void *right, size_t size);
 void *memset(void *memory, int value, size_t size)
 {
     uint8_t *at = memory, *end = at + size;
+    /* Multiplying by 0x0101...01 repeats the byte throughout the word. */
     word_t word = (uint8_t)value * (UINT64_MAX / 255);
     while (at != end && (uintptr_t)at % sizeof word)
         *at++ = (uint8_t)value;
@@ -31,6 +32,7 @@ void *memmove(void *to, const void *from, size_t size)
 {
     uint8_t *out = to;
     const uint8_t *in = from;
+    /* If the destination starts inside the source, copy backwards. */
     if ((uintptr_t)out - (uintptr_t)in < size) {
         while (size--)
             out[size] = in[size];

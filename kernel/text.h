@@ -1,11 +1,11 @@
-/* The little that the kernel does with strings. */
+/* String comparisons, for a kernel that has no C library. */
 #ifndef TEXT_H
 #define TEXT_H
 
 #include <stdbool.h>
 #include <stddef.h>
 
-/* What follows `prefix` in `text`, or NULL if it does not start so. */
+/* Returns what follows `prefix` in `text`, or NULL if `text` does not start with it. */
 static inline const char *text_after(const char *text, const char *prefix)
 {
     for (; *prefix; text++, prefix++)

@@ -1,3 +1,4 @@
+/* A vector's buffer is allocated on first use, and grows by realloc. */
 #include "vector.h"
 
 size_t vector_capacity_for(size_t capacity, size_t needed, struct element_type type)
