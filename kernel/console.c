@@ -59,11 +59,8 @@ static void put_number(struct field field, uint64_t number, unsigned base, bool 
 
 static const char *parse_field(const char *format, struct field *field)
 {
-    *field = (struct field){.zeros = *format == '0'};
-    if (*format == '-') {
-        field->left = true;
-        format++;
-    }
+    *field = (struct field){.left = *format == '-', .zeros = *format == '0'};
+    format += field->left ? 1 : 0;
     for (; *format >= '0' && *format <= '9'; format++)
         field->width = field->width * 10 + (size_t)(*format - '0');
     for (; *format == 'l' || *format == 'z'; format++)
