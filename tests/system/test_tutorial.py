@@ -5,11 +5,12 @@ import shlex
 from conftest import ROOT
 
 TUTORIAL = (ROOT / "docs/backends.md").read_text()
-DEFINITION = re.compile(r"(?m)^(?:/\*.*\*/\n)?(?:struct (\w+) \{|static .*?(\w+)\().*\n(?:[ {].*\n)+\};?\n")
+# A struct or a function, with the comment above it.
+DEFINITION = re.compile(r"(?m)^(?:/\*.*\n(?: \*.*\n)*)?(?:struct (\w+) \{|static .*?(\w+)\().*\n(?:[ {].*\n)+\};?\n")
 
 
 def with_definitions(source, code):
-    """Each replaces the one of the same name, or goes above backend_need."""
+    """Each definition in `code` replaces the one of the same name in `source`, or goes above backend_need."""
     for new in DEFINITION.finditer(code):
         known = {old[1] or old[2]: old[0] for old in DEFINITION.finditer(source)}
         old = known.get(new[1] or new[2])
