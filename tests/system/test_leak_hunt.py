@@ -57,6 +57,30 @@ def test_on_picolibc(shell, dist, tmp_path, way):
     assert "overflowed" not in output
 
 
+KERNEL = """
+#include <stdio.h>
+extern char data_start[], end[];
+#define bss_end end
+#define console_write(text, length) fwrite(text, 1, length, stdout)
+static char memory[1 << 20], *stack_top;
+static void *volatile kept;
+%s
+static void lose(kheap_t *heap) { for (int i = 0; i < 50; i++) kheap_alloc(heap, 100); }
+int main(void) { kheap_t *heap = kheap_create(memory, sizeof memory, NULL); stack_top = __builtin_frame_address(0);
+                 kept = kheap_alloc(heap, 9000); lose(heap); report_leaks(heap); }
+"""
+
+
+def test_the_function_for_a_kernel_with_roots_of_its_own(shell, dist):
+    dist()
+    function = re.search(r"## In a kernel.*?```c\n(.*?)```", MANUAL, re.S)[1]
+    output = shell(KERNEL % function, "cc -g -DKHEAP_SCAN=1 -DKHEAP_SITE_DEPTH=8 -I. app.c kheap.c -o app\n"
+                                      "./app >serial.log && kheap-report serial.log --elf app")
+    name, evidence = first_finding(output)
+    assert name.startswith("lose (app.c:") and re.match(r"unreachable: [\d,]+ bytes in (49|50) blocks", evidence)
+    assert output.count("unreachable:") == 1
+
+
 LINKED = "cc -DKHEAP_MALLOC=1 -DKHEAP_SCAN=1 -I. app.c kheap.c -o app {} && ./app >log && kheap-report log --elf app"
 
 
