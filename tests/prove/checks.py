@@ -73,8 +73,10 @@ def figures(text):
     return [int(figure.replace(",", "")) for figure in re.findall(r"\d[\d,]*", text)]
 
 
-def header_row(name):
-    return figures(re.search(rf"^ \*   {name}  +(.*)", (ROOT / "alloc/include/kheap.h").read_text(), re.M)[1])
+def stated_bounds(name):
+    """The figures of a row in docs/time-bounds.md."""
+    page = (ROOT / "docs/time-bounds.md").read_text().replace("`", "")
+    return figures(re.search(rf"(?m)^\| {name} (\| \d.*)", page)[1])
 
 
 def within(found, stated, what):
@@ -149,7 +151,7 @@ def paths_in(library, folder, name, port):
 
 def longest_paths_of_tlsf(library, folder, port):
     paths = paths_in(library, folder, "tlsf", port)
-    short, long, for_each_grant, interrupts_off = header_row("tlsf")
+    short, long, for_each_grant, interrupts_off = stated_bounds("tlsf")
     left_out = {"refuse_free": NEVER, "lock_await": NEVER, "unlock_and_give_back": NEVER}
     usual = paths(left_out | {"place_slowly": NEVER, "core_open_page_block": NEVER, "memset": 0})
     known = left_out | SMALL_STRUCTURES
@@ -179,7 +181,7 @@ def longest_paths_of_tlsf(library, folder, port):
 
 def longest_fast_paths(library, folder, port):
     slow = dict.fromkeys(["place_plain", "place_aligned", "free_slowly", "span_settle", "settle_and_give_back"], NEVER)
-    stated, = header_row("hybrid, fast path")
+    stated, = stated_bounds("hybrid, fast path")
     paths = paths_in(library, folder, "hybrid", port)(slow)
     return "; ".join(within(paths.longest(call), stated, call) for call in CALLS if call != "kheap_alloc_with")
 
@@ -191,7 +193,7 @@ def dearest_calls(library, folder, row, *settings):
                  f"ALLOC={library}/backends/{name}.c", *["FEATURES=SMP"] * ("many" in row), *settings)
     worst, mean = ({line: float(figure) for line, figure in re.findall(rf"(?m)^(An? .*), {kind}: ([\d.]+)", output)}
                    for kind in ("worst", "mean"))
-    short, long, *_, interrupts_off = header_row(row)
+    short, long, *_, interrupts_off = stated_bounds(row)
     if "KERNEL_PORT=timed" in settings:  # which makes every call longer
         assert worst["A stretch with interrupts off"] > short
         return within(worst["A stretch with interrupts off"], interrupts_off, "interrupts off")
