@@ -1,12 +1,16 @@
-/* KHEAP_GC: an arena of objects that an incremental, precise, non-moving mark-and-sweep collector
- * frees. It uses only the calls of kheap.h. One caller at a time may use an arena.
+/* KHEAP_GC: an incremental, precise, non-moving mark-and-sweep collector. You allocate objects in
+ * an arena, and the collector frees those that no root leads to. It uses only the calls of kheap.h.
+ * docs/collector.md has an example.
  *
- * Objects are collected only inside kheap_gc_pay_debt and kheap_gc_collect, so between those calls
- * plain pointers are safe. Across them, whatever is to live must be reachable from a root. After
- * storing a reference in an object, weak ones too, call kheap_gc_barrier on that object.
+ * The rules:
+ *   - One caller at a time may use an arena.
+ *   - Objects are collected only inside kheap_gc_pay_debt and kheap_gc_collect, so plain pointers
+ *     are safe between those calls. Whatever is to survive one must be reachable from a root.
+ *   - After you store a reference in an object, even a weak one, call kheap_gc_barrier on that
+ *     object.
+ *   - An object is traced in one step, so split very large arrays to keep pauses short.
  *
- * Bytes include each object's header of four words. One object is traced in one step, so split very
- * large arrays. */
+ * All counts of bytes include each object's header of four words. */
 #ifndef KHEAP_GC_H
 #define KHEAP_GC_H
 
@@ -18,38 +22,45 @@ extern "C" {
 
 typedef struct kheap_gc kheap_gc_t;
 
-/* Inside a callback the arena neither allocates nor collects. */
+/* Describes one type of object. Inside its callbacks, the arena neither allocates nor collects. */
 typedef struct {
     const char *name;
 
-    /* Calls kheap_gc_mark or kheap_gc_mark_weak for each reference. NULL if there are none. */
+    /* Calls kheap_gc_mark or kheap_gc_mark_weak for each reference in the object. A type that holds
+     * no references may leave this NULL. */
     void (*trace)(kheap_gc_t *gc, void *object);
 
-    /* Runs once, when the object has died; may be NULL. What it refers to may be gone already. */
+    /* The destructor, which may be NULL, runs once when the object has died. The objects that the
+     * dead one refers to may be gone already. */
     void (*drop)(void *object);
 } kheap_gc_type_t;
 
-/* Lives in the caller's memory. `object` may be NULL, and may be changed without a barrier. */
+/* A root keeps `object` alive, and lives in the caller's memory. `object` may be NULL, and may be
+ * changed without a barrier. */
 typedef struct kheap_gc_root {
     void *object;
     struct kheap_gc_root *next, **link; /* private */
 } kheap_gc_root_t;
 
-/* A field of an object, which its `trace` must report. Set `target`; read by kheap_gc_upgrade. */
+/* A weak reference does not keep its target alive. It is a field of an object, whose `trace` must
+ * report it. Set `target` directly, but read it through kheap_gc_upgrade. */
 typedef struct {
     void *target;
 } kheap_gc_weak_t;
 
-/* The pacing is that of the Rust crate gc-arena 0.6, with factors in thousandths.
+/* Pacing decides how much work kheap_gc_pay_debt does. The rule is that of the Rust crate gc-arena
+ * 0.6. Factors are in thousandths, so KHEAP_GC_ONE stands for 1.
  *
- * After a cycle the arena sleeps until it has allocated max(bytes kept * sleep, min_sleep). What it
- * allocates beyond that is a debit, and each byte marked, traced, kept, dropped or freed a credit,
- * at its factor. The debt is their difference: never below 0, and 0 with no objects. It carries
- * over, unless a whole cycle ran in one call. An object that only weak references reach is marked,
- * dropped and kept, and freed when none is left.
+ * A cycle marks what is reachable, and then sweeps the rest away. After a cycle the arena sleeps
+ * until it has allocated max(bytes kept * sleep_factor, min_sleep) bytes. Each byte that it
+ * allocates beyond that is a debit. Each byte that is marked, traced, kept, dropped or freed is a
+ * credit, multiplied by the factor for that work. The debt is the debits less the credits. It is
+ * never below 0, and is 0 in an arena with no objects. Debt carries over to the next cycle, unless
+ * a whole cycle ran in one call.
  *
- * The collector keeps up only if mark + trace + keep, drop + free, and mark + drop + keep are each
- * below 1. */
+ * A live object is marked, traced and kept. A dead one is dropped and freed. One that only weak
+ * references reach is marked, dropped and kept, and is freed when no such reference is left. The
+ * collector keeps up only if, for each of these three cases, the factors add up to less than 1. */
 #define KHEAP_GC_ONE 1000u
 
 typedef struct {
@@ -68,52 +79,59 @@ typedef enum { KHEAP_GC_SLEEPING, KHEAP_GC_MARKING, KHEAP_GC_SWEEPING } kheap_gc
 typedef struct {
     kheap_gc_phase_t phase;
     size_t objects, bytes;
-    uint64_t cycles;                               /* finished */
-    uint64_t debt;                                 /* bytes, rounded up */
+    uint64_t cycles;                               /* finished cycles */
+    uint64_t debt;                                 /* in bytes, rounded up */
     uint64_t marked, traced, kept, dropped, freed; /* bytes, in this cycle */
 } kheap_gc_metrics_t;
 
-/* An arena with the default pacing, asleep for its min_sleep; NULL if the heap has no room. */
+/* Returns an arena with the default pacing, or NULL if the heap has no room. A new arena sleeps
+ * until it has allocated `min_sleep` bytes. */
 kheap_gc_t *kheap_gc_create(kheap_t *heap);
 
-/* Drops every object that has not been dropped, and frees them all and the arena. NULL is fine. */
+/* Drops every object that has not been dropped, and frees all objects and the arena. Does nothing
+ * for NULL. */
 void kheap_gc_destroy(kheap_gc_t *gc);
 
-/* A cleared object, aligned to 16, or NULL. `type` must outlive it. This never collects: after a
- * NULL, call kheap_gc_collect where that is safe and try again. */
+/* Returns a cleared object, aligned to 16, or NULL. `type` must outlive the object. An allocation
+ * never collects: after a NULL, call kheap_gc_collect where that is safe, and try again. */
 void *kheap_gc_alloc(kheap_gc_t *gc, const kheap_gc_type_t *type, size_t size);
 
 /* Each cycle reads all roots in one step, so put large numbers of references in objects. */
 void kheap_gc_add_root(kheap_gc_t *gc, kheap_gc_root_t *root, void *object);
 void kheap_gc_remove_root(kheap_gc_root_t *root);
 
+/* Tells the collector that a reference has been stored in `object`. */
 void kheap_gc_barrier(kheap_gc_t *gc, void *object);
 
-/* For `trace`. NULL is fine. */
+/* A type's `trace` reports each reference with one of these calls. A reference may be NULL. */
 void kheap_gc_mark(kheap_gc_t *gc, void *object);
 void kheap_gc_mark_weak(kheap_gc_t *gc, kheap_gc_weak_t handle);
 
-/* The target, or NULL once it has been dropped or the sweep under way is sure to drop it. */
+/* Returns the target of a weak reference. Returns NULL once the target has been dropped, or the
+ * sweep under way is sure to drop it. */
 void *kheap_gc_upgrade(kheap_gc_t *gc, kheap_gc_weak_t handle);
 
-/* Works until there is no debt, or until it has run one whole cycle. It needs no memory. */
+/* Collects until there is no debt, or until one whole cycle has run. Collecting needs no memory. */
 void kheap_gc_pay_debt(kheap_gc_t *gc);
 
-/* Finishes any cycle under way and runs a whole one: all that is unreachable now is dropped. */
+/* Finishes any cycle under way and runs a whole one, so all that is unreachable now is dropped. */
 void kheap_gc_collect(kheap_gc_t *gc);
 
-/* Returns NULL, or, with nothing changed, why the collector could not keep up at this pacing. The
- * sleep settings apply from the next cycle, the others at once. */
+/* Changes the pacing, and returns NULL. The sleep settings apply from the next cycle, and the
+ * others at once. If the collector could not keep up at this pacing, nothing changes, and the
+ * result is a message that says why. */
 const char *kheap_gc_set_pacing(kheap_gc_t *gc, const kheap_gc_pacing_t *pacing);
 
-/* Adds to this cycle's artificial debt, for memory held outside the arena. May be negative. */
+/* Adds `bytes`, which may be negative, to this cycle's debt. Use it to account for memory that
+ * objects hold outside the arena. */
 void kheap_gc_adjust_debt(kheap_gc_t *gc, ptrdiff_t bytes);
 
 void kheap_gc_metrics(const kheap_gc_t *gc, kheap_gc_metrics_t *out);
 
-/* The checking mode; NULL turns it off. Before each sweep every marked object is traced again, in
- * one pause. One that refers to an unmarked `child` has missed a barrier: it is reported, and the
- * child is saved. */
+/* kheap_gc_check_barriers turns on a search for missed barriers, or turns it off if `report` is
+ * NULL. Before each sweep, every marked object is then traced again, in one pause. An object that
+ * refers to an unmarked `child` has missed a barrier. It goes to `report`, and the child is
+ * saved. */
 typedef void kheap_gc_report_t(void *context, void *object, const kheap_gc_type_t *type,
                                void *child);
 void kheap_gc_check_barriers(kheap_gc_t *gc, kheap_gc_report_t *report, void *context);
