@@ -12,6 +12,7 @@ MODULES ?=#         leaks, report: blame only frames whose function or path star
 LOG ?=#             report: a serial log to read, instead of running the workload
 ELF ?=#             report: the kernel that wrote LOG, for its symbols
 FEATURES ?=#        turn on any of SMP GUARD HARDEN WIPE POISON SCOPES SITES SCAN EVENTS GC MALLOC PAGES
+ONLY ?=#            dist: keep only these FEATURES, or `none`, and leave the code of the others out
 KERNEL_PORT ?= inline# the kernel's port: inline, linked, or timed, with which bounds times interrupts off
 TIMEOUT ?= 30#      seconds of silence after which the guest counts as hung; 0 for no limit
 ICOUNT ?= $(if $(filter replay0 smp0 gc0 bounds0,$(WORKLOAD)$(CHECK)),1,0)# 1 counts instructions (default for replay, smp, gc, bounds); 0 runs harts in parallel

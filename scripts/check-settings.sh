@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: check-settings.sh ALLOC GROW WORKLOAD MEM SMP KEEP TIMEOUT ICOUNT FEATURES KERNEL_PORT CHECK
+# Usage: check-settings.sh ALLOC GROW WORKLOAD MEM SMP KEEP TIMEOUT ICOUNT FEATURES KERNEL_PORT CHECK ONLY
 # Prints what is wrong with the first bad make variable, and its right values; otherwise nothing.
 set -euo pipefail
 
@@ -42,8 +42,12 @@ one_of CHECK "${11}" "0 1"
     reject CHECK "${11}" "0 with WORKLOAD=$workload; only stress and replay can be checked"
 one_of ICOUNT "$icount" "0 1"
 one_of KERNEL_PORT "${10}" "inline linked timed"
+all_features="SMP GUARD HARDEN WIPE POISON SCOPES SITES SCAN EVENTS GC MALLOC PAGES"
 for feature in $features; do
-    one_of FEATURES "$feature" "SMP GUARD HARDEN WIPE POISON SCOPES SITES SCAN EVENTS GC MALLOC PAGES" ", with spaces between"
+    one_of FEATURES "$feature" "$all_features" ", with spaces between"
+done
+for feature in ${12}; do
+    [[ ${12} == none ]] || one_of ONLY "$feature" "$all_features" ", with spaces between; or just none"
 done
 
 mebibytes=$("$root/scripts/mebibytes.sh" "$mem") || reject MEM "$mem" "a size such as 32M or 1G"

@@ -12,6 +12,7 @@ qemu=${QEMU:-qemu-system-riscv64}
 missing=()
 purpose="make $goal"
 [[ $goal != backtrace ]] || purpose="a backtrace"
+[[ $goal != prune ]] || purpose="make dist with ONLY"
 
 die() {
     echo "$purpose: $*" >&2
@@ -130,6 +131,10 @@ need_coverage() {
     need lcov command -v lcov
 }
 
+need_prune() {
+    need unifdef command -v unifdef
+}
+
 need_pytest() {
     need python3-pytest has_module pytest
     need python3-pytest-xdist has_module xdist
@@ -151,6 +156,7 @@ need_test() {
     need_report
     need_bench
     need_fuzz
+    need_prune
     need_pytest
     need g++ command -v g++
     need xz-utils command -v xz

@@ -18,7 +18,7 @@ backend_file = $(call absolute,$(if $(call is_builtin,$1),alloc/backends/$1.c,$1
 backend_flag = -DKHEAP_BACKEND=$(call quote,"$(call backend_file,$1)")
 
 BAD_SETTING := $(shell scripts/check-settings.sh \
-    $(foreach name,ALLOC GROW WORKLOAD MEM SMP KEEP TIMEOUT ICOUNT FEATURES KERNEL_PORT CHECK,$(call quote,$($(name)))))
+    $(foreach name,ALLOC GROW WORKLOAD MEM SMP KEEP TIMEOUT ICOUNT FEATURES KERNEL_PORT CHECK ONLY,$(call quote,$($(name)))))
 $(if $(BAD_SETTING),$(error $(BAD_SETTING)))
 
 # need-GOAL installs what GOAL lacks.

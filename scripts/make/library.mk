@@ -1,4 +1,4 @@
-# The library on its own, for other projects. Nothing here needs QEMU or installs a package.
+# The library on its own, for other projects. Nothing here needs QEMU, and only ONLY needs a package.
 
 LIBRARY_ALLOC := $(if $(call was_given,ALLOC),$(ALLOC),hybrid)
 HEADERS := $(wildcard alloc/include/*.h alloc/ports/*.h)
@@ -24,11 +24,12 @@ INSTALL_ROOT = $(call quote,$(DESTDIR)$(PREFIX))
 
 .PHONY: dist library preload leaks-library install
 
-dist: ## write the library as build/dist/kheap.c plus its headers and ports
+dist: $(if $(ONLY),need-prune) ## write the library as build/dist/kheap.c plus its headers and ports
 	@rm -rf $(DIST) && mkdir -p $(DIST)/ports
 	@scripts/amalgamate.sh $(call quote,$(call backend_file,$(LIBRARY_ALLOC))) >$(DIST)/kheap.c
 	@cp $(HEADERS) $(DIST)
 	@cp $(PORT_SOURCES) $(DIST)/ports
+	@$(if $(ONLY),scripts/prune.sh $(DIST) $(ONLY))
 
 # pkg_config_file NAME, DESCRIPTION, CFLAGS, LIBS
 pkg_config_file = printf '%s\n' prefix=$(call quote,$(call absolute,$(PREFIX))) '' 'Name: $1' \

@@ -12,7 +12,7 @@ BUILD = Path(os.environ.get("BUILD", ROOT / "build"))
 BACKENDS = ["chaos", "hybrid", "tlsf", "slab", "buddy"]
 
 # What `make test ALLOC=...` would otherwise pass down.
-SETTINGS = ("MAKEFLAGS MFLAGS MAKELEVEL ALLOC GROW WORKLOAD MEM SMP KEEP CHECK TRACE MODULES FEATURES "
+SETTINGS = ("MAKEFLAGS MFLAGS MAKELEVEL ALLOC GROW WORKLOAD MEM SMP KEEP CHECK TRACE MODULES FEATURES ONLY "
             "TIMEOUT ICOUNT LOG ELF PREFIX DESTDIR BUILD BOOTARGS CROSS QEMU_FLAGS").split()
 
 
@@ -48,8 +48,8 @@ def make(build):
 
 @pytest.fixture
 def dist(make, build, tmp_path):
-    def copied(alloc="hybrid"):
-        make("dist", f"ALLOC={alloc}")
+    def copied(alloc="hybrid", *settings):
+        make("dist", f"ALLOC={alloc}", *settings)
         shutil.copytree(build / "dist", tmp_path, dirs_exist_ok=True)
         return tmp_path
     return copied

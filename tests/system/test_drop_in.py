@@ -24,6 +24,30 @@ def symbols(path, *options):
     return {line.split()[-1] for line in run("riscv64-unknown-elf-nm", *options, path).splitlines()}
 
 
+@pytest.mark.parametrize("alloc, only", [
+    ("tlsf", "none"), ("hybrid", "SMP HARDEN"),
+    *(slow("hybrid", only) for only in ("none", "POISON", "SCAN WIPE", "SMP SCOPES EVENTS GC PAGES MALLOC"))])
+def test_dist_leaves_out_the_features_that_were_not_chosen(dist, alloc, only):
+    folder = dist(alloc)
+    whole = len((folder / "kheap.c").read_text().splitlines())
+    run("cc", *STRICT, *features(only.replace("none", "")), "-S", "kheap.c", "-o", "whole.s", cwd=folder)
+    for file in folder.glob("*.[ch]"):
+        file.unlink()
+
+    dist(alloc, f"ONLY={only}")
+    run("cc", *STRICT, "-S", "kheap.c", "-o", "pruned.s", cwd=folder)
+    numbers = re.compile(r"(\.L[A-Z]*|\w\.|# )\d+")  # of labels, of local statics, and of lines
+    expected, pruned = (numbers.sub(r"\1", (folder / name).read_text()) for name in ("whole.s", "pruned.s"))
+    assert pruned == expected
+    assert len((folder / "kheap.c").read_text().splitlines()) < (0.95 if "GC" in only else 0.85) * whole
+    assert (folder / "kheap_gc.h").exists() == ("GC" in only)
+
+
+def test_a_feature_that_was_left_out_cannot_be_turned_on(dist):
+    folder = dist("tlsf", "ONLY=HARDEN")
+    assert "add GC to ONLY" in run("cc", "-DKHEAP_GC=1", "-c", "kheap.c", cwd=folder, ok=False)
+
+
 RELEASED = [str(path.relative_to(ROOT)) for path in sorted(ROOT.glob("tests/backends/released/*.c"))]
 
 
