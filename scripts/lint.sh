@@ -6,6 +6,9 @@ cd "$(dirname "$0")/.."
 mapfile -t c_files < <(find alloc arch kernel tests examples -name '*.[ch]' -o -name '*.cpp')
 clang-format --dry-run --Werror "${c_files[@]}"
 scripts/python.sh -m kheap_tools.layers
+# The links in backends/ and the headers of compat/ only forward to others.
+find alloc arch kernel -type f -name '*.[ch]' -not -path '*/compat/*' -print0 |
+    xargs -0 -n 20 -P "$(nproc)" scripts/check-editor.sh
 NODE_PATH=/usr/share/nodejs /usr/bin/eslint --format unix scripts/kheap_tools
 shellcheck scripts/kheap-report scripts/*.sh examples/rust/*.sh .ci/run
 scripts/python.sh -m flake8 scripts tests

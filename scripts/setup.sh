@@ -218,7 +218,7 @@ need_lint() {
     need_report
     need_bench
     need libcmocka-dev links cc stdio.h -lcmocka
-    for tool in clang-format clang-tidy shellcheck; do
+    for tool in clang-format clang-tidy clangd shellcheck; do
         need "$tool" command -v "$tool"
     done
     need eslint test -x /usr/bin/eslint
