@@ -2,11 +2,11 @@
 #ifndef PRELOAD_DUMP_H
 #define PRELOAD_DUMP_H
 
-#pragma GCC visibility push(hidden)
-void dump_once(void);
+#include "port.h"
+
+HIDDEN void dump_once(void);
 
 /* From now on a signal that stops the process leads to the dump. */
-void watch_signals(void);
-#pragma GCC visibility pop
+HIDDEN void watch_signals(void);
 
 #endif

@@ -9,14 +9,12 @@
 
 #include "port.h"
 
-#pragma GCC visibility push(hidden)
-
 /* Blocks this long are mapped. It rises to what the program keeps freeing, up to 32 MiB. */
-extern atomic_size_t mapping_threshold;
-extern atomic_size_t mapped_bytes;
+HIDDEN extern atomic_size_t mapping_threshold;
+HIDDEN extern atomic_size_t mapped_bytes;
 
 /* For a signal's handler, which would wait for that for ever. */
-extern THREAD_LOCAL volatile bool pages_is_making_heap;
+HIDDEN extern THREAD_LOCAL volatile bool pages_is_making_heap;
 
 /* The start of a mapping, just before its block. */
 struct mapping {
@@ -25,10 +23,9 @@ struct mapping {
 };
 
 /* Whether a block that starts just after a page does is a mapping's. */
-bool mapping_is_sealed(const void *block);
+HIDDEN bool mapping_is_sealed(const void *block);
 
 /* Makes, resizes or frees a mapping: from no block, and to size 0. NULL if that fails. */
-void *mapping_resize(void *block, size_t size);
+HIDDEN void *mapping_resize(void *block, size_t size);
 
-#pragma GCC visibility pop
 #endif

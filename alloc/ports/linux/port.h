@@ -6,25 +6,27 @@
 #ifndef PRELOAD_PORT_H
 #define PRELOAD_PORT_H
 
+#include <stdbool.h>
 #include <stdint.h>
 
 #define THREAD_LOCAL _Thread_local __attribute__((tls_model("initial-exec")))
 
-#pragma GCC visibility push(hidden)
-extern THREAD_LOCAL unsigned thread_number;
+/* A HIDDEN name is shared between the files of this folder, and not exported by the library. */
+#define HIDDEN __attribute__((visibility("hidden")))
+
+HIDDEN extern THREAD_LOCAL unsigned thread_number;
 
 /* Gives the thread a number, or else locks number 0. Returns whether that has to be unlocked. */
-uintptr_t threads_enter(void);
-void threads_leave(void);
+HIDDEN uintptr_t threads_enter(void);
+HIDDEN void threads_leave(void);
 
 /* A thread that waits for the heap sleeps, and a fork can hold the heap still. */
-void threads_lock_heap(void);
-void threads_unlock_heap(void);
+HIDDEN void threads_lock_heap(void);
+HIDDEN void threads_unlock_heap(void);
 
 /* For a signal's handler: whether its thread may hold a lock of ours. If so, `number`, unless it is
  * 0, is raised again when that is over. */
-bool threads_put_off_signal(int number);
-#pragma GCC visibility pop
+HIDDEN bool threads_put_off_signal(int number);
 
 #define KHEAP_PORT_LOCK threads_lock_heap
 #define KHEAP_PORT_UNLOCK threads_unlock_heap

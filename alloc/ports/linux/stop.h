@@ -5,12 +5,12 @@
 
 #include <stddef.h>
 
-#pragma GCC visibility push(hidden)
-void stop_threads(void);
-void resume_threads(void);
+#include "port.h"
+
+HIDDEN void stop_threads(void);
+HIDDEN void resume_threads(void);
 
 /* How many could not be stopped for the latest scan. */
-extern size_t unstopped_threads;
-#pragma GCC visibility pop
+HIDDEN extern size_t unstopped_threads;
 
 #endif

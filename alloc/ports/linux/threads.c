@@ -15,10 +15,10 @@
 #include "port.h"
 
 /* glibc's. Its fork takes the list's lock after the handlers, and may do so twice. */
-/* NOLINTBEGIN(bugprone-reserved-identifier) */
+/* NOLINTNEXTLINE(bugprone-reserved-identifier) */
 __attribute__((weak)) void _IO_list_lock(void), _IO_list_unlock(void), _IO_list_resetlock(void);
+/* NOLINTNEXTLINE(bugprone-reserved-identifier) */
 __attribute__((weak)) extern char __libc_single_threaded;
-/* NOLINTEND(bugprone-reserved-identifier) */
 
 THREAD_LOCAL unsigned thread_number;
 static THREAD_LOCAL bool stays_on_0, holds_0, fork_holds_locks;
