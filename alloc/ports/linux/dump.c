@@ -14,9 +14,9 @@
 #include <sys/auxv.h>
 
 #include "complain.h"
-#include "dump.h"
 #include "pages.h"
 #include "port.h"
+#include "signals.h"
 #include "stop.h"
 
 #define VARIABLE "KHEAP_DUMP="
@@ -66,7 +66,7 @@ static void write_dump(const char *name)
 }
 
 /* A thread that comes second waits, or it would end the process under the first. */
-__attribute__((destructor)) void dump_once(void)
+__attribute__((destructor)) static void dump_once(void)
 {
     const char *name = secure_getenv("KHEAP_DUMP");
     name = name || !*setting ? name : setting + strlen(VARIABLE);
@@ -110,6 +110,6 @@ __attribute__((constructor)) static void prepare_dump(int count, char **argument
             *entry = *setting ? setting : *entry; /* for children, wherever they start */
         }
     if (*setting)
-        watch_signals();
+        watch_signals(dump_once);
 }
 #endif

@@ -10,8 +10,8 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#include "dump.h"
 #include "port.h"
+#include "signals.h"
 
 /* NOLINTNEXTLINE(bugprone-reserved-identifier): glibc's other name for it */
 int __sigaction(int number, const struct sigaction *action, struct sigaction *before);
@@ -21,6 +21,9 @@ static THREAD_LOCAL bool is_in_handler;
 
 /* The process that this memory belongs to, which a child of vfork is not; 0 if none is watched. */
 static pid_t owner;
+
+/* watch_signals sets this callback before it sets `owner`. */
+static void (*before_end)(void);
 
 static bool is_watched(int number)
 {
@@ -40,7 +43,7 @@ static void relay(int number, siginfo_t *info, void *context)
         wanted[number] = (struct sigaction){.sa_handler = SIG_DFL};
     if (action.sa_handler == SIG_DFL) {
         if (is_watched(number))
-            dump_once();
+            before_end();
         __sigaction(number, &action, NULL);
         raise(number);
         return;
@@ -96,7 +99,7 @@ sighandler_t __sysv_signal(int number, sighandler_t handler)
 void _exit(int status)
 {
     if (is_in_handler && owner == getpid())
-        dump_once();
+        before_end();
     for (;;)
         syscall(SYS_exit_group, status);
 }
@@ -107,8 +110,9 @@ static void take_over(void)
     is_in_handler = false;
 }
 
-void watch_signals(void)
+void watch_signals(void (*callback)(void))
 {
+    before_end = callback;
     take_over();
     pthread_atfork(NULL, NULL, take_over);
     for (int number = 1; number <= SIGTERM; number++) {
