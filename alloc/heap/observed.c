@@ -2,6 +2,8 @@
 #include "resize.h"
 
 #if KHEAP_SCOPES
+#include "../observe/nesting.h"
+
 kheap_status_t kheap_scope_adopt(kheap_t *heap, kheap_scope_t scope, void *block)
 {
     size_t usable = block ? measure_block(heap, block) : 0;

@@ -1,5 +1,6 @@
 /* kheap_scope_free. A walk holds the lock and a free takes it, so one walk gathers the blocks and
  * they are freed afterwards. Their owner is dead, so the list runs through their first words. */
+#include "../observe/nesting.h"
 #include "free.h"
 
 /* Under the guard, a block of a few bytes has no word to spare. A walk gathers so many of those. */
