@@ -1,8 +1,9 @@
 /* The one heap behind the standard names: chosen, or made at the first call. */
 #include "../include/kheap_malloc.h"
 #include "../include/kheap_sites.h"
-#include "../sync/lock.h"
+#include "heap.h"
 #include "libc.h"
+#include "sbrk.h"
 
 /* The sizes of the observers' tables; 0 for the default. */
 #ifndef KHEAP_MALLOC_SITES
@@ -29,82 +30,7 @@
 #define SBRK_FIRST (HAS_TABLES ? OBSERVERS_ROOM : PAGE)
 #define SBRK_LEAST ((size_t)256)
 
-/* Not a heap: one is being made. */
-#define BEING_MADE ((size_t)1)
-
 extern char __heap_start[] __attribute__((__weak__)), __heap_end[] __attribute__((__weak__));
-
-/* Stored with release and loaded with acquire, so whoever sees the heap sees it complete. */
-static shared_t standard_heap;
-
-/* Memory that the heap has released, though the break would not come down: somebody else has moved
- * it, or it never does. The heap gets this back first, and so stays in one piece. */
-struct __attribute__((__packed__)) unlowered { /* a break need not be aligned */
-    struct unlowered *next;
-    size_t size;
-};
-
-/* The lock also keeps our other calls from coming between a look at the break and a move of it. */
-static struct lock sbrk_lock;
-static struct unlowered *unlowered;
-static shared_t unlowered_bytes; /* so far */
-static const kheap_config_t no_hooks;
-
-/* The end of the linker script's heap, which not every sbrk respects; or NULL. */
-static char *break_limit;
-
-static void *raise_break(size_t size)
-{
-    if (size > PTRDIFF_MAX || (break_limit && (ptrdiff_t)size > break_limit - (char *)libc_sbrk(0)))
-        return NULL;
-    void *memory = libc_sbrk((ptrdiff_t)size);
-    return (uintptr_t)memory == UINTPTR_MAX ? NULL : memory;
-}
-
-/* Takes the first that is long enough, or that ends at the break and can be made so. */
-static void *take_unlowered(size_t needed, size_t *granted)
-{
-    for (struct unlowered *run = unlowered, *last = NULL; run; last = run, run = run->next) {
-        *granted = max_size(run->size, needed);
-        if (run->size >= needed ||
-            (libc_sbrk(0) == (char *)run + run->size && raise_break(needed - run->size))) {
-            if (last)
-                last->next = run->next;
-            else
-                unlowered = run->next;
-            return run;
-        }
-    }
-    return NULL;
-}
-
-static void *grow_by_sbrk(void *context, size_t needed, size_t *granted)
-{
-    (void)context;
-    lock_take(&sbrk_lock, &no_hooks);
-    void *memory = take_unlowered(needed, granted);
-    if (!memory)
-        memory = raise_break(*granted = needed);
-    lock_drop(&sbrk_lock);
-    return memory;
-}
-
-static void release_by_sbrk(void *context, void *memory, size_t size)
-{
-    (void)context;
-    lock_take(&sbrk_lock, &no_hooks);
-    if (libc_sbrk(0) == (char *)memory + size)
-        libc_sbrk(-(ptrdiff_t)size);
-    if (libc_sbrk(0) != memory) {
-        struct unlowered *run = memory;
-        bool joins = (char *)unlowered == (char *)memory + size; /* the highest is released first */
-        *run = joins ? (struct unlowered){unlowered->next, size + unlowered->size}
-                     : (struct unlowered){unlowered, size};
-        unlowered = run;
-        shared_store(&unlowered_bytes, shared_load(&unlowered_bytes, relaxed) + size, relaxed);
-    }
-    lock_drop(&sbrk_lock);
-}
 
 static kheap_t *create_standard_heap(void *memory, size_t size, size_t room_for_sites, bool grows)
 {

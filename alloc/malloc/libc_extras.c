@@ -1,6 +1,6 @@
 /* The rest of each libc's allocator. Any of these that was left out would pull the libc's own heap
  * into the program, or report on that empty one. */
-#include "libc.h"
+#include "calls.h"
 
 #ifdef LIBC_HAS_MALLINFO
 

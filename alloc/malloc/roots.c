@@ -1,6 +1,6 @@
 /* kheap_malloc_scan: where each libc keeps the program's variables. */
 #include "../include/kheap_scan.h"
-#include "libc.h"
+#include "calls.h"
 
 /* A scan that is given this root fails, and so the next dump says that it had no good roots. */
 static size_t fail_for_want_of_roots(kheap_t *heap)

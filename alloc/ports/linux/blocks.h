@@ -2,6 +2,9 @@
 #ifndef PRELOAD_BLOCKS_H
 #define PRELOAD_BLOCKS_H
 
+#include "../../heap/allocate.h"
+#include "../../heap/free.h"
+#include "../../malloc/heap.h"
 #include "pages.h"
 #include "port.h"
 #include "stop.h"

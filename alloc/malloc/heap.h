@@ -1,0 +1,14 @@
+/* The variable that holds the heap behind the standard names. heap.c sets it. The preload library's
+ * malloc and free read it directly, to save a call. */
+#ifndef KHEAP_MALLOC_HEAP_H
+#define KHEAP_MALLOC_HEAP_H
+
+#include "../sync/shared.h"
+
+/* Stored with release and loaded with acquire, so whoever sees the heap sees it complete. */
+static shared_t standard_heap;
+
+/* Not a heap: one is being made. */
+#define BEING_MADE ((size_t)1)
+
+#endif
