@@ -43,12 +43,6 @@ INLINE void events_count(kheap_t *heap, kheap_event_kind_t kind)
     shared_add(kind == KHEAP_EVENT_FREE ? &events->frees : calls, 1, relaxed);
 }
 
-/* Apart, so that a heap without a clock makes no call. */
-OUTLINE void events_stamp(struct events *events, kheap_event_t *event)
-{
-    event->time = events->clock(events->context);
-}
-
 INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous, void *address,
                          struct metadata metadata)
 {
@@ -56,10 +50,7 @@ INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous,
     uintptr_t state = irq_save();
     struct event_ring *ring = &events->ring[this_cpu()];
     size_t written = shared_load(&ring->written, relaxed);
-    /* Relaxed: whatever passed the block between harts has ordered their turns at this counter.
-     * One CPU needs none. */
-    size_t sequence = MANY_CPUS ? shared_add(&events->sequence, 1, relaxed)
-                                : written + shared_load(&ring->dropped, relaxed);
+    size_t sequence = events_next_sequence(events, ring, written);
 
     /* Acquire pairs with the drain's release: it has finished with the slot. */
     if (written - shared_load(&ring->read, acquire) > events->mask) {
@@ -77,11 +68,7 @@ INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous,
         event->address = address;
         event->size = metadata.size;
         event->kind = (uint8_t)kind;
-        if (MANY_CPUS && events->clock)
-            events_stamp(events, event);
-        shared_store(&ring->written, written + 1, release); /* release: the slot is complete */
-        if (!MANY_CPUS && unlikely(events->clock))
-            events_stamp(events, event); /* last, so that it is a jump */
+        events_publish(events, ring, written, event);
     }
     irq_restore(state);
 }

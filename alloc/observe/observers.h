@@ -6,6 +6,8 @@
 #include "../include/kheap_scopes.h"
 #include "../include/kheap_sites.h"
 #include "../sync/lock.h"
+#include "cpus.h"
+#include "ring.h"
 
 #define OBSERVED (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
 #define TOTALLED (KHEAP_SITES || KHEAP_EVENTS)
@@ -43,18 +45,9 @@ struct metadata {
 #endif
 };
 
-/* A count that goes up atomically. The CPU that owns the scope takes away with a plain store, by
- * raising a second number. */
-struct tally {
-    shared_t count;
-#if MANY_CPUS
-    shared_t owner_took;
-#endif
-};
-
 /* Every count includes the scopes inside. */
 struct scope {
-    struct tally bytes, blocks;
+    struct scope_tally bytes, blocks;
     shared_t peak, refusals;
     shared_t promised; /* with a limit: bytes of the allocations under way */
     shared_t owner;    /* a CPU on which it is current, plus 1; or 0 */
@@ -112,29 +105,6 @@ struct sites {
     shared_t scans;
     shared_t scan_failure; /* an enum scan_failure, of the latest try */
 #endif
-};
-
-struct event_ring {
-    /* Written by its CPU, with interrupts off. */
-    _Alignas(CACHE_LINE) shared_t written;
-    shared_t dropped;
-    kheap_event_t *slot;
-
-    /* Written by whoever has set `draining`. */
-    _Alignas(CACHE_LINE) shared_t read;
-    shared_t draining;
-};
-
-struct events {
-    size_t mask;   /* a ring's capacity, less 1 */
-    shared_t skip; /* the share of blocks not to sample, out of SIZE_MAX */
-    uint64_t (*clock)(void *context);
-    void *context;
-    _Alignas(CACHE_LINE) shared_t sequence;
-    shared_t draws, allocs, frees, reallocs, suspicious;
-    shared_t logged_total; /* the heap's size as the event log knows it; 0 before it has begun */
-    shared_t logged_sum;   /* of the lines that have been written to it */
-    struct event_ring ring[CPU_COUNT];
 };
 
 struct totals {

@@ -17,7 +17,7 @@ static bool is_gone(kheap_t *heap, struct scope *scope)
         if (is_within((struct scope *)shared_load(current, seq_cst), scope))
             return false;
     }
-    return tally_read(&scope->blocks) == 0;
+    return scope_tally_read(&scope->blocks) == 0;
 }
 
 static struct scope *vacant_entry(kheap_t *heap)
@@ -114,8 +114,8 @@ static bool read_entry(kheap_t *heap, struct scope *scope, kheap_scope_info_t *i
             .scope = scope_handle(heap, scope),
             .parent = scope->parent ? scope_handle(heap, scope->parent) : KHEAP_NO_SCOPE,
             .closed = state % 2 == 0,
-            .bytes = tally_read(&scope->bytes),
-            .blocks = tally_read(&scope->blocks),
+            .bytes = scope_tally_read(&scope->bytes),
+            .blocks = scope_tally_read(&scope->blocks),
             .limit = scope->limit,
             .refusals = shared_load(&scope->refusals, relaxed),
         };

@@ -62,41 +62,6 @@ HELPER bool scopes_init(kheap_t *heap, struct table_room *room)
     return true;
 }
 
-/* Acquire pairs with the releases in tally_take: whoever sees 0 blocks may reuse the scope. Reading
- * the owner's number on both sides of the count makes the two belong to one moment. */
-INLINE size_t tally_read(struct tally *tally)
-{
-#if MANY_CPUS
-    size_t took, count;
-    do {
-        took = shared_load(&tally->owner_took, acquire);
-        count = shared_load(&tally->count, acquire);
-    } while (took != shared_load(&tally->owner_took, relaxed));
-    return count - took;
-#else
-    return tally->count;
-#endif
-}
-
-/* Release, so that whoever sees this sees the owner's earlier takings too. */
-INLINE void tally_add(struct tally *tally, size_t amount)
-{
-    shared_add(&tally->count, amount, release);
-}
-
-INLINE void tally_take(struct tally *tally, size_t amount, bool by_owner)
-{
-    (void)by_owner;
-#if MANY_CPUS
-    if (by_owner) {
-        shared_store(&tally->owner_took, shared_load(&tally->owner_took, relaxed) + amount,
-                     release);
-        return;
-    }
-#endif
-    shared_add(&tally->count, -amount, release);
-}
-
 /* Takes back a promise, from `scope` up. */
 OUTLINE void scopes_withdraw(struct scope *scope, struct scope *top, size_t bytes, size_t blocks)
 {
@@ -104,7 +69,7 @@ OUTLINE void scopes_withdraw(struct scope *scope, struct scope *top, size_t byte
         parent = scope->parent;
         if (scope->limit)
             shared_add(&scope->promised, -bytes, relaxed);
-        tally_take(&scope->blocks, blocks, false);
+        scope_tally_subtract(&scope->blocks, blocks, false);
     }
 }
 
@@ -116,7 +81,7 @@ INLINE bool scope_has_room(struct scope *scope, size_t bytes)
     while (bytes <= scope->limit && promised <= scope->limit - bytes) {
         if (!shared_swap_if(&scope->promised, &promised, promised + bytes, acquire))
             continue;
-        if (tally_read(&scope->bytes) <= scope->limit - bytes - promised || !bytes)
+        if (scope_tally_read(&scope->bytes) <= scope->limit - bytes - promised || !bytes)
             return true;
         shared_add(&scope->promised, -bytes, relaxed);
         break;
@@ -133,7 +98,7 @@ INLINE struct scope *scopes_promise(struct scope *scope, struct scope *top, size
         if (unlikely(scope->limit) && !scope_has_room(scope, bytes))
             break;
         if (blocks)
-            tally_add(&scope->blocks, blocks);
+            scope_tally_add(&scope->blocks, blocks);
     } while (unlikely((scope = scope->parent) != top));
     return scope;
 }
@@ -141,8 +106,8 @@ INLINE struct scope *scopes_promise(struct scope *scope, struct scope *top, size
 INLINE void scopes_charge(struct scope *scope, struct scope *top, size_t bytes)
 {
     do {
-        tally_add(&scope->bytes, bytes);
-        shared_raise(&scope->peak, tally_read(&scope->bytes));
+        scope_tally_add(&scope->bytes, bytes);
+        shared_raise(&scope->peak, scope_tally_read(&scope->bytes));
         if (unlikely(scope->limit))
             shared_add(&scope->promised, -bytes, release);
     } while (unlikely((scope = scope->parent) != top));
@@ -156,10 +121,10 @@ INLINE void scopes_credit(struct scope *scope, struct scope *top, size_t bytes, 
     size_t self = this_cpu() + 1;
     do {
         struct scope *parent = scope->parent;
-        bool by_owner = MANY_CPUS && shared_load(&scope->owner, relaxed) == self;
-        tally_take(&scope->bytes, bytes, by_owner);
+        bool by_owner = scope_owner_is(&scope->owner, self);
+        scope_tally_subtract(&scope->bytes, bytes, by_owner);
         if (blocks)
-            tally_take(&scope->blocks, blocks, by_owner);
+            scope_tally_subtract(&scope->blocks, blocks, by_owner);
         scope = parent;
     } while (unlikely(scope != top));
     irq_restore(state);
@@ -196,7 +161,10 @@ INLINE bool scopes_request(kheap_t *heap, size_t bytes, uint64_t *record)
  * one will do. False if this is no such case. */
 INLINE bool scopes_request_at_once(kheap_t *heap, uint64_t *record, struct scope **scope)
 {
-    if (MANY_CPUS || unlikely(!(*scope = current_scope(heap))->plain))
+    if (!scopes_may_charge_at_once())
+        return false;
+    *scope = current_scope(heap);
+    if (unlikely(!(*scope)->plain))
         return false;
     *record |= (uintptr_t)*scope - (uintptr_t)heap;
     return true;
@@ -204,9 +172,9 @@ INLINE bool scopes_request_at_once(kheap_t *heap, uint64_t *record, struct scope
 
 INLINE void scopes_charge_at_once(struct scope *scope, size_t bytes)
 {
-    tally_add(&scope->blocks, 1);
-    tally_add(&scope->bytes, bytes);
-    shared_raise(&scope->peak, tally_read(&scope->bytes));
+    scope_tally_add(&scope->blocks, 1);
+    scope_tally_add(&scope->bytes, bytes);
+    shared_raise(&scope->peak, scope_tally_read(&scope->bytes));
 }
 
 #else

@@ -40,7 +40,7 @@ void kheap_reset_peak(kheap_t *heap)
 #if KHEAP_SCOPES
     for (size_t index = 0; index < observers->scopes.capacity; index++) {
         struct scope *scope = &observers->scopes.table[index];
-        shared_store(&scope->peak, tally_read(&scope->bytes), relaxed);
+        shared_store(&scope->peak, scope_tally_read(&scope->bytes), relaxed);
     }
 #endif
     observers_unlock(heap);
