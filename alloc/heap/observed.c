@@ -30,10 +30,13 @@ static void list_block(struct walk *walk, char *start, size_t size, bool live)
 {
     struct listing *listing = CONTAINER_OF(walk, struct listing, survey.walk);
     kheap_t *heap = listing->survey.heap;
-    if (!live || !is_in_use(heap, start, size) || listing->count++ >= listing->capacity)
+    if (!live || !is_in_use(heap, start, size))
+        return;
+    size_t index = listing->count++;
+    if (index >= listing->capacity)
         return;
     struct metadata metadata = trailer_glance(start, size);
-    listing->out[listing->count - 1] =
+    listing->out[index] =
         (kheap_live_block_t){start, metadata.size, scope_named_by(heap, metadata.record),
                              (uint16_t)record_site(metadata.record)};
 }

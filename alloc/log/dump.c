@@ -33,8 +33,10 @@ static void dump_totals(struct dump *dump)
 #else
     size_t cursor = 0;
     for (kheap_scope_info_t scope; kheap_scope_next(dump->heap, &cursor, &scope);)
-        if (scope.parent == KHEAP_NO_SCOPE)
-            totals.bytes += scope.bytes, totals.blocks += scope.blocks;
+        if (scope.parent == KHEAP_NO_SCOPE) {
+            totals.bytes += scope.bytes;
+            totals.blocks += scope.blocks;
+        }
 #endif
     struct log_line *line = dump_record(dump, "totals");
     field_number(line, "bytes", totals.bytes);

@@ -89,12 +89,12 @@ static void *memalign_for(size_t align, size_t size, void *caller)
 {
     if (MEMALIGN_ROUNDS_UP && align > 1 && align <= SIZE_MAX / 2)
         align = (size_t)1 << order_of(align);
-    return aligned_alloc_for(align + !align, size, caller);
+    return aligned_alloc_for(max_size(align, 1), size, caller);
 }
 
 static void *pvalloc_for(size_t size, void *caller)
 {
-    size = size > SIZE_MAX - PAGE ? SIZE_MAX : round_up(size + !size, PAGE);
+    size = size > SIZE_MAX - PAGE ? SIZE_MAX : round_up(max_size(size, 1), PAGE);
     return aligned_alloc_for(PAGE, size, caller);
 }
 

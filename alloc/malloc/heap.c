@@ -17,7 +17,10 @@
 #endif
 
 #define STANDARD_SITES_MAX 8192
-#define SITE_BYTES ((KHEAP_SITE_DEPTH + 2 + 4 * KHEAP_SCAN + KHEAP_EVENTS) * sizeof(size_t))
+
+/* SITE_BYTES is the size of a struct site, which is private to observe/. */
+#define SITE_WORDS (KHEAP_SITE_DEPTH + 2 + (KHEAP_SCAN ? 4 : 0) + (KHEAP_EVENTS ? 1 : 0))
+#define SITE_BYTES (SITE_WORDS * sizeof(size_t))
 
 /* The tables are a share of the first memory. Otherwise it is little, as an sbrk on bare metal may
  * hand out what the stack is going to need. */
@@ -58,11 +61,14 @@ static kheap_t *create_by_sbrk(size_t first, size_t room_for_sites)
     int earlier_errno = get_errno(); /* the refusals here are no failure */
     for (size_t step = first; !heap && step;) {
         char *more = raise_break(step);
-        if (more && (!memory || more != memory + size))
-            memory = more, size = 0;
-        size += more ? step : 0;
-        if (!more)
+        if (!more) {
             step = step > SBRK_LEAST ? step / 2 : 0;
+        } else if (memory && more == memory + size) {
+            size += step;
+        } else { /* the first piece, or one that does not adjoin the earlier ones */
+            memory = more;
+            size = step;
+        }
         if (size >= first || !step)
             heap = create_standard_heap(memory, size, size >= first ? room_for_sites : size / 16,
                                         true);

@@ -83,13 +83,13 @@ static _Thread_local __attribute__((__tls_model__("initial-exec"))) size_t libc_
 
 static void libc_lock_mutex(void)
 {
-    if (!libc_lock_depth++)
+    if (libc_lock_depth++ == 0)
         pthread_mutex_lock(&libc_mutex);
 }
 
 static void libc_unlock_mutex(void)
 {
-    if (!--libc_lock_depth)
+    if (--libc_lock_depth == 0)
         pthread_mutex_unlock(&libc_mutex);
 }
 

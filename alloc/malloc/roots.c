@@ -30,7 +30,10 @@ static size_t fail_for_want_of_roots(kheap_t *heap)
 static bool mapping_as_root(const char *line, kheap_root_t *root)
 {
     char *rest;
-    uintptr_t start = strtoul(line, &rest, 16), end = strtoul(rest + !!*rest, &rest, 16);
+    uintptr_t start = strtoul(line, &rest, 16);
+    if (*rest)
+        rest++; /* skips the hyphen */
+    uintptr_t end = strtoul(rest, &rest, 16);
     bool is_own_stack = strstr(rest, " [stack]") && (uintptr_t)&rest - start < end - start;
     *root = (kheap_root_t){is_own_stack ? NULL : (void *)start, (void *)end};
     return !strncmp(rest, " rw-p", 5) || !strncmp(rest, " rwxp", 5);
@@ -40,7 +43,8 @@ static bool mapping_as_root(const char *line, kheap_root_t *root)
 OUTLINE size_t list_mappings(kheap_root_t *roots, size_t capacity)
 {
     int file = open("/proc/thread-self/maps", O_RDONLY); /* the first thread may have ended */
-    file = file < 0 ? open("/proc/self/maps", O_RDONLY) : file;
+    if (file < 0)
+        file = open("/proc/self/maps", O_RDONLY);
     if (file < 0)
         return 0;
     char chunk[512], line[128];
@@ -48,11 +52,19 @@ OUTLINE size_t list_mappings(kheap_root_t *roots, size_t capacity)
     ssize_t got;
     while ((got = read(file, chunk, sizeof chunk)) > 0)
         for (const char *at = chunk; at < chunk + got; at++) {
-            line[length] = (char)(*at == '\n' ? '\0' : *at);
-            length = *at == '\n' ? 0 : min_size(length + 1, sizeof line - 1);
+            if (*at != '\n') {
+                line[length] = *at;
+                length = min_size(length + 1, sizeof line - 1); /* a long line is cut short */
+                continue;
+            }
+            line[length] = '\0';
+            length = 0;
             kheap_root_t root;
-            if (!length && mapping_as_root(line, &root) && count++ < capacity)
-                roots[count - 1] = root;
+            if (!mapping_as_root(line, &root))
+                continue;
+            if (count < capacity)
+                roots[count] = root;
+            count++;
         }
     close(file);
     return got ? 0 : count;

@@ -52,8 +52,10 @@ static void *grow_by_sbrk(void *context, size_t needed, size_t *granted)
     (void)context;
     lock_take(&sbrk_lock, &no_hooks);
     void *memory = take_unlowered(needed, granted);
-    if (!memory)
-        memory = raise_break(*granted = needed);
+    if (!memory) {
+        *granted = needed;
+        memory = raise_break(needed);
+    }
     lock_drop(&sbrk_lock);
     return memory;
 }

@@ -37,8 +37,11 @@ size_t kheap_sites_snapshot(kheap_t *heap, kheap_site_count_t *out, size_t capac
     size_t count = 0;
     for (size_t index = 0; index <= observers_of(heap)->sites.mask; index++) {
         kheap_site_count_t live = site_count(&observers_of(heap)->sites, index);
-        if (live.blocks && count++ < capacity)
-            out[count - 1] = live;
+        if (!live.blocks)
+            continue;
+        if (count < capacity)
+            out[count] = live;
+        count++;
     }
     return count;
 }

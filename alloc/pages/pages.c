@@ -49,7 +49,8 @@ COLD static void page_run_raise(kheap_pages_t *pages, page_run_t *run)
     if (*inner)
         (*inner)->parent = parent;
     *inner = parent;
-    *page_run_link(pages, run->parent = parent->parent, run) = run;
+    run->parent = parent->parent;
+    *page_run_link(pages, run->parent, run) = run;
     parent->parent = run;
     page_run_sum_up(parent);
 }
@@ -60,8 +61,10 @@ COLD static void page_runs_set(kheap_pages_t *pages, uintptr_t at, size_t size)
     page_run_t *run = (page_run_t *)at, *parent = NULL, **link;
     while (*(link = page_run_link(pages, parent, run)) && *link != run)
         parent = *link;
-    if (!*link)
-        *(*link = run) = (page_run_t){.parent = parent};
+    if (!*link) {
+        *link = run;
+        *run = (page_run_t){.parent = parent};
+    }
     run->size = size;
 
     while (size && run->parent && treap_priority(run) > treap_priority(run->parent))
@@ -83,9 +86,12 @@ COLD static page_run_t *page_runs_from(const kheap_pages_t *pages, uintptr_t add
 {
     page_run_t *found = NULL;
     for (page_run_t *run = pages->runs; run;) {
-        bool reaches = page_run_last(run) >= address;
-        found = reaches ? run : found;
-        run = run->child[!reaches];
+        if (page_run_last(run) >= address) {
+            found = run;
+            run = run->child[0];
+        } else {
+            run = run->child[1];
+        }
     }
     return found;
 }

@@ -110,9 +110,11 @@ void vPortDefineHeapRegions(const HeapRegion_t *const banks)
     has_regions = true;
     uint64_t secret = get_secret();
     const HeapRegion_t *home = banks; /* of the heap's own state */
-    while (home->xSizeInBytes &&
-           !(heap = create_heap(home->pucStartAddress, home->xSizeInBytes - 1, secret)))
-        home++;
+    for (; home->xSizeInBytes; home++) {
+        heap = create_heap(home->pucStartAddress, home->xSizeInBytes - 1, secret);
+        if (heap)
+            break;
+    }
     configASSERT(home->xSizeInBytes != 0);
     if (!home->xSizeInBytes)
         return;
@@ -128,7 +130,10 @@ void vPortDefineHeapRegions(const HeapRegion_t *const banks)
 
 __attribute__((__noinline__)) static bool make_default_heap(void)
 {
-    if (!has_regions && (heap = create_heap(DEFAULT_MEMORY, get_secret())))
+    if (has_regions)
+        return heap;
+    heap = create_heap(DEFAULT_MEMORY, get_secret());
+    if (heap)
         start_counting();
     return heap;
 }
@@ -154,7 +159,8 @@ static void *allocate_for(size_t size, void *caller)
     size_t align = portBYTE_ALIGNMENT > KHEAP_ALIGNMENT ? portBYTE_ALIGNMENT : KHEAP_ALIGNMENT;
     void *block = enter_heap() && size ? kheap_alloc_for(heap, size, align, caller) : NULL;
     configASSERT(heap != NULL);
-    allocations += block != NULL;
+    if (block)
+        allocations++;
     if (heap)
         note_free_bytes();
     traceMALLOC(block, block ? kheap_usable_size(heap, block) : 0);
@@ -191,7 +197,8 @@ void vPortFree(void *block)
         traceFREE(block, faults == earlier_faults ? kheap_usable_size(heap, block) : 0);
         if (faults == earlier_faults)
             kheap_free(heap, block);
-        frees += faults == earlier_faults;
+        if (faults == earlier_faults)
+            frees++;
         note_free_bytes();
     }
     (void)xTaskResumeAll();

@@ -17,8 +17,9 @@ static void count_lost(struct scan *scan, char *block)
         return;
     struct metadata metadata = metadata_of(scan, block);
     sites_count_block(heap, metadata.record, COUNT_OF_LOST, metadata.size);
-    if (scan->lost++ < scan->capacity)
-        scan->out[scan->lost - 1] = block;
+    size_t index = scan->lost++;
+    if (index < scan->capacity)
+        scan->out[index] = block;
 }
 
 static void count_unreached(struct scan *scan)
@@ -38,7 +39,8 @@ static void file_all(struct scan *scan, char *list, enum tree_kind kind)
 
 static void find_candidates(struct scan *scan)
 {
-    char *candidates = scan->read = NULL;
+    char *candidates = NULL;
+    scan->read = NULL;
     FOR_EACH_REGION (record, core_regions(scanned(scan))) {
         struct tree tree = tree_of(scanned(scan), record, UNREACHED);
         while (*tree.root) {

@@ -128,7 +128,8 @@ static link_t *tree_end(const struct tree *tree, bool highest)
 {
     for (link_t *place = tree->root, *next;; place = next) {
         union links *links = tree_links(tree, *place);
-        if (!*(next = highest ? &links->higher : &links->lower))
+        next = highest ? &links->higher : &links->lower;
+        if (!*next)
             return place;
     }
 }

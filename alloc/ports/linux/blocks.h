@@ -90,7 +90,8 @@ INLINE void *malloc_resize(void *block, size_t size, void *caller)
     if (!mapped && !wants_mapping(size))
         return kheap_realloc_for(kheap_malloc_heap(), block, size, GRAIN, caller);
     size_t old_size = malloc_measure(block);
-    if (!(moved = malloc_take(size, GRAIN, false, caller)))
+    moved = malloc_take(size, GRAIN, false, caller);
+    if (!moved)
         return size <= old_size ? block : NULL;
     __builtin_memcpy(moved, block, min_size(old_size, size));
     malloc_give(block);

@@ -57,10 +57,10 @@ static void write_dump(const char *name)
         complain("cannot write ", text);
         return;
     }
-    if (unstopped_threads)
-        write_to_file(
-            &file, text,
-            (size_t)sprintf(text, "@kheap-dump1 #0 threads unstopped=%zu;\n", unstopped_threads));
+    if (unstopped_threads) {
+        int length = sprintf(text, "@kheap-dump1 #0 threads unstopped=%zu;\n", unstopped_threads);
+        write_to_file(&file, text, (size_t)length);
+    }
     kheap_dump(kheap_malloc_heap(), write_to_file, &file);
     close(file);
 }
@@ -69,7 +69,8 @@ static void write_dump(const char *name)
 __attribute__((destructor)) static void dump_once(void)
 {
     const char *name = secure_getenv("KHEAP_DUMP");
-    name = name || !*setting ? name : setting + strlen(VARIABLE);
+    if (!name && *setting)
+        name = setting + strlen(VARIABLE);
     if (!name || !*name || is_dumping)
         return;
     if (pages_is_making_heap || threads_put_off_signal(0)) {
@@ -107,7 +108,8 @@ __attribute__((constructor)) static void prepare_dump(int count, char **argument
     for (char **entry = environment; entry && *entry && !*setting && !getauxval(AT_SECURE); entry++)
         if (!strncmp(*entry, VARIABLE, strlen(VARIABLE)) && (*entry)[strlen(VARIABLE)]) {
             make_absolute(setting, sizeof setting, VARIABLE, *entry + strlen(VARIABLE));
-            *entry = *setting ? setting : *entry; /* for children, wherever they start */
+            if (*setting)
+                *entry = setting; /* children inherit the absolute path, wherever they start */
         }
     if (*setting)
         watch_signals(dump_once);

@@ -105,7 +105,10 @@ static bool find_module(size_t index, struct module *out)
 bool kheap_log_module(size_t index, kheap_module_t *out)
 {
     struct module module;
-    return find_module(index, &module) && (*out = module.place, true);
+    if (!find_module(index, &module))
+        return false;
+    *out = module.place;
+    return true;
 }
 
 uint64_t kheap_log_build(size_t index)
@@ -124,8 +127,9 @@ static int note_object(struct dl_phdr_info *object, size_t size, void *context)
 {
     (void)size;
     struct snapshot *snapshot = context;
-    if (snapshot->count++ < snapshot->capacity) {
-        struct remembered *entry = &snapshot->all[snapshot->count - 1];
+    size_t index = snapshot->count++;
+    if (index < snapshot->capacity) {
+        struct remembered *entry = &snapshot->all[index];
         entry->module = module_of(object);
         snprintf(entry->path, sizeof entry->path, "%s", entry->module.place.path);
     }

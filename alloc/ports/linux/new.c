@@ -72,8 +72,8 @@ static bool is_replaced(void)
         bool found = false;
         for (size_t nth = 0; nth < sizeof names / sizeof *names; nth++) {
             void *next = object_of(dlsym(RTLD_NEXT, names[nth]));
-            found |=
-                object_of(dlsym(RTLD_DEFAULT, names[nth])) != ours || (next && next != runtime);
+            if (object_of(dlsym(RTLD_DEFAULT, names[nth])) != ours || (next && next != runtime))
+                found = true;
         }
         answer = found ? YES : NO;
     }

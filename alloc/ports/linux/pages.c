@@ -31,11 +31,12 @@
 #endif
 
 /* With room for the tables, whose sizes are rounded up to twice as much at most. */
+#define SITES_ROOM ((size_t)KHEAP_MALLOC_SITES * 2 * (KHEAP_SITE_DEPTH + 7) * sizeof(size_t))
+#define SCOPES_ROOM ((size_t)KHEAP_MALLOC_SCOPES * 256)
+#define EVENTS_ROOM ((size_t)KHEAP_MALLOC_EVENTS * 2 * KHEAP_MAX_CPUS * sizeof(kheap_event_t))
 #define FIRST_GRANT                                                                                \
-    (LEAST_GRANT +                                                                                 \
-     (size_t)KHEAP_SITES * KHEAP_MALLOC_SITES * 2 * (KHEAP_SITE_DEPTH + 7) * sizeof(size_t) +      \
-     (size_t)KHEAP_SCOPES * KHEAP_MALLOC_SCOPES * 256 +                                            \
-     (size_t)KHEAP_EVENTS * KHEAP_MALLOC_EVENTS * 2 * KHEAP_MAX_CPUS * sizeof(kheap_event_t))
+    (LEAST_GRANT + (KHEAP_SITES ? SITES_ROOM : 0) + (KHEAP_SCOPES ? SCOPES_ROOM : 0) +             \
+     (KHEAP_EVENTS ? EVENTS_ROOM : 0))
 
 /* The kernel maps downwards. Starting this far below, the heap can grow upwards in one piece. */
 #define HEADROOM ((uintptr_t)1 << (sizeof(void *) > 4 ? 38 : 29))
@@ -86,7 +87,8 @@ static void *grow(void *context, size_t needed, size_t *granted)
 {
     (void)context;
     uintptr_t state = lock_holes();
-    void *pages = kheap_pages_alloc(&holes, *granted = needed, PAGE);
+    *granted = needed;
+    void *pages = kheap_pages_alloc(&holes, needed, PAGE);
     unlock_holes(state);
     return pages ? pages : map_pages(needed, granted);
 }

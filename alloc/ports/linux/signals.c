@@ -62,7 +62,8 @@ int sigaction(int number, const struct sigaction *action, struct sigaction *befo
     struct sigaction old, relayed;
     if (__sigaction(number, NULL, &old))
         return -1;
-    old = old.sa_sigaction == relay ? wanted[number] : old;
+    if (old.sa_sigaction == relay)
+        old = wanted[number];
     if (action && is_watched(number) && action->sa_handler != SIG_IGN) {
         if (action->sa_sigaction != relay)
             wanted[number] = *action;

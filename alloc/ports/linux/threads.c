@@ -43,7 +43,10 @@ static void lock(pthread_mutex_t *mutex)
 static void unlock(pthread_mutex_t *mutex)
 {
     pthread_mutex_unlock(mutex);
-    if (WATCHES_LOCKS && !--locks_held && signal_put_off) {
+    if (!WATCHES_LOCKS)
+        return;
+    sig_atomic_t still_held = --locks_held;
+    if (!still_held && signal_put_off) {
         int number = signal_put_off;
         signal_put_off = 0;
         raise(number);
@@ -115,7 +118,8 @@ uintptr_t threads_enter(void)
     if (holds_0 || (has_key && !stays_on_0 && take_number()))
         return false;
     lock(&number_0);
-    return holds_0 = true;
+    holds_0 = true;
+    return true;
 }
 
 void threads_leave(void)
