@@ -20,13 +20,13 @@ OUTLINE size_t scan_heap(kheap_t *heap, const kheap_root_t *roots, size_t root_c
 {
     struct scan scan = {
         .stack = (uintptr_t)__builtin_dwarf_cfa(), .out = out, .capacity = capacity};
-    survey_init(&scan.survey, heap, enrol_block);
+    survey_init(&scan.survey, heap, add_to_scan);
     for (size_t i = 0; i < root_count; i++)
         if ((uintptr_t)roots[i].end < start_of_root(&scan, &roots[i]))
             return scan_result(heap, SCAN_HAD_BAD_ROOTS, 0);
 
     heap_lock(heap);
-    bool intact = enrol_blocks(&scan);
+    bool intact = add_all_to_scan(&scan);
     if (intact) {
         reach(&scan, (uintptr_t)heap->config.context);
         read_root(&scan, scan.stack, (uintptr_t)registers_end);

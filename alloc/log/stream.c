@@ -25,7 +25,7 @@ static void log_numbers(struct log_line *line, const char *record, const uint64_
      line_end(line))
 
 /* Returns whether the log has yet to be told `value`, and takes it as told. */
-static bool is_news(shared_t *logged, size_t value)
+static bool update_logged(shared_t *logged, size_t value)
 {
     bool differs = shared_load(logged, relaxed) != value;
     if (differs)
@@ -39,7 +39,7 @@ static void log_scope(kheap_t *heap, struct log_line *line, kheap_scope_t scope)
     struct scope *table = observers_of(heap)->scopes.table;
     kheap_scope_info_t info;
     for (; scope != KHEAP_NO_SCOPE; scope = info.parent) {
-        if (!is_news(&table[(uint32_t)scope].logged, (size_t)(scope >> 32)) ||
+        if (!update_logged(&table[(uint32_t)scope].logged, (size_t)(scope >> 32)) ||
             !kheap_scope_read(heap, scope, &info))
             return;
         log_numbers(line, "scope", (const uint64_t[]){scope, info.parent}, 2);
@@ -56,7 +56,7 @@ static void log_scope(kheap_t *heap, struct log_line *line, kheap_scope_t scope)
 static void log_site(kheap_t *heap, struct log_line *line, unsigned number)
 {
     kheap_site_t site;
-    if (!is_news(&observers_of(heap)->sites.table[number].logged, true) ||
+    if (!update_logged(&observers_of(heap)->sites.table[number].logged, true) ||
         !kheap_site_read(heap, number, &site))
         return;
     for (size_t depth = 0; depth < site.depth; depth++)
@@ -75,7 +75,7 @@ static void add_to_log_sum(kheap_t *heap, const struct log_line *line)
 }
 
 /* A new log knows no scope and no site. */
-static void log_forget(struct observers *observers)
+static void log_reset(struct observers *observers)
 {
 #if KHEAP_SCOPES
     for (size_t index = 0; index < observers->scopes.capacity; index++)
@@ -92,7 +92,7 @@ static void log_forget(struct observers *observers)
 void kheap_log_begin(kheap_t *heap, uint64_t ticks_a_second, kheap_write_t *write, void *context)
 {
     struct log_line line = {.write = write, .context = context};
-    log_forget(observers_of(heap));
+    log_reset(observers_of(heap));
     log_record(&line, "begin", ticks_a_second);
     write_program(&line, 0);
     add_to_log_sum(heap, &line);
@@ -110,7 +110,7 @@ void kheap_log_drained(kheap_t *heap, const kheap_event_t *events, size_t count,
     struct log_line line = {.write = write, .context = context};
     kheap_usage_t usage;
     kheap_usage(heap, &usage);
-    if (is_news(logged_total, usage.total))
+    if (update_logged(logged_total, usage.total))
         log_record(&line, "reserved", events->sequence, usage.total);
     for (const kheap_event_t *event = events; event < events + count; event++) {
         log_scope(heap, &line, event->scope);

@@ -81,9 +81,9 @@ int malloc_trim(size_t keep)
     (void)keep;
     libc_lock();
     kheap_t *heap = kheap_malloc_heap();
-    size_t unreturned_before = shared_load(&unlowered_bytes, relaxed);
+    size_t unreturned_before = shared_load(&unreturned_bytes, relaxed);
     size_t trimmed = heap ? kheap_trim(heap) : 0;
-    bool released = trimmed > shared_load(&unlowered_bytes, relaxed) - unreturned_before;
+    bool released = trimmed > shared_load(&unreturned_bytes, relaxed) - unreturned_before;
     libc_unlock();
     return released;
 }

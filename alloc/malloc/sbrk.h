@@ -8,15 +8,15 @@
 
 /* Memory that the heap has released, though the break would not come down: somebody else has moved
  * it, or it never does. The heap gets this back first, and so stays in one piece. */
-struct __attribute__((__packed__)) unlowered { /* a break need not be aligned */
-    struct unlowered *next;
+struct __attribute__((__packed__)) unreturned { /* a break need not be aligned */
+    struct unreturned *next;
     size_t size;
 };
 
 /* The lock also keeps our other calls from coming between a look at the break and a move of it. */
 static struct lock sbrk_lock;
-static struct unlowered *unlowered;
-static shared_t unlowered_bytes; /* so far */
+static struct unreturned *unreturned;
+static shared_t unreturned_bytes; /* so far */
 static const kheap_config_t no_hooks;
 
 /* The end of the linker script's heap, which not every sbrk respects; or NULL. */
@@ -31,17 +31,18 @@ static void *raise_break(size_t size)
 }
 
 /* Takes the first that is long enough, or that ends at the break and can be made so. */
-static void *take_unlowered(size_t needed, size_t *granted)
+static void *take_unreturned(size_t needed, size_t *granted)
 {
-    for (struct unlowered *run = unlowered, *last = NULL; run; last = run, run = run->next) {
-        *granted = max_size(run->size, needed);
-        if (run->size >= needed ||
-            (libc_sbrk(0) == (char *)run + run->size && raise_break(needed - run->size))) {
-            if (last)
-                last->next = run->next;
+    for (struct unreturned *piece = unreturned, *previous = NULL; piece;
+         previous = piece, piece = piece->next) {
+        *granted = max_size(piece->size, needed);
+        if (piece->size >= needed ||
+            (libc_sbrk(0) == (char *)piece + piece->size && raise_break(needed - piece->size))) {
+            if (previous)
+                previous->next = piece->next;
             else
-                unlowered = run->next;
-            return run;
+                unreturned = piece->next;
+            return piece;
         }
     }
     return NULL;
@@ -51,7 +52,7 @@ static void *grow_by_sbrk(void *context, size_t needed, size_t *granted)
 {
     (void)context;
     lock_take(&sbrk_lock, &no_hooks);
-    void *memory = take_unlowered(needed, granted);
+    void *memory = take_unreturned(needed, granted);
     if (!memory) {
         *granted = needed;
         memory = raise_break(needed);
@@ -67,12 +68,13 @@ static void release_by_sbrk(void *context, void *memory, size_t size)
     if (libc_sbrk(0) == (char *)memory + size)
         libc_sbrk(-(ptrdiff_t)size);
     if (libc_sbrk(0) != memory) {
-        struct unlowered *run = memory;
-        bool joins = (char *)unlowered == (char *)memory + size; /* the highest is released first */
-        *run = joins ? (struct unlowered){unlowered->next, size + unlowered->size}
-                     : (struct unlowered){unlowered, size};
-        unlowered = run;
-        shared_store(&unlowered_bytes, shared_load(&unlowered_bytes, relaxed) + size, relaxed);
+        struct unreturned *piece = memory;
+        bool joins =
+            (char *)unreturned == (char *)memory + size; /* the highest is released first */
+        *piece = joins ? (struct unreturned){unreturned->next, size + unreturned->size}
+                       : (struct unreturned){unreturned, size};
+        unreturned = piece;
+        shared_store(&unreturned_bytes, shared_load(&unreturned_bytes, relaxed) + size, relaxed);
     }
     lock_drop(&sbrk_lock);
 }

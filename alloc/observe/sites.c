@@ -11,7 +11,7 @@ static kheap_site_count_t site_count(struct sites *sites, size_t index)
 bool kheap_site_read(kheap_t *heap, unsigned site, kheap_site_t *out)
 {
     struct sites *sites = &observers_of(heap)->sites;
-    /* Acquire pairs with the release in site_take. */
+    /* Acquire pairs with the release in site_claim. */
     if (site > sites->mask || !shared_load(&sites->table[site].frame[0], acquire))
         return false;
     *out = (kheap_site_t){.live = site_count(sites, site)};

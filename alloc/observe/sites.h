@@ -82,7 +82,7 @@ INLINE size_t site_home(const struct sites *sites, struct call_stack stack)
     return hash >> (WORD_BITS - 16) & sites->mask;
 }
 
-/* Acquire pairs with the release in site_take, for the other frames. */
+/* Acquire pairs with the release in site_claim, for the other frames. */
 INLINE bool site_is(struct site *site, struct call_stack stack)
 {
     if (shared_load(&site->frame[0], acquire) != stack.frame[0])
@@ -94,7 +94,7 @@ INLINE bool site_is(struct site *site, struct call_stack stack)
 }
 
 /* Takes the entry, unless another hart has been quicker. */
-INLINE void site_take(kheap_t *heap, struct site *site, struct call_stack stack)
+INLINE void site_claim(kheap_t *heap, struct site *site, struct call_stack stack)
 {
     observers_lock(heap);
     if (!shared_load(&site->frame[0], relaxed))
@@ -109,7 +109,7 @@ OUTLINE size_t site_search(kheap_t *heap, struct call_stack stack, size_t index)
     for (size_t probes = 0; probes < SITE_PROBES; probes++, index = (index + 1) & sites->mask) {
         struct site *site = &sites->table[index];
         if (!shared_load(&site->frame[0], relaxed))
-            site_take(heap, site, stack);
+            site_claim(heap, site, stack);
         if (site_is(site, stack))
             return index;
     }

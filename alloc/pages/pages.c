@@ -24,7 +24,7 @@ static bool page_run_holds(const page_run_t *run, size_t size, size_t align)
     return padding(run, align) <= run->size && size <= run->size - padding(run, align);
 }
 
-COLD static void page_run_sum_up(page_run_t *run)
+COLD static void page_run_summarise(page_run_t *run)
 {
     size_t power = (size_t)1 << highest_bit(run->size);
     run->longest = run->size;
@@ -42,7 +42,7 @@ static page_run_t **page_run_link(kheap_pages_t *pages, page_run_t *parent, cons
 }
 
 /* Rotates a run above its parent. */
-COLD static void page_run_raise(kheap_pages_t *pages, page_run_t *run)
+COLD static void page_run_rotate_up(kheap_pages_t *pages, page_run_t *run)
 {
     page_run_t *parent = run->parent, **inner = page_run_link(pages, run, parent);
     *page_run_link(pages, parent, run) = *inner;
@@ -52,7 +52,7 @@ COLD static void page_run_raise(kheap_pages_t *pages, page_run_t *run)
     run->parent = parent->parent;
     *page_run_link(pages, run->parent, run) = run;
     parent->parent = run;
-    page_run_sum_up(parent);
+    page_run_summarise(parent);
 }
 
 /* Makes the run at `at` this long. It need not have been there, and for 0 it no longer is. */
@@ -68,17 +68,17 @@ COLD static void page_runs_set(kheap_pages_t *pages, uintptr_t at, size_t size)
     run->size = size;
 
     while (size && run->parent && treap_priority(run) > treap_priority(run->parent))
-        page_run_raise(pages, run);
+        page_run_rotate_up(pages, run);
     while (!size && (run->child[0] || run->child[1])) {
         page_run_t *low = run->child[0], *high = run->child[1];
         run->size = PAGE; /* any length will do, on its way down */
-        page_run_raise(pages,
-                       !low || (high && treap_priority(high) > treap_priority(low)) ? high : low);
+        page_run_rotate_up(
+            pages, !low || (high && treap_priority(high) > treap_priority(low)) ? high : low);
     }
     if (!size)
         *page_run_link(pages, run->parent, run) = NULL;
     for (run = size ? run : run->parent; run; run = run->parent)
-        page_run_sum_up(run);
+        page_run_summarise(run);
 }
 
 /* The run that holds `address`, or else the next above it, or NULL. */

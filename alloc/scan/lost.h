@@ -13,7 +13,7 @@
 static void count_lost(struct scan *scan, char *block)
 {
     kheap_t *heap = scan->survey.heap;
-    if (is_cached(heap, block, core_size(scanned(scan), block)))
+    if (is_cached(heap, block, core_size(scan_core(scan), block)))
         return;
     struct metadata metadata = metadata_of(scan, block);
     sites_count_block(heap, metadata.record, COUNT_OF_LOST, metadata.size);
@@ -24,41 +24,41 @@ static void count_lost(struct scan *scan, char *block)
 
 static void count_unreached(struct scan *scan)
 {
-    FOR_EACH_REGION (record, core_regions(scanned(scan))) {
-        struct tree tree = tree_of(scanned(scan), record, UNREACHED);
+    FOR_EACH_REGION (record, core_regions(scan_core(scan))) {
+        struct tree tree = tree_of(scan_core(scan), record, UNREACHED);
         for (link_t link = 0; (link = tree_after(&tree, link));)
             count_lost(scan, tree_block(&tree, link));
     }
 }
 
-static void file_all(struct scan *scan, char *list, enum tree_kind kind)
+static void put_all_in_trees(struct scan *scan, char *list, enum tree_kind kind)
 {
     for (char *block; (block = pop_block(scan, &list));)
-        file_block(scan, block, kind);
+        put_in_tree(scan, block, kind);
 }
 
 static void find_candidates(struct scan *scan)
 {
     char *candidates = NULL;
     scan->read = NULL;
-    FOR_EACH_REGION (record, core_regions(scanned(scan))) {
-        struct tree tree = tree_of(scanned(scan), record, UNREACHED);
+    FOR_EACH_REGION (record, core_regions(scan_core(scan))) {
+        struct tree tree = tree_of(scan_core(scan), record, UNREACHED);
         while (*tree.root) {
             char *block = tree_remove(&tree, tree_end(&tree, false));
             push_block(scan, &candidates, block);
             read_from(scan, block);
         }
     }
-    file_all(scan, scan->read, UNREACHED);
-    file_all(scan, candidates, CANDIDATES);
+    put_all_in_trees(scan, scan->read, UNREACHED);
+    put_all_in_trees(scan, candidates, CANDIDATES);
 }
 
 static void count_heads(struct scan *scan)
 {
-    struct regions *regions = core_regions(scanned(scan));
+    struct regions *regions = core_regions(scan_core(scan));
     for (struct region_record *record = regions_down_from(regions, UINTPTR_MAX); record;
          record = record->base ? regions_down_from(regions, (uintptr_t)record->base - 1) : NULL) {
-        struct tree tree = tree_of(scanned(scan), record, CANDIDATES);
+        struct tree tree = tree_of(scan_core(scan), record, CANDIDATES);
         while (*tree.root) {
             char *head = tree_remove(&tree, tree_end(&tree, true));
             sites_count_block(scan->survey.heap, metadata_of(scan, head).record, COUNT_OF_HEADS,

@@ -18,7 +18,7 @@ struct scan {
     size_t capacity, lost;
 };
 
-static struct core *scanned(const struct scan *scan)
+static struct core *scan_core(const struct scan *scan)
 {
     return &scan->survey.heap->core;
 }
@@ -26,7 +26,7 @@ static struct core *scanned(const struct scan *scan)
 /* An overflow may have made a trailer say anything. */
 static struct metadata metadata_of(const struct scan *scan, char *block)
 {
-    size_t usable = core_size(scanned(scan), block);
+    size_t usable = core_size(scan_core(scan), block);
     struct metadata metadata = trailer_glance(block, usable);
     metadata.size = min_size(metadata.size, without_trailer(usable));
     return metadata;
@@ -34,7 +34,7 @@ static struct metadata metadata_of(const struct scan *scan, char *block)
 
 static void push_block(struct scan *scan, char **list, char *block)
 {
-    links_of(block, core_size(scanned(scan), block))->next = *list;
+    links_of(block, core_size(scan_core(scan), block))->next = *list;
     *list = block;
 }
 
@@ -42,17 +42,17 @@ static char *pop_block(struct scan *scan, char **list)
 {
     char *block = *list;
     if (block)
-        *list = links_of(block, core_size(scanned(scan), block))->next;
+        *list = links_of(block, core_size(scan_core(scan), block))->next;
     return block;
 }
 
-static void file_block(struct scan *scan, char *block, enum tree_kind kind)
+static void put_in_tree(struct scan *scan, char *block, enum tree_kind kind)
 {
-    struct tree tree = tree_of(scanned(scan), core_record_of(scanned(scan), block), kind);
+    struct tree tree = tree_of(scan_core(scan), core_record_of(scan_core(scan), block), kind);
     tree_insert(&tree, block);
 }
 
-static void enrol_block(struct walk *walk, char *start, size_t size, bool live)
+static void add_to_scan(struct walk *walk, char *start, size_t size, bool live)
 {
     struct scan *scan = CONTAINER_OF(walk, struct scan, survey.walk);
     if (!live || !is_in_use(scan->survey.heap, start, size))
@@ -60,10 +60,10 @@ static void enrol_block(struct walk *walk, char *start, size_t size, bool live)
     if (metadata_of(scan, start).record & RECORD_HELD)
         push_block(scan, &scan->waiting, start);
     else
-        file_block(scan, start, UNREACHED);
+        put_in_tree(scan, start, UNREACHED);
 }
 
-static bool enrol_blocks(struct scan *scan)
+static bool add_all_to_scan(struct scan *scan)
 {
     struct core *core = &scan->survey.heap->core;
     if (!regions_check(core_regions(core)))
@@ -75,9 +75,9 @@ static bool enrol_blocks(struct scan *scan)
 
 static void reach(struct scan *scan, uintptr_t word)
 {
-    struct region_record *record = core_record_of(scanned(scan), (void *)word);
+    struct region_record *record = core_record_of(scan_core(scan), (void *)word);
     for (enum tree_kind kind = UNREACHED; record && kind <= CANDIDATES; kind++) {
-        struct tree tree = tree_of(scanned(scan), record, kind);
+        struct tree tree = tree_of(scan_core(scan), record, kind);
         link_t *place = tree_find(&tree, (char *)word);
         char *block = place ? tree_block(&tree, *place) : NULL;
         if (block && word - (uintptr_t)block < max_size(metadata_of(scan, block).size, 1))
@@ -105,7 +105,7 @@ static void read_root(struct scan *scan, uintptr_t from, uintptr_t to)
     if (from < to)
         reach(scan, from);
     while (from && from < to) {
-        struct region_record *record = regions_from(core_regions(scanned(scan)), (void *)from);
+        struct region_record *record = regions_from(core_regions(scan_core(scan)), (void *)from);
         read_words(scan, from, record ? min_size((uintptr_t)record->base, to) : to);
         from = record ? (uintptr_t)regions_top(record) : to;
     }

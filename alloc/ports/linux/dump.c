@@ -23,7 +23,7 @@
 
 /* The variable as the process was started with it, but absolute; or empty. */
 static char setting[PATH_MAX];
-static char first_folder[PATH_MAX];
+static char start_directory[PATH_MAX];
 
 static atomic_bool has_begun, has_ended;
 static THREAD_LOCAL bool is_dumping;
@@ -38,7 +38,7 @@ static void write_to_file(void *file, const char *text, size_t length)
 
 static void make_absolute(char *out, size_t size, const char *before, const char *name)
 {
-    const char *folder = *name == '/' ? "" : first_folder;
+    const char *folder = *name == '/' ? "" : start_directory;
     if ((size_t)snprintf(out, size, "%s%s%s%s", before, folder, *folder ? "/" : "", name) >= size)
         *out = '\0';
 }
@@ -73,7 +73,7 @@ __attribute__((destructor)) static void dump_once(void)
         name = setting + strlen(VARIABLE);
     if (!name || !*name || is_dumping)
         return;
-    if (pages_is_making_heap || threads_put_off_signal(0)) {
+    if (pages_is_making_heap || threads_defer_signal(0)) {
         complain("no dump: the process was ended by a signal that interrupted the heap", "");
         return;
     }
@@ -92,7 +92,7 @@ __attribute__((destructor)) static void dump_once(void)
     pthread_sigmask(SIG_SETMASK, &before, NULL);
 }
 
-static void start_afresh(void)
+static void reset_after_fork(void)
 {
     has_begun = has_ended = is_dumping = false;
 }
@@ -102,9 +102,9 @@ __attribute__((constructor)) static void prepare_dump(int count, char **argument
                                                       char **environment)
 {
     (void)count, (void)arguments;
-    pthread_atfork(NULL, NULL, start_afresh);
-    if (!getcwd(first_folder, sizeof first_folder))
-        *first_folder = '\0';
+    pthread_atfork(NULL, NULL, reset_after_fork);
+    if (!getcwd(start_directory, sizeof start_directory))
+        *start_directory = '\0';
     for (char **entry = environment; entry && *entry && !*setting && !getauxval(AT_SECURE); entry++)
         if (!strncmp(*entry, VARIABLE, strlen(VARIABLE)) && (*entry)[strlen(VARIABLE)]) {
             make_absolute(setting, sizeof setting, VARIABLE, *entry + strlen(VARIABLE));

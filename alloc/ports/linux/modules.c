@@ -29,7 +29,7 @@ static char program_path[PATH_MAX];
 
 /* An entry is taken by counting, and can be read once it is marked as whole. */
 static struct remembered closed[CLOSED_MAX];
-static atomic_bool is_whole[CLOSED_MAX];
+static atomic_bool is_complete[CLOSED_MAX];
 static atomic_size_t closed_count;
 
 __attribute__((constructor)) static void find_program(void)
@@ -38,7 +38,7 @@ __attribute__((constructor)) static void find_program(void)
         program_path[0] = '\0';
 }
 
-static uint64_t build_in(const unsigned char *notes, size_t size)
+static uint64_t build_id_in(const unsigned char *notes, size_t size)
 {
     uint64_t build = 0;
     for (size_t at = 0; at + sizeof(ElfW(Nhdr)) <= size;) {
@@ -62,7 +62,7 @@ static struct module module_of(const struct dl_phdr_info *object)
     for (const ElfW(Phdr) *part = object->dlpi_phdr; part < object->dlpi_phdr + object->dlpi_phnum;
          part++) {
         if (part->p_type == PT_NOTE && !module.build)
-            module.build = build_in((const void *)(bias + part->p_vaddr), part->p_memsz);
+            module.build = build_id_in((const void *)(bias + part->p_vaddr), part->p_memsz);
         if (part->p_type != PT_LOAD)
             continue;
         if (module.place.start == UINTPTR_MAX) /* they are in order of address */
@@ -95,7 +95,7 @@ static bool find_module(size_t index, struct module *out)
     struct search search = {index, out};
     if (dl_iterate_phdr(visit_object, &search))
         return true;
-    if (search.to_skip >= CLOSED_MAX || !is_whole[search.to_skip])
+    if (search.to_skip >= CLOSED_MAX || !is_complete[search.to_skip])
         return false;
     *out = closed[search.to_skip].module;
     out->place.path = closed[search.to_skip].path;
@@ -147,7 +147,7 @@ static void remember_if_gone(const struct remembered *entry)
     size_t index = reserved == (void *)start ? closed_count++ : CLOSED_MAX;
     if (index < CLOSED_MAX) {
         closed[index] = *entry;
-        is_whole[index] = true;
+        is_complete[index] = true;
     } else if (reserved != MAP_FAILED) {
         munmap(reserved, size);
     }
@@ -163,9 +163,9 @@ int dlclose(void *handle)
     before = (struct snapshot){memory, 0, memory == MAP_FAILED ? 0 : capacity};
     dl_iterate_phdr(note_object, &before);
 
-    int (*libcs)(void *);
-    *(void **)&libcs = dlsym(RTLD_NEXT, "dlclose");
-    int status = libcs(handle);
+    int (*libc_dlclose)(void *);
+    *(void **)&libc_dlclose = dlsym(RTLD_NEXT, "dlclose");
+    int status = libc_dlclose(handle);
     for (size_t nth = 0; nth < before.count && nth < before.capacity; nth++)
         remember_if_gone(&before.all[nth]);
     if (memory != MAP_FAILED)

@@ -26,7 +26,7 @@ HIDDEN void threads_unlock_heap(void);
 
 /* For a signal's handler: whether its thread may hold a lock of ours. If so, `number`, unless it is
  * 0, is raised again when that is over. */
-HIDDEN bool threads_put_off_signal(int number);
+HIDDEN bool threads_defer_signal(int number);
 
 #define KHEAP_PORT_LOCK threads_lock_heap
 #define KHEAP_PORT_UNLOCK threads_unlock_heap

@@ -36,7 +36,7 @@ static void relay(int number, siginfo_t *info, void *context)
      */
     struct sigaction action;
     if (__sigaction(number, NULL, &action) || action.sa_sigaction != relay ||
-        threads_put_off_signal(number))
+        threads_defer_signal(number))
         return;
     action = wanted[number];
     if ((unsigned)action.sa_flags & SA_RESETHAND && is_watched(number))
@@ -105,7 +105,7 @@ void _exit(int status)
         syscall(SYS_exit_group, status);
 }
 
-static void take_over(void)
+static void become_owner(void)
 {
     owner = getpid();
     is_in_handler = false;
@@ -114,8 +114,8 @@ static void take_over(void)
 void watch_signals(void (*callback)(void))
 {
     before_end = callback;
-    take_over();
-    pthread_atfork(NULL, NULL, take_over);
+    become_owner();
+    pthread_atfork(NULL, NULL, become_owner);
     for (int number = 1; number <= SIGTERM; number++) {
         struct sigaction action;
         if (is_watched(number) && !sigaction(number, NULL, &action))

@@ -55,7 +55,7 @@ static THREAD_LOCAL struct tracer *tracer;
 
 /* The process of the one thread that is between the two, or 0. After a fork it is another's, and so
  * free. */
-static _Atomic pid_t turn;
+static _Atomic pid_t stopping_process;
 
 /* A handler would run while the other threads stand still. */
 static THREAD_LOCAL sigset_t usual_mask;
@@ -190,7 +190,7 @@ void stop_threads(void)
     sigset_t all;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &usual_mask);
-    while (atomic_exchange(&turn, getpid()) == getpid())
+    while (atomic_exchange(&stopping_process, getpid()) == getpid())
         nap();
 
     struct stat folder; /* it has a link for each thread, and two more */
@@ -213,7 +213,7 @@ void resume_threads(void)
     if (unstopped_threads)
         complain("ptrace could not stop the other threads, so the scan may accuse their blocks",
                  "");
-    turn = 0;
+    stopping_process = 0;
     pthread_sigmask(SIG_SETMASK, &usual_mask, NULL);
 }
 #endif

@@ -31,7 +31,7 @@ static pthread_key_t key;
 /* Only a dump needs to know. */
 #define WATCHES_LOCKS (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
 
-static THREAD_LOCAL volatile sig_atomic_t locks_held, signal_put_off;
+static THREAD_LOCAL volatile sig_atomic_t locks_held, deferred_signal;
 
 static void lock(pthread_mutex_t *mutex)
 {
@@ -46,17 +46,17 @@ static void unlock(pthread_mutex_t *mutex)
     if (!WATCHES_LOCKS)
         return;
     sig_atomic_t still_held = --locks_held;
-    if (!still_held && signal_put_off) {
-        int number = signal_put_off;
-        signal_put_off = 0;
+    if (!still_held && deferred_signal) {
+        int number = deferred_signal;
+        deferred_signal = 0;
         raise(number);
     }
 }
 
-bool threads_put_off_signal(int number)
+bool threads_defer_signal(int number)
 {
     if (locks_held)
-        signal_put_off = number;
+        deferred_signal = number;
     return locks_held;
 }
 
