@@ -1,4 +1,5 @@
-/* The two calls of the observers' headers that deal with blocks. */
+/* kheap_scope_adopt and kheap_events_snapshot. Unlike the observers' other calls, these two have to
+ * look at blocks, and observe/ knows nothing of the heap's layout. */
 #include "resize.h"
 
 #if KHEAP_SCOPES

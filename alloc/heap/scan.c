@@ -1,20 +1,23 @@
-/* The calls of kheap_scan.h. What the roots do not reach is lost. */
+/* The calls of kheap_scan.h. The scan finds leaks as a conservative collector would: it follows
+ * every word that could be a pointer, starting from the roots, and the blocks that it never reaches
+ * are lost. The steps are in scan/. */
 #include "../include/kheap_scan.h"
 #include "../scan/lost.h"
 
+/* A root with an end but no start is the caller's own stack, as far as that is in use. */
 static uintptr_t start_of_root(const struct scan *scan, const kheap_root_t *root)
 {
     return root->start || !root->end ? (uintptr_t)root->start : scan->stack;
 }
 
-/* Notes how the scan has ended, for the next dump. */
+/* Notes for the next dump how the scan ended, and returns what kheap_scan should return. */
 static size_t scan_result(kheap_t *heap, enum scan_failure failure, size_t lost)
 {
     shared_store(&observers_of(heap)->sites.scan_failure, failure, relaxed);
     return failure ? KHEAP_SCAN_FAILED : lost;
 }
 
-/* The caller's registers lie between this function's frame and `registers_end`. */
+/* kheap_scan has saved the caller's registers between this function's frame and `registers_end`. */
 OUTLINE size_t scan_heap(kheap_t *heap, const kheap_root_t *roots, size_t root_count, void **out,
                          size_t capacity, void *registers_end)
 {
@@ -44,7 +47,7 @@ NEVER_INLINE size_t kheap_scan(kheap_t *heap, const kheap_root_t *roots, size_t 
 {
     __builtin_unwind_init(); /* saves the registers in this frame */
     size_t lost = scan_heap(heap, roots, root_count, out, capacity, __builtin_dwarf_cfa());
-    OPAQUE(lost); /* a tail call would give the frame up */
+    OPAQUE(lost); /* prevents a tail call, which would give up this frame */
     return lost;
 }
 

@@ -1,9 +1,13 @@
-/* kheap_scope_free. A walk holds the lock and a free takes it, so one walk gathers the blocks and
- * they are freed afterwards. Their owner is dead, so the list runs through their first words. */
+/* kheap_scope_free: freeing every block of a scope, as when a task has died.
+ *
+ * A walk of the heap holds the lock and a free takes it, so blocks cannot be freed as they are
+ * found. The walk gathers these "doomed" blocks on a list, and they are freed afterwards. Nobody
+ * uses their contents any more, so the list is linked through their first words. */
 #include "../observe/nesting.h"
 #include "free.h"
 
-/* Under the guard, a block of a few bytes has no word to spare. A walk gathers so many of those. */
+/* With the guard, a link would overwrite the canary of a block that is smaller than a pointer. Such
+ * tiny blocks are gathered in an array instead, and the walk is repeated if that fills up. */
 #define TINY_BLOCKS_MAX (KHEAP_GUARD ? 32 : 1)
 
 typedef void *MAY_ALIAS doomed_link_t;
@@ -12,7 +16,7 @@ struct doomed {
     struct walk walk;
     kheap_t *heap;
     kheap_scope_t scope;
-    size_t bytes;
+    size_t bytes; /* of all the blocks gathered so far */
     void *list;
     void *tiny[TINY_BLOCKS_MAX];
     size_t tiny_count;
@@ -81,6 +85,6 @@ COLD size_t kheap_scope_free(kheap_t *heap, kheap_scope_t scope)
         free_doomed(&doomed);
         may_be_more = is_valid && doomed.tiny_count == TINY_BLOCKS_MAX;
     }
-    free_doomed_block(heap, doomed.overflowed); /* to report it */
+    free_doomed_block(heap, doomed.overflowed); /* the free reports the overflow */
     return doomed.bytes;
 }

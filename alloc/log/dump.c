@@ -1,4 +1,6 @@
-/* kheap_dump. Each figure is copied out before its line is written, so no lock is held then. */
+/* kheap_dump: a snapshot of the heap's figures, as text for kheap-report. docs/formats.md describes
+ * the records. Each figure is copied before its line is written, so no lock is held while the
+ * user's `write` runs. */
 #include "../include/kheap_scan.h"
 #include "fields.h"
 
@@ -121,7 +123,8 @@ static void dump_site(struct dump *dump, const kheap_site_t *site)
     line_end(line);
 }
 
-/* The empty ones too: they show the report which functions are shared helpers. */
+/* Sites with no live blocks are dumped too, since they show the report which functions are shared
+ * helpers. */
 static void dump_sites(struct dump *dump)
 {
     struct sites *sites = &observers_of(dump->heap)->sites;

@@ -1,13 +1,17 @@
-/* Records with named fields, as in a dump, and the two that say where the program's code lies. */
+/* Writing records with named fields, such as `@kheap-dump1 #3 memory total=4096 ...;`. Dumps are
+ * made of these. The event log uses a few too, to say where the code lies and to carry its
+ * checksum. */
 #ifndef KHEAP_FIELDS_H
 #define KHEAP_FIELDS_H
 
 #include "line.h"
 
-/* The marks stay those of version 1, whose readers pass over all that has been added. */
+/* Lines keep the prefixes of version 1, such as "@kheap-dump1", because its readers skip whatever
+ * has been added since. */
 #define FORMAT_VERSION 3
 
-/* `dump` counts from 1, and is 0 for a record that belongs to no dump. */
+/* Starts a record. `dump` is the dump's number, from 1, or 0 for a record that belongs to
+ * no dump. */
 static void fields_start(struct log_line *line, size_t dump, const char *record)
 {
     line_start(line, "@kheap-dump1 ");
@@ -49,7 +53,8 @@ __attribute__((__weak__)) uint64_t kheap_log_build(size_t index)
     return 0;
 }
 
-/* Beside the ELF file, the address of one function gives that of all others. */
+/* Writes where the program and its modules are loaded. Given the ELF file, the address of
+ * kheap_create is enough to locate every other function of the program. */
 static void write_program(struct log_line *line, size_t dump)
 {
     fields_start(line, dump, "program");
@@ -69,7 +74,7 @@ static void write_program(struct log_line *line, size_t dump)
     }
 }
 
-/* The sum of a dump's lines so far, and that of the event log's. */
+/* Writes the checksums of the dump's lines so far, and of the event log's lines. */
 static void write_check(kheap_t *heap, struct log_line *line, size_t dump)
 {
     uint32_t sum = line->sum, log_sum = 0;

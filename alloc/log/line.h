@@ -1,19 +1,21 @@
-/* A line of text, put together on the stack and written in one piece. */
+/* Formatting lines of text without a libc. A line is put together in a buffer on the stack and
+ * written in one piece, so that other output cannot split it. A checksum of the lines is kept, by
+ * which a reader can tell whether any was lost or garbled. */
 #ifndef KHEAP_LINE_H
 #define KHEAP_LINE_H
 
 #include "../include/kheap_log.h"
 #include "../observe/observers.h"
 
-/* Room for any line but one with a long path, which goes out in pieces. */
+/* The buffer holds any line except one with a long path, which is written in pieces. */
 #define LOG_LINE_SIZE (256 + KHEAP_SITE_DEPTH * (3 + 2 * sizeof(void *)))
 
 struct log_line {
     kheap_write_t *write;
     void *context;
-    size_t count; /* of the lines that have been ended */
-    uint32_t sum; /* of those: see "Checks" in docs/formats.md */
-    uint16_t crc; /* of this one, from its mark on */
+    size_t count; /* how many lines have been ended */
+    uint32_t sum; /* the checksum of the ended lines: see "Checks" in docs/formats.md */
+    uint16_t crc; /* the CRC of the current line, after its prefix */
     size_t length;
     char text[LOG_LINE_SIZE];
 };
@@ -24,7 +26,7 @@ static void line_flush(struct log_line *line)
     line->length = 0;
 }
 
-/* The polynomial is 0x1021, a byte at a time. */
+/* Adds a byte to a CRC-16/XMODEM, whose polynomial is 0x1021. */
 static uint16_t crc_with(uint16_t crc, uint8_t byte)
 {
     unsigned top = (unsigned)crc >> 8 ^ byte;
@@ -32,7 +34,7 @@ static uint16_t crc_with(uint16_t crc, uint8_t byte)
     return (uint16_t)((unsigned)crc << 8 ^ top << 12 ^ top << 5 ^ top);
 }
 
-/* Only ASCII is summed, as a terminal may spell the rest in another way. */
+/* Only ASCII goes into the checksum, because a terminal may encode other characters differently. */
 static void line_char(struct log_line *line, char character)
 {
     if (line->length == LOG_LINE_SIZE)
@@ -42,16 +44,16 @@ static void line_char(struct log_line *line, char character)
         line->crc = crc_with(line->crc, (uint8_t)character);
 }
 
-/* A name from the program must not break the line. */
+/* Control characters become '?', so that a name from the program cannot break the line. */
 static void line_text(struct log_line *line, const char *text)
 {
     for (; *text; text++)
         line_char(line, (char)((unsigned char)*text < ' ' ? '?' : *text));
 }
 
-static void line_start(struct log_line *line, const char *mark)
+static void line_start(struct log_line *line, const char *prefix)
 {
-    line_text(line, mark);
+    line_text(line, prefix);
     line->crc = 0;
 }
 
@@ -64,7 +66,8 @@ static void line_hex(struct log_line *line, uint64_t number)
     line_text(line, first);
 }
 
-/* By doubling, as a 32-bit machine would call libgcc to divide. The lowest digit comes first. */
+/* Converts to decimal without dividing, for which a 32-bit machine would call libgcc. For each bit,
+ * from the highest, the digits are doubled and the bit is added. digits[0] is the lowest digit. */
 static void line_decimal(struct log_line *line, uint64_t number)
 {
     uint8_t digits[20] = {0};
@@ -83,7 +86,7 @@ static void line_decimal(struct log_line *line, uint64_t number)
         line_char(line, (char)('0' + digits[--count]));
 }
 
-/* The semicolon tells a whole record from one that has been cut. */
+/* A line ends in a semicolon, by which a reader can tell that it has not been cut short. */
 static void line_end(struct log_line *line)
 {
     line->sum += ((uint32_t)line->crc << 16) + 1;

@@ -1,13 +1,17 @@
-/* The event log. A scope or a site is described before its first event. Two harts may both do that,
- * which does no harm. */
+/* The event log: events drained from the rings, written as text for kheap-report. docs/formats.md
+ * describes the records.
+ *
+ * An event names its scope and its site by number, so each of those is described once, before its
+ * first event. Two harts may both write that description, which does no harm. */
 #include "fields.h"
 
 #define EVENTS_AT_A_TIME 4
 
-/* No heap has so few bytes. */
+/* No heap has a total of 1 byte, so this value means that the log has begun but has no
+ * total yet. */
 #define TOTAL_NOT_LOGGED 1
 
-/* Leaves the line open. */
+/* Starts a record with its numbers. The caller may add more, and must end the line. */
 static void log_numbers(struct log_line *line, const char *record, const uint64_t *numbers,
                         size_t count)
 {
@@ -24,7 +28,8 @@ static void log_numbers(struct log_line *line, const char *record, const uint64_
                  sizeof((const uint64_t[]){__VA_ARGS__}) / sizeof(uint64_t)),                      \
      line_end(line))
 
-/* Returns whether the log has yet to be told `value`, and takes it as told. */
+/* Stores `value` in *logged. Returns true if that changed it, in which case the caller must write
+ * the new value to the log. */
 static bool update_logged(shared_t *logged, size_t value)
 {
     bool differs = shared_load(logged, relaxed) != value;
@@ -66,7 +71,8 @@ static void log_site(kheap_t *heap, struct log_line *line, unsigned number)
 #define log_site(heap, line, number) ((void)0)
 #endif
 
-/* After the lines have been written, so that no check counts one that is still to come. */
+/* Call this only after the lines have been written, so that no checksum counts a line that is still
+ * to come. */
 static void add_to_log_sum(kheap_t *heap, const struct log_line *line)
 {
     uintptr_t section = section_enter();
@@ -74,7 +80,7 @@ static void add_to_log_sum(kheap_t *heap, const struct log_line *line)
     section_leave(section);
 }
 
-/* A new log knows no scope and no site. */
+/* Makes a new log describe every scope and site again, and start its checksum from 0. */
 static void log_reset(struct observers *observers)
 {
 #if KHEAP_SCOPES
@@ -122,7 +128,8 @@ void kheap_log_drained(kheap_t *heap, const kheap_event_t *events, size_t count,
     add_to_log_sum(heap, &line);
 }
 
-/* At most a ring's worth from each CPU, as `write` may make new events. */
+/* Each CPU's ring is drained of at most its capacity, because `write` may keep making
+ * new events. */
 size_t kheap_log_events(kheap_t *heap, kheap_write_t *write, void *context)
 {
     size_t logged = 0;

@@ -1,4 +1,5 @@
-/* The calls of kheap_events.h that need no block. */
+/* The calls of kheap_events.h that read or set the rings and totals. kheap_events_snapshot has to
+ * walk the heap, so it is in heap/observed.c. */
 #include "events.h"
 
 void kheap_events_sample(kheap_t *heap, size_t period)
@@ -7,7 +8,8 @@ void kheap_events_sample(kheap_t *heap, size_t period)
     shared_store(&observers_of(heap)->events.skip, SIZE_MAX - kept, relaxed);
 }
 
-/* `draining` passes the reader's side from one hart to the next by release and acquire. */
+/* `draining` is a try-lock that admits one reader to a ring. Its release and acquire pass the
+ * ring's `read` count from one hart to the next. */
 size_t kheap_events_drain(kheap_t *heap, unsigned cpu, kheap_event_t *out, size_t capacity)
 {
     struct events *events = &observers_of(heap)->events;
@@ -18,7 +20,7 @@ size_t kheap_events_drain(kheap_t *heap, unsigned cpu, kheap_event_t *out, size_
     uintptr_t section = section_enter();
     bool drains = shared_swap_if(&ring->draining, &idle, 1, acquire);
     size_t read = shared_load(&ring->read, relaxed);
-    /* Acquire pairs with the writer's release: the slots are complete. */
+    /* Acquire pairs with the release in events_publish, so the slots are complete. */
     size_t count = min_size(shared_load(&ring->written, acquire) - read, capacity);
     section_leave(section);
     if (!drains)

@@ -1,5 +1,8 @@
-/* Writing events. A block's event is written after the block has been obtained and before it is
- * given up, so the sequence numbers at any one address are in the order of what happened there. */
+/* KHEAP_EVENTS: writing an event to the current CPU's ring. A writer never waits; if the ring is
+ * full, the event is dropped and counted.
+ *
+ * An event is written after its block has been obtained and before the block is given up. So for
+ * any one address, the sequence numbers are in the order in which things really happened. */
 #ifndef KHEAP_OBSERVE_EVENTS_H
 #define KHEAP_OBSERVE_EVENTS_H
 
@@ -23,7 +26,8 @@ HELPER bool events_init(kheap_t *heap, struct table_room *room)
     return slots;
 }
 
-/* The sampling's part of a record. Multiples of the golden ratio fall evenly, without a period. */
+/* Decides whether a new block is sampled, and returns RECORD_SAMPLED or 0. The draws are multiples
+ * of the golden ratio, which spread evenly and follow no short cycle. */
 INLINE uint64_t events_draw(kheap_t *heap)
 {
     struct events *events = &observers_of(heap)->events;
@@ -52,11 +56,12 @@ INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous,
     size_t written = shared_load(&ring->written, relaxed);
     size_t sequence = events_next_sequence(events, ring, written);
 
-    /* Acquire pairs with the drain's release: it has finished with the slot. */
+    /* Acquire pairs with the release in kheap_events_drain, which has finished with the slot. */
     if (written - shared_load(&ring->read, acquire) > events->mask) {
         shared_store(&ring->dropped, shared_load(&ring->dropped, relaxed) + 1, relaxed);
     } else {
-        /* Fields that this build never writes stay 0, and the drain fills in the obvious. */
+        /* Fields that this build never writes stay 0. The drain fills in `cpu`, and `previous` for
+         * all kinds of event but a realloc. */
         kheap_event_t *event = &ring->slot[written & events->mask];
         if (KHEAP_SCOPES)
             event->scope = scope_handle(heap, scope_in(heap, metadata.record));
@@ -80,6 +85,8 @@ INLINE void events_note(kheap_t *heap, kheap_event_kind_t kind, void *previous, 
         events_write(heap, kind, previous, address, metadata);
 }
 
+/* Records a free of an address that is no live block. Such an event is never left out
+ * by sampling. */
 HELPER void events_suspect(kheap_t *heap, void *address)
 {
     struct metadata metadata = {0};

@@ -5,7 +5,8 @@
 
 #include "scopes.h"
 
-/* The entry that a handle names, whatever it holds now, or NULL. */
+/* Returns the entry that a handle points to, or NULL if it is out of range. The entry may have been
+ * reused since the handle was given out. */
 static struct scope *scope_entry(kheap_t *heap, kheap_scope_t handle)
 {
     struct scopes *scopes = &observers_of(heap)->scopes;
@@ -24,7 +25,9 @@ static bool is_within(const struct scope *inner, const struct scope *outer)
     return inner == outer;
 }
 
-/* Under the lock, which keeps `to` from closing. The scope around both sees no change. */
+/* Moves the charge for one block of `bytes` from one scope to another. The innermost scope that
+ * contains both, and those around it, see no change. The caller holds the lock, which keeps `to`
+ * from closing. */
 static kheap_status_t move_charge(struct scope *from, struct scope *to, size_t bytes)
 {
     struct scope *top = to;
@@ -40,7 +43,7 @@ static kheap_status_t move_charge(struct scope *from, struct scope *to, size_t b
     return KHEAP_OK;
 }
 
-/* For kheap_scope_adopt. On success the label has the new scope. */
+/* Does the accounting for kheap_scope_adopt. On success, *metadata names the new scope. */
 static kheap_status_t scopes_hand_over(kheap_t *heap, kheap_scope_t scope,
                                        struct metadata *metadata)
 {
@@ -56,8 +59,9 @@ static kheap_status_t scopes_hand_over(kheap_t *heap, kheap_scope_t scope,
     return status;
 }
 
-/* For a plausible record. Its block may be freed meanwhile by another CPU, and its scope's entry
- * used again, so the climb may meet anything that is an entry. */
+/* Returns whether a record's scope is `outer` or lies inside it. The record must have passed
+ * scopes_may_have_written. Meanwhile another CPU may free the block and reuse its scope's entry, so
+ * the climb may meet any entry, and is limited to the size of the table. */
 static bool scopes_is_inside(kheap_t *heap, uint64_t record, kheap_scope_t outer)
 {
     struct scope *scope = scope_in(heap, record);

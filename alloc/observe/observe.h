@@ -1,8 +1,16 @@
-/* What each call tells the observers, and in which order. A request may be refused; one that is not
- * ends in either its outcome or its failure.
+/* The hooks through which the heap tells the observers (scopes, sites and events) about each call.
+ * With no observer compiled in, every hook is empty.
  *
- * Where the port is the lock, the quick steps and a free are told with it held, and the others take
- * it themselves. */
+ * An allocation or a resize starts with a request, which a scope's limit may refuse. A request that
+ * is allowed must be followed by exactly one outcome:
+ *
+ *   request                  on success            on failure
+ *   observe_request          observe_alloc         observe_failure
+ *   observe_quick_request    observe_quick_alloc   (nothing to undo)
+ *   observe_resize_request   observe_resize        observe_resize_failure
+ *
+ * Where the port is the lock (see sync/shared.h), the caller holds it for the two quick hooks and
+ * for observe_free. The other hooks take it themselves. */
 #ifndef KHEAP_OBSERVE_H
 #define KHEAP_OBSERVE_H
 
@@ -13,7 +21,8 @@
 
 #if OBSERVED
 
-/* Cuts the tables out of the heap's first memory, after the *taken bytes. */
+/* Takes the observers' tables from the heap's first memory, of which *taken bytes are in use
+ * already, and advances *taken past them. Returns false if the tables do not fit. */
 INLINE bool observe_init(kheap_t *heap, const kheap_config_t *config, char *memory, size_t size,
                          size_t *taken)
 {
@@ -33,6 +42,7 @@ INLINE void observe_sampling(kheap_t *heap, struct metadata *metadata)
     metadata->record |= events_draw(heap);
 }
 
+/* Notes the current scope in the block's metadata. Returns false if a limit refuses the block. */
 INLINE bool observe_request(kheap_t *heap, struct metadata *metadata)
 {
     (void)heap, (void)metadata;
@@ -59,7 +69,8 @@ INLINE void observe_alloc(kheap_t *heap, void *block, struct metadata metadata)
     section_leave(section);
 }
 
-/* For a block from the fast path. This request changes nothing, so it has no failure. */
+/* observe_quick_request is the request for a block from the cache. It changes no count, so a cache
+ * miss needs no undoing. If it gives false, the caller must use observe_request instead. */
 #define observe_quick_request(heap, metadata, scope)                                               \
     scopes_request_at_once(heap, &(metadata)->record, scope)
 
@@ -78,7 +89,7 @@ INLINE void observe_failure(kheap_t *heap, struct metadata metadata)
     section_leave(section);
 }
 
-/* The scope is credited last, as the event needs its handle. */
+/* The scope is credited last: that may end the scope, and the event still needs its handle. */
 INLINE void observe_free(kheap_t *heap, void *block, struct metadata metadata)
 {
     sites_add(heap, metadata.record, -metadata.size, SIZE_MAX);
@@ -90,7 +101,8 @@ INLINE void observe_free(kheap_t *heap, void *block, struct metadata metadata)
 
 #define observe_stray_free events_suspect
 
-/* For a check: whether a free could follow the label of a block of this length. */
+/* Returns whether a block of `usable` bytes could have this metadata. If not, the trailer has been
+ * overwritten, and a free must not follow it into the tables. */
 HELPER bool observe_is_plausible(kheap_t *heap, struct metadata metadata, size_t usable)
 {
     (void)heap;
@@ -98,7 +110,8 @@ HELPER bool observe_is_plausible(kheap_t *heap, struct metadata metadata, size_t
            sites_may_have_written(heap, metadata.record);
 }
 
-/* The block has been charged to its new scope, which keeps that alive. */
+/* The caller has already charged the block to its new scope. That keeps the scope alive while the
+ * event is written. */
 HELPER void observe_hand_over(kheap_t *heap, void *block, struct metadata metadata)
 {
     (void)heap, (void)metadata;
@@ -107,7 +120,8 @@ HELPER void observe_hand_over(kheap_t *heap, void *block, struct metadata metada
     section_leave(section);
 }
 
-/* A resized block keeps its scope, its hold and its place in the sample, and takes the new site. */
+/* A resized block keeps its scope, its `held` bit and its `sampled` bit, and takes the site of this
+ * call. Returns false if a scope's limit refuses the extra bytes. */
 INLINE bool observe_resize_request(kheap_t *heap, struct metadata old, struct metadata *metadata)
 {
     (void)heap;

@@ -1,4 +1,8 @@
-/* The state of the three observers, and the record that they share at the end of each block. */
+/* The state of the observers, the three features that watch allocations. Scopes say whose memory a
+ * block is, sites say which code allocated it, and events say what happened when.
+ *
+ * Each observer has a table, taken from the heap's first memory. Each block ends in a 64-bit record
+ * that links the block to those tables, so that a free knows which counts to lower. */
 #ifndef KHEAP_OBSERVERS_H
 #define KHEAP_OBSERVERS_H
 
@@ -10,11 +14,16 @@
 #include "ring.h"
 
 #define OBSERVED (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
+/* With sites or events, the heap also counts its live bytes as a whole: see totals.h. */
 #define TOTALLED (KHEAP_SITES || KHEAP_EVENTS)
 
-/*   63            48   47        46    32   31     30                         0
+/* A block's record:
+ *
+ *   63            48   47        46    32   31     30                         0
  *   | slack, bytes   | sampled | site     | held | scope's offset from the heap |
- */
+ *
+ * The slack is the block's usable size less the size that was asked for. A sampled block has its
+ * events recorded. A held block is a root for the scan: see kheap_scan_hold. */
 typedef uint64_t MAY_ALIAS record_t;
 
 #define RECORD_HELD ((uint64_t)1 << 31)
@@ -25,7 +34,7 @@ typedef uint64_t MAY_ALIAS record_t;
 
 INLINE size_t record_scope(uint64_t record)
 {
-    /* Only the scan sets the sign, and without it this is one instruction on RISC-V. */
+    /* Without the scan, bit 31 is never set, and sign extension is one instruction on RISC-V. */
     return KHEAP_SCAN ? (size_t)(record % RECORD_HELD) : (size_t)(int32_t)record;
 }
 
@@ -34,9 +43,10 @@ INLINE size_t record_site(uint64_t record)
     return (size_t)(record >> SITE_SHIFT) % SITE_LIMIT;
 }
 
-/* All that is known of a block, from the call that asks for it until it is freed. */
+/* A block's metadata: what the heap knows of it, from the call that asks for it until it is freed.
+ * Between calls it is kept in the block's trailer: see guard/trailer.h. */
 struct metadata {
-    size_t size;
+    size_t size; /* as the caller asked for it */
 #if OBSERVED
     uint64_t record; /* without the slack */
 #endif
@@ -45,19 +55,19 @@ struct metadata {
 #endif
 };
 
-/* Every count includes the scopes inside. */
+/* An entry of the table of scopes. Its bytes, blocks and peak include the scopes inside it. */
 struct scope {
     struct scope_tally bytes, blocks;
     shared_t peak, refusals;
     shared_t promised; /* with a limit: bytes of the allocations under way */
-    shared_t owner;    /* a CPU on which it is current, plus 1; or 0 */
+    shared_t owner;    /* 1 + the number of one CPU on which it is current; or 0 */
     shared_t state;    /* twice its generation, plus 1 while it is open */
 
-    /* Written under the lock. */
+    /* The fields below are written under the lock. */
     struct scope *parent;
-    size_t limit;
-    bool plain;  /* it has neither a parent nor a limit */
-    size_t open; /* open scopes, itself included */
+    size_t limit; /* in bytes; 0 for none */
+    bool plain;   /* the scope has neither a parent nor a limit */
+    size_t open;  /* how many scopes within this one are open, itself included */
     char name[KHEAP_SCOPE_NAME_SIZE];
 #if KHEAP_EVENTS
     shared_t logged; /* the generation that the event log has been told of */
@@ -65,27 +75,28 @@ struct scope {
 };
 
 struct scopes {
-    struct scope *table; /* the first is KHEAP_NO_SCOPE */
+    struct scope *table; /* entry 0 is KHEAP_NO_SCOPE */
     size_t capacity;
     struct {
         _Alignas(CACHE_LINE) shared_t current; /* a struct scope * */
     } cpu[CPU_COUNT];
-    size_t next_to_try; /* under the lock */
-    shared_t refused;   /* opens that found the table full */
+    size_t next_to_try; /* where the search for a vacant entry resumes; under the lock */
+    shared_t refused;   /* calls of kheap_scope_open that found the table full */
 };
 
-/* What the latest scan counted at a site: its lost blocks, and the heads among them with the bytes
- * of their structures. */
+/* A scan counts two things at each site: the lost blocks, and the heads among them (see
+ * scan/lost.h). The bytes of a head are those of its whole structure. */
 enum scan_count { COUNT_OF_LOST, COUNT_OF_HEADS, SCAN_COUNTS };
 
-/* Dumps have these numbers. */
+/* The values of scan_failure appear in dumps, so they must not change. */
 enum scan_failure { SCAN_SUCCEEDED, SCAN_HAD_BAD_ROOTS, SCAN_MET_DAMAGE };
 
 struct scan_tally {
     shared_t bytes, blocks;
 };
 
-/* Its frames are written once, under the lock, and the first of them last. */
+/* An entry of the table of sites: a call stack, and what is live of all that it has allocated. The
+ * frames are written once, under the lock. frame[0] is written last, and is 0 in an empty entry. */
 struct site {
     shared_t bytes, blocks;
     shared_t frame[KHEAP_SITE_DEPTH];
@@ -98,19 +109,19 @@ struct site {
 };
 
 struct sites {
-    struct site *table; /* the first is "other" */
-    size_t mask;
+    struct site *table;  /* entry 0 is "other", for stacks that find no room */
+    size_t mask;         /* the table's capacity, less 1 */
     shared_t overflowed; /* a stack has been counted as "other" */
 #if KHEAP_SCAN
     shared_t scans;
-    shared_t scan_failure; /* an enum scan_failure, of the latest try */
+    shared_t scan_failure; /* the enum scan_failure of the latest attempt to scan */
 #endif
 };
 
 struct totals {
     _Alignas(CACHE_LINE) shared_t bytes;
     shared_t peak, allocated;
-    shared_t laps; /* on 32 bits, the times that `allocated` has wrapped around */
+    shared_t laps; /* on 32 bits, how often `allocated` has wrapped around */
 };
 
 #if OBSERVED
@@ -125,14 +136,14 @@ struct observers {
     struct events events;
 #endif
     const kheap_config_t *config;
-    shared_t dumps;
+    shared_t dumps; /* how many have been started */
 #if TOTALLED
     struct totals totals;
 #endif
     _Alignas(CACHE_LINE) struct lock lock; /* "the lock" in this folder; not the heap's */
 };
 
-/* They come first in a heap, which is all that this folder knows of one. */
+/* The observers are the first member of a heap. This folder knows nothing else of its layout. */
 INLINE struct observers *observers_of(kheap_t *heap)
 {
     return (struct observers *)(void *)heap;
@@ -148,19 +159,20 @@ INLINE void observers_unlock(kheap_t *heap)
     lock_drop(&observers_of(heap)->lock);
 }
 
-/* As section_enter and section_leave, for a dump, which has to go ahead after kheap_panic. */
+/* These two macros do what section_enter and section_leave do, but through the observers' lock.
+ * kheap_panic breaks that lock, so a dump can still go ahead after a crash. */
 #define observers_enter_section(heap) (PORT_IS_THE_LOCK ? observers_lock(heap) : (void)0)
 #define observers_leave_section(heap) (PORT_IS_THE_LOCK ? observers_unlock(heap) : (void)0)
 #endif
 
-/* The memory given to kheap_create, as the tables are cut from it. */
+/* The memory that was given to kheap_create, and how much of it has been taken so far. */
 struct table_room {
     char *memory;
     size_t size, taken;
 };
 
-/* A table of *count cleared entries, or NULL. A count of 0 becomes the default: a power of two that
- * takes about 1/32 of the memory. */
+/* Returns a table of *count cleared entries, or NULL if there is no room. A count of 0 is replaced
+ * by the default: a power of two that takes about 1/32 of the memory, from 4 to `default_max`. */
 HELPER void *take_table(struct table_room *room, size_t *count, size_t entry_size,
                         size_t default_max)
 {
@@ -173,7 +185,8 @@ HELPER void *take_table(struct table_room *room, size_t *count, size_t entry_siz
     return __builtin_memset(room->memory + start, 0, *count * entry_size);
 }
 
-/* Keeps 0, the default. */
+/* Rounds a capacity up to a power of two, after limiting it to between 2 and `most`. A capacity of
+ * 0 asks for the default, and stays 0. */
 HELPER size_t round_up_to_power(size_t count, size_t most)
 {
     return count ? (size_t)1 << order_of(min_size(max_size(count, 2), most)) : 0;

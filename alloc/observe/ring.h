@@ -8,12 +8,12 @@
 #include "../sync/shared.h"
 
 struct event_ring {
-    /* Written by its CPU, with interrupts off. */
+    /* These fields are written by the ring's own CPU, with interrupts off. */
     _Alignas(CACHE_LINE) shared_t written;
     shared_t dropped;
     kheap_event_t *slot;
 
-    /* Written by whoever has set `draining`. */
+    /* These fields are written by whichever hart has set `draining`. */
     _Alignas(CACHE_LINE) shared_t read;
     shared_t draining;
 };
@@ -26,7 +26,7 @@ struct events {
     _Alignas(CACHE_LINE) shared_t sequence;
     shared_t draws, allocs, frees, reallocs, suspicious;
     shared_t logged_total; /* the heap's size as the event log knows it; 0 before it has begun */
-    shared_t logged_sum;   /* of the lines that have been written to it */
+    shared_t logged_sum;   /* the checksum of the lines written to the event log */
     struct event_ring ring[CPU_COUNT];
 };
 

@@ -1,13 +1,17 @@
-/* The calls of kheap_scopes.h that need no block.
+/* Opening, closing, entering and reading scopes. The two calls of kheap_scopes.h that touch blocks
+ * are in heap/.
  *
- * Nothing marks a scope as gone: is_gone tells from its counts, so a free never has to look.
+ * A closed scope lives on until nothing refers to it. No flag marks that moment: is_gone works it
+ * out from the counts when somebody asks, so a free never has to check.
  *
- * Entering and closing race without a common lock. The enterer stores `current` and then loads
- * `state`; a closer stores `state` and is_gone then loads `current`. All four are seq_cst, so at
- * least one side sees the other. */
+ * One CPU may enter a scope while another closes it, and they share no lock. The entering CPU
+ * stores `current` and then loads `state`. The closing CPU stores `state`, and is_gone later loads
+ * `current`. All four accesses are seq_cst, so at least one side sees the other. */
 #include "nesting.h"
 
-/* Under the lock. The blocks are read last: a CPU counts its block before it leaves the scope. */
+/* Returns whether nothing refers to the scope any more, so that its entry can be reused. The count
+ * of blocks is read last, because a CPU counts its block before it leaves the scope. The caller
+ * holds the lock. */
 static bool is_gone(kheap_t *heap, struct scope *scope)
 {
     if (scope->open)
@@ -44,7 +48,7 @@ static void fill_entry(struct scope *scope, const char *name, struct scope *pare
     shared_store(&scope->refusals, 0, relaxed);
     for (struct scope *around = scope; around; around = around->parent)
         around->open++;
-    shared_add(&scope->state, 3, seq_cst); /* the next generation, and open */
+    shared_add(&scope->state, 3, seq_cst); /* moves to the next generation, and sets the open bit */
 }
 
 kheap_status_t kheap_scope_open(kheap_t *heap, const char *name, kheap_scope_t parent, size_t limit,
@@ -71,7 +75,7 @@ kheap_status_t kheap_scope_close(kheap_t *heap, kheap_scope_t scope)
     struct scope *entry = scope_entry(heap, scope);
     bool valid = scope != KHEAP_NO_SCOPE && is_open_as(entry, scope);
     if (valid) {
-        shared_add(&entry->state, SIZE_MAX, seq_cst);
+        shared_add(&entry->state, SIZE_MAX, seq_cst); /* subtracts 1: clears the open bit */
         for (; entry; entry = entry->parent)
             entry->open--;
     }
@@ -79,7 +83,8 @@ kheap_status_t kheap_scope_close(kheap_t *heap, kheap_scope_t scope)
     return valid ? KHEAP_OK : KHEAP_INVALID;
 }
 
-/* Ownership passes by release and acquire, and the owner's takings with it. */
+/* A CPU that enters a scope becomes its owner, unless it has one: see struct scope_tally. Ownership
+ * passes by release and acquire, so each owner sees what the one before has subtracted. */
 kheap_scope_t kheap_scope_enter(kheap_t *heap, kheap_scope_t scope)
 {
     struct scopes *scopes = &observers_of(heap)->scopes;

@@ -1,8 +1,11 @@
-/* Charging blocks to scopes. A charge has two steps around the allocation: `promise` counts the
- * block, which keeps the scope alive, and tests the limits; `charge` then counts the bytes.
+/* KHEAP_SCOPES: charging each block to a scope, and to every scope around that one.
  *
- * Each step climbs from a scope up to `top`, which is left out: NULL, or for a hand-over the scope
- * that holds both. */
+ * A charge takes two steps, one on each side of the allocation. Before it, scopes_promise tests the
+ * limits and counts the block, which keeps the scope alive. After it, scopes_charge counts the
+ * bytes, or scopes_withdraw takes the promise back. A free calls scopes_credit.
+ *
+ * Each of these climbs from a scope through its parents, and stops before `top`. Usually `top` is
+ * NULL. When a block is handed over, it is the scope that contains both the old and the new one. */
 #ifndef KHEAP_OBSERVE_SCOPES_H
 #define KHEAP_OBSERVE_SCOPES_H
 
@@ -22,13 +25,15 @@ INLINE uint32_t scope_offset(kheap_t *heap, const struct scope *scope)
     return (uint32_t)((const char *)scope - (char *)heap);
 }
 
+/* A handle has the entry's generation in its high 32 bits, and the entry's index in the low 32. */
 INLINE kheap_scope_t scope_handle(kheap_t *heap, struct scope *scope)
 {
     size_t index = (size_t)(scope - observers_of(heap)->scopes.table);
     return (kheap_scope_t)(shared_load(&scope->state, relaxed) / 2) << 32 | index;
 }
 
-/* For a record that may be anything. */
+/* Returns the handle of a record's scope. The record may be garbage; if it points outside the
+ * table, the answer is KHEAP_NO_SCOPE. */
 HELPER kheap_scope_t scope_named_by(kheap_t *heap, uint64_t record)
 {
     struct scopes *scopes = &observers_of(heap)->scopes;
@@ -37,6 +42,7 @@ HELPER kheap_scope_t scope_named_by(kheap_t *heap, uint64_t record)
     return index < scopes->capacity ? scope_handle(heap, &scopes->table[index]) : KHEAP_NO_SCOPE;
 }
 
+/* Returns whether a record points exactly at an entry of the table. */
 HELPER bool scopes_may_have_written(kheap_t *heap, uint64_t record)
 {
     struct scopes *scopes = &observers_of(heap)->scopes;
@@ -49,7 +55,7 @@ HELPER bool scopes_init(kheap_t *heap, struct table_room *room)
     struct scopes *scopes = &observers_of(heap)->scopes;
     size_t wanted = observers_of(heap)->config->scope_capacity;
     if (wanted >= INT32_MAX / 2 / sizeof(struct scope))
-        return false; /* a record could not reach the last one */
+        return false; /* a record's offset could not reach the last entry */
     scopes->capacity = wanted ? wanted + 1 : 0;
     scopes->table = take_table(room, &scopes->capacity, sizeof(struct scope), SCOPES_DEFAULT_MAX);
     if (!scopes->table)
@@ -62,7 +68,7 @@ HELPER bool scopes_init(kheap_t *heap, struct table_room *room)
     return true;
 }
 
-/* Takes back a promise, from `scope` up. */
+/* Takes back what scopes_promise did, in each scope from `scope` up to `top`. */
 OUTLINE void scopes_withdraw(struct scope *scope, struct scope *top, size_t bytes, size_t blocks)
 {
     for (struct scope *parent; scope != top; scope = parent) {
@@ -73,8 +79,11 @@ OUTLINE void scopes_withdraw(struct scope *scope, struct scope *top, size_t byte
     }
 }
 
-/* Acquire pairs with the release in scopes_charge: bytes that are no longer promised are counted.
- * For a moment they are both, so a race may refuse a little early, but never passes the limit. */
+/* Promises `bytes` in a scope that has a limit, or counts a refusal and returns false.
+ *
+ * Acquire pairs with the release in scopes_charge, so bytes that are no longer promised are seen as
+ * counted. For a moment they are both promised and counted. A race may therefore refuse a little
+ * early, but can never pass the limit. */
 INLINE bool scope_has_room(struct scope *scope, size_t bytes)
 {
     size_t promised = shared_load(&scope->promised, relaxed);
@@ -90,7 +99,8 @@ INLINE bool scope_has_room(struct scope *scope, size_t bytes)
     return false;
 }
 
-/* Returns the scope whose limit is in the way, or `top`. Withdraw up to there. */
+/* Returns `top` on success, or else the scope whose limit is in the way. In that case the caller
+ * must withdraw the promises made below that scope. */
 INLINE struct scope *scopes_promise(struct scope *scope, struct scope *top, size_t bytes,
                                     size_t blocks)
 {
@@ -113,8 +123,8 @@ INLINE void scopes_charge(struct scope *scope, struct scope *top, size_t bytes)
     } while (unlikely((scope = scope->parent) != top));
 }
 
-/* Only its owner changes a scope's owner, so a relaxed look tells this CPU whether it is that. The
- * blocks go last, as the scope may be gone after that. */
+/* Subtracts freed bytes and blocks. The blocks go last, because a scope with no blocks may be
+ * reused at once; for the same reason its parent is read first. */
 INLINE void scopes_credit(struct scope *scope, struct scope *top, size_t bytes, size_t blocks)
 {
     uintptr_t state = irq_save();
@@ -130,7 +140,7 @@ INLINE void scopes_credit(struct scope *scope, struct scope *top, size_t bytes, 
     irq_restore(state);
 }
 
-/* False, with nothing changed, if a limit is in the way. */
+/* Returns false, with nothing promised, if a limit is in the way. */
 INLINE bool scopes_try_promise(struct scope *scope, struct scope *top, size_t bytes, size_t blocks)
 {
     struct scope *reached = scopes_promise(scope, top, bytes, blocks);
@@ -146,7 +156,8 @@ INLINE struct scope *current_scope(kheap_t *heap)
                                        relaxed);
 }
 
-/* Interrupts are off so that the scope stays current until its block is counted. */
+/* Promises a block to the current scope, and notes that scope in *record. Interrupts are off so
+ * that the scope stays current until the block is counted. */
 INLINE bool scopes_request(kheap_t *heap, size_t bytes, uint64_t *record)
 {
     uintptr_t state = irq_save();
@@ -157,8 +168,8 @@ INLINE bool scopes_request(kheap_t *heap, size_t bytes, uint64_t *record)
     return allowed;
 }
 
-/* With one CPU and no hook to run, nothing can come between the two steps, so for a plain scope
- * one will do. False if this is no such case. */
+/* The fast path's request. Where nothing can come between the two steps, a plain scope needs no
+ * promise, and scopes_charge_at_once does all the counting. Returns false in every other case. */
 INLINE bool scopes_request_at_once(kheap_t *heap, uint64_t *record, struct scope **scope)
 {
     if (!scopes_may_charge_at_once())

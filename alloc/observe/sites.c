@@ -1,4 +1,4 @@
-/* The calls of kheap_sites.h. */
+/* The calls of kheap_sites.h, which read the table of sites. None of them takes a lock. */
 #include "sites.h"
 
 static kheap_site_count_t site_count(struct sites *sites, size_t index)
@@ -46,6 +46,8 @@ size_t kheap_sites_snapshot(kheap_t *heap, kheap_site_count_t *out, size_t capac
     return count;
 }
 
+/* Both snapshots are in order of site, so one pass matches them up. What has grown is sorted by
+ * insertion into the part of `after` that has been read already. */
 size_t kheap_sites_growth(const kheap_site_count_t *before, size_t before_count,
                           kheap_site_count_t *after, size_t after_count)
 {

@@ -1,4 +1,6 @@
-/* Finding the site of a call: its return addresses, looked up in an open hash table. */
+/* KHEAP_SITES: finding the site of an allocation. A site is a call stack of up to KHEAP_SITE_DEPTH
+ * return addresses, collected by following frame pointers. Sites are kept in a hash table with
+ * linear probing. No entry is ever removed, so a lookup needs no lock. */
 #ifndef KHEAP_OBSERVE_SITES_H
 #define KHEAP_OBSERVE_SITES_H
 
@@ -11,12 +13,15 @@ _Static_assert(KHEAP_SITE_DEPTH >= 1 && KHEAP_SITE_DEPTH <= KHEAP_SITE_DEPTH_MAX
 
 #define SITES_DEFAULT_MAX 1024
 
-/* A stack that finds this many others in its way counts as "other". */
+/* A stack that finds no place in SITE_PROBES probes is counted as "other". */
 #define SITE_PROBES 32
 
-/* A longer step between two frame pointers is taken for the end of the stack. */
+/* A step of more than FRAME_SIZE_MAX between two frame pointers is taken for the end of
+ * the stack. */
 #define FRAME_SIZE_MAX ((size_t)64 << 10)
 
+/* The walk passes over at most WRAPPERS_MAX frames of wrappers, such as malloc, to find
+ * the caller. */
 #define WRAPPERS_MAX 8
 
 /* An inline port may know where the stack that holds `frame` ends. */
@@ -42,12 +47,12 @@ HELPER bool sites_init(kheap_t *heap, struct table_room *room)
     size_t capacity = round_up_to_power(observers_of(heap)->config->site_capacity, SITE_LIMIT);
     sites->table = take_table(room, &capacity, sizeof(struct site), SITES_DEFAULT_MAX);
     sites->mask = capacity - 1;
-    if (sites->table) /* no return address, so no stack matches "other" or takes its entry */
+    if (sites->table) /* SIZE_MAX is no return address, so no stack matches "other" or claims it */
         shared_store(&sites->table->frame[0], SIZE_MAX, relaxed);
     return sites->table;
 }
 
-/* Moves to the caller's frame, unless the stack ends here. */
+/* Moves *frame to the caller's frame. Returns false if the stack seems to end here. */
 INLINE bool frame_ascend(const size_t **frame)
 {
     size_t above = (*frame)[FRAME_LINK], step = above - (uintptr_t)*frame;
@@ -58,8 +63,9 @@ INLINE bool frame_ascend(const size_t **frame)
     return true;
 }
 
-/* Inlined into a public function. `caller` is its return address or, if it is `wrapped`, that of a
- * frame not far above. */
+/* Collects the call stack, starting with `caller`. This function is inlined into a public one, and
+ * `caller` is that one's return address. If the call is `wrapped`, `caller` is the return address
+ * of a frame a little further up, which has to be found first. */
 ALWAYS_INLINE struct call_stack call_stack_from(void *caller, bool wrapped)
 {
     struct call_stack stack = {{(uintptr_t)caller}};
@@ -74,6 +80,7 @@ ALWAYS_INLINE struct call_stack call_stack_from(void *caller, bool wrapped)
     return stack;
 }
 
+/* Returns the index at which the search for a stack begins. */
 INLINE size_t site_home(const struct sites *sites, struct call_stack stack)
 {
     size_t hash = 0;
@@ -82,7 +89,7 @@ INLINE size_t site_home(const struct sites *sites, struct call_stack stack)
     return hash >> (WORD_BITS - 16) & sites->mask;
 }
 
-/* Acquire pairs with the release in site_claim, for the other frames. */
+/* Acquire pairs with the release in site_claim: once frame[0] is seen, so are the other frames. */
 INLINE bool site_is(struct site *site, struct call_stack stack)
 {
     if (shared_load(&site->frame[0], acquire) != stack.frame[0])
@@ -93,7 +100,7 @@ INLINE bool site_is(struct site *site, struct call_stack stack)
     return true;
 }
 
-/* Takes the entry, unless another hart has been quicker. */
+/* Writes the stack into an empty entry, unless another hart has filled that entry first. */
 INLINE void site_claim(kheap_t *heap, struct site *site, struct call_stack stack)
 {
     observers_lock(heap);
@@ -117,7 +124,7 @@ OUTLINE size_t site_search(kheap_t *heap, struct call_stack stack, size_t index)
     return KHEAP_OTHER_SITE;
 }
 
-/* The site's part of a record. */
+/* Returns the site of this call, shifted to its place in a record. */
 ALWAYS_INLINE uint64_t sites_here(kheap_t *heap, void *caller, bool wrapped)
 {
     struct sites *sites = &observers_of(heap)->sites;
@@ -130,7 +137,7 @@ ALWAYS_INLINE uint64_t sites_here(kheap_t *heap, void *caller, bool wrapped)
 
 #define sites_may_have_written(heap, record) (record_site(record) <= observers_of(heap)->sites.mask)
 
-/* Negative amounts wrap around. */
+/* Adds to the counts of a record's site. To subtract, pass negated amounts, which wrap around. */
 INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t blocks)
 {
     struct site *site = &observers_of(heap)->sites.table[record_site(record)];
@@ -139,7 +146,8 @@ INLINE void sites_add(kheap_t *heap, uint64_t record, size_t bytes, size_t block
 }
 
 #if KHEAP_SCAN
-/* These are called with the heap locked, so by one hart at a time. */
+/* Clears what the previous scan counted. A scan holds the heap's lock, so only one hart at a time
+ * runs this function or sites_count_block. */
 HELPER void sites_start_scan(kheap_t *heap)
 {
     struct sites *sites = &observers_of(heap)->sites;
@@ -151,7 +159,7 @@ HELPER void sites_start_scan(kheap_t *heap)
     shared_add(&sites->scans, 1, relaxed);
 }
 
-/* The record may be anything. */
+/* Counts a lost block or a head at its site. The record may be garbage, so the index is masked. */
 HELPER void sites_count_block(kheap_t *heap, uint64_t record, enum scan_count count, size_t bytes)
 {
     struct sites *sites = &observers_of(heap)->sites;

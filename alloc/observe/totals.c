@@ -1,4 +1,4 @@
-/* The calls of kheap_log.h that give numbers. */
+/* The calls of kheap_log.h that deal in numbers. Those that write text are in log/. */
 #include "../include/kheap_log.h"
 #include "scopes.h"
 

@@ -1,4 +1,4 @@
-/* Counting the bytes of the whole heap. One counter for all harts makes the peak exact. */
+/* Counting the live bytes of the whole heap. All harts share one counter, so the peak is exact. */
 #ifndef KHEAP_OBSERVE_TOTALS_H
 #define KHEAP_OBSERVE_TOTALS_H
 
@@ -6,14 +6,14 @@
 
 #if TOTALLED
 
-/* A new block has an old size of 0. */
+/* Counts a resize or, with an `old_size` of 0, a new block. */
 INLINE void totals_resize(kheap_t *heap, size_t old_size, size_t size)
 {
     struct totals *totals = &observers_of(heap)->totals;
     size_t allocated = shared_add(&totals->allocated, size, relaxed);
     if (WORD_BITS < 64 && unlikely(allocated + size < allocated))
         shared_add(&totals->laps, 1, relaxed);
-    size_t change = size - old_size; /* wraps around if it is negative */
+    size_t change = size - old_size; /* wraps around if the block shrinks */
     shared_raise(&totals->peak, shared_add(&totals->bytes, change, relaxed) + change);
 }
 
