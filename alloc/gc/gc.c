@@ -1,6 +1,13 @@
-/* The collector. While it marks, no black object refers to a white one, except through a store
- * whose barrier has turned it grey again. New objects are white, and the roots are read again
- * whenever no grey is left, so marking ends only when all that is reachable is black. */
+/* KHEAP_GC: an incremental mark-and-sweep collector, on top of the heap's public calls.
+ *
+ * Marking uses three colours. A white object has not been reached, a grey one has been reached
+ * but not yet traced, and a black one has been traced. No black object may refer to a white one,
+ * so after a store into a black object, the write barrier turns that object grey again.
+ *
+ * New objects are white, and the roots are read again whenever no grey object is left. So marking
+ * ends only when everything reachable is black. The sweep then drops the other objects (it runs
+ * their `drop` callbacks), and frees the white ones. pacer.h decides how much work each call
+ * does. */
 #include "pacer.h"
 
 enum colour {
@@ -10,11 +17,12 @@ enum colour {
     BLACK
 };
 
-/* The queues run through the objects, so marking needs neither memory nor recursion. */
+/* The header in front of each object. The queues are linked through the headers, so marking needs
+ * neither memory nor recursion. */
 struct object {
     struct object *next, *next_grey;
-    const kheap_gc_type_t *type; /* NULL once it has been dropped */
-    size_t size_and_colour;      /* with the header; the colour is the low two bits */
+    const kheap_gc_type_t *type; /* NULL once the object has been dropped */
+    size_t size_and_colour;      /* (size << 2) | colour; the size includes this header */
 };
 
 _Static_assert(sizeof(struct object) % GRAIN == 0, "the header keeps the heap's alignment");
@@ -24,8 +32,10 @@ struct kheap_gc {
     kheap_gc_phase_t phase;
     bool in_callback;
     kheap_gc_root_t *roots;
-    struct object *objects, *unswept; /* each object is on one of these */
-    struct object *grey, *grey_again; /* written objects wait, as they may be written again */
+    struct object *objects, *unswept; /* every object is on one of these two lists */
+    /* Objects from the barrier go on `grey_again` and are traced last, as they may be written
+     * again. */
+    struct object *grey, *grey_again;
 
     size_t count, bytes;
     uint64_t cycles;
@@ -33,7 +43,7 @@ struct kheap_gc {
 
     kheap_gc_report_t *report;
     void *report_context;
-    struct object *suspect; /* being traced again by the checking mode */
+    struct object *suspect; /* the object that find_missed_barriers is tracing, or NULL */
 };
 
 INLINE struct object *gc_object_of(void *object)
@@ -101,7 +111,7 @@ void kheap_gc_mark_weak(kheap_gc_t *gc, kheap_gc_weak_t handle)
     paint(gc_object_of(handle.target), WHITE_WEAK);
 }
 
-/* The credit for tracing the object goes back, as that has to be done again. */
+/* The credit for tracing the object is taken back, because the object has to be traced again. */
 void kheap_gc_barrier(kheap_gc_t *gc, void *object)
 {
     struct object *header = gc_object_of(object);
@@ -111,6 +121,8 @@ void kheap_gc_barrier(kheap_gc_t *gc, void *object)
     push_grey(&gc->grey_again, header);
 }
 
+/* The checking mode traces every black object again. Any unmarked child that this finds was stored
+ * without a barrier; note_reached reports it, and it is marked as usual. */
 static void find_missed_barriers(kheap_gc_t *gc)
 {
     for (gc->suspect = gc->objects; gc->suspect; gc->suspect = gc->suspect->next)
@@ -118,6 +130,8 @@ static void find_missed_barriers(kheap_gc_t *gc)
             gc->suspect->type->trace(gc, gc->suspect + 1);
 }
 
+/* Traces one grey object. If there is none, reads the roots, and starts the sweep unless they lead
+ * to new grey objects. */
 static void mark_step(kheap_gc_t *gc)
 {
     struct object **queue = gc->grey ? &gc->grey : &gc->grey_again, *object = *queue;
@@ -190,8 +204,11 @@ static int64_t debt_of(const kheap_gc_t *gc)
     return gc->count ? pacer_debt(&gc->pacer) : 0;
 }
 
-/* A cycle that ran from start to end in one call was a full collection, and leaves no debt. An
- * empty sweep is finished whatever the debt, or an arena with no objects would never sleep. */
+/* Works until the debt is paid or, with `to_the_end`, regardless of debt. Either way it stops once
+ * a cycle has run from start to end in this call: that was a full collection, and leaves no debt.
+ *
+ * A sweep with nothing left is finished whatever the debt, or an arena with no objects would never
+ * sleep. */
 static void run_collector(kheap_gc_t *gc, bool to_the_end)
 {
     if (gc->in_callback)
@@ -289,7 +306,7 @@ void kheap_gc_add_root(kheap_gc_t *gc, kheap_gc_root_t *root, void *object)
     gc->roots = root;
 }
 
-/* A root that has been removed, by this or by the arena's end, may be removed again. */
+/* Removing a root twice is harmless, and so is removing one after its arena has been destroyed. */
 void kheap_gc_remove_root(kheap_gc_root_t *root)
 {
     if (!root->link)

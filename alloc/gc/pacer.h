@@ -1,16 +1,17 @@
-/* The collector's accounts: allocation is a debit, and work is a credit. Amounts are in thousandths
- * of a byte, so the arithmetic is exact. */
+/* The pacer, which decides how much the collector works. Allocating is a debit, each kind of
+ * collection work is a credit, and the collector runs while there is debt. kheap_gc.h gives the
+ * rules. Amounts are in thousandths of a byte, so the arithmetic is exact. */
 #ifndef KHEAP_PACER_H
 #define KHEAP_PACER_H
 
 #include "../base.h"
 #include "../include/kheap_gc.h"
 
-/* Keeps every sum far from overflow: about a thousand terabytes. */
+/* AMOUNT_MAX, about a thousand terabytes, keeps every sum far from overflow. */
 #define AMOUNT_MAX (INT64_MAX / 8)
 #define SLEEP_FACTOR_MAX (1000 * KHEAP_GC_ONE)
 
-/* Bytes, in this cycle. */
+/* The bytes that have gone through each step in the current cycle. */
 struct work {
     int64_t allocated, marked, traced, kept, dropped, freed;
 };
@@ -18,9 +19,12 @@ struct work {
 struct pacer {
     kheap_gc_pacing_t pacing;
     struct work work;
+    /* The collector sleeps until `wake_at` has been allocated. The `artificial` debt is what the
+     * last cycle carried over, plus what kheap_gc_adjust_debt has added. */
     int64_t wake_at, artificial;
 };
 
+/* Returns bytes * factor, limited to AMOUNT_MAX on either side of 0. */
 static int64_t amount_of(int64_t bytes, uint32_t factor)
 {
     int64_t amount;
@@ -56,8 +60,10 @@ static void pacer_start_cycle(struct pacer *pacer, int64_t carried_debt)
     pacer->work = (struct work){0};
 }
 
-/* Each sum is all that one object can earn in a cycle: if it lives, if it dies, or if only weak
- * references are left. At 1 or more, allocating an object would pay for all the work on it. */
+/* Returns why the collector could not keep up at this pacing, or NULL if it can. Each sum is all
+ * the credit that one object can earn in a cycle: if it lives, if it dies, or if only weak
+ * references to it are left. At 1 or more, the work on one object would pay off all the debt
+ * of allocating one, and the collector would never catch up. */
 static const char *pacing_fault(const kheap_gc_pacing_t *pacing)
 {
     uint64_t mark = pacing->mark_factor, keep = pacing->keep_factor, drop = pacing->drop_factor;

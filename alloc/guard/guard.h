@@ -1,14 +1,18 @@
-/* KHEAP_GUARD: a canary after each block, and a pattern and a spell in quarantine after each free.
- */
+/* KHEAP_GUARD: catching overflows and writes after free.
+ *
+ * The bytes after each block are filled with a canary (see trailer.h), which is checked when the
+ * block is freed. A freed block is filled with FREED_FILL and waits in a queue, the quarantine,
+ * before the back end gets it. If the fill has changed when the block leaves, somebody has written
+ * to it. A check of the heap tests both fills too. */
 #ifndef KHEAP_GUARD_H
 #define KHEAP_GUARD_H
 
 #include "trailer.h"
 
-/* What the guard makes of a block that the back end takes for live. */
+/* What the guard finds in a block that the back end regards as live. */
 struct verdict {
-    bool freed;                /* it is in quarantine */
-    kheap_fault_kind_t damage; /* or 0 */
+    bool freed;                /* the block is in quarantine */
+    kheap_fault_kind_t damage; /* 0 if the block is intact */
     size_t size;
     void *allocated_by;
 };
@@ -33,7 +37,8 @@ static bool is_quarantined(const struct quarantine *queue, const void *block)
     return false;
 }
 
-/* The caller holds the lock. */
+/* Checks a block's seal, and then its canary or, if it was freed, its fill. If the seal is broken,
+ * nothing in the trailer is believed. The caller holds the lock. */
 static struct verdict guard_judge(kheap_t *heap, char *block, size_t usable)
 {
     if (usable < TRAILER_SIZE)
@@ -53,8 +58,9 @@ static struct verdict guard_judge(kheap_t *heap, char *block, size_t usable)
     return verdict;
 }
 
-/* Frees the oldest block, and returns the fault if it has been written to. Such a block is freed
- * only if its tag has survived. The caller holds the lock. */
+/* Takes the oldest block out of quarantine and frees it. Returns a fault, whose kind is 0 unless
+ * the block has been written to. A damaged block is freed only if the back end still recognises it.
+ * The caller holds the lock. */
 static kheap_fault_t guard_evict(kheap_t *heap, void *caller)
 {
     void *block = quarantine_oldest(&heap->quarantine);
@@ -66,8 +72,8 @@ static kheap_fault_t guard_evict(kheap_t *heap, void *caller)
     return (kheap_fault_t){verdict.damage, block, verdict.size, caller, verdict.allocated_by};
 }
 
-/* Evicts until the quarantine is within its limit, or else empty. The newest block stays within the
- * limit however large it is. */
+/* Evicts blocks until the quarantine is within its limit of bytes or, with `wholly`, until it is
+ * empty. The limit never evicts the newest block, however large that is. */
 static void guard_drain(kheap_t *heap, bool wholly, void *caller)
 {
     const struct quarantine *queue = &heap->quarantine;
@@ -82,7 +88,7 @@ static void guard_drain(kheap_t *heap, bool wholly, void *caller)
     }
 }
 
-/* Puts a sound block in quarantine. The caller holds the lock, which this drops. */
+/* Puts an intact block in quarantine. The caller holds the lock, and this function drops it. */
 static void guard_hold_and_unlock(kheap_t *heap, void *block, size_t usable, void *caller)
 {
     struct quarantine *queue = &heap->quarantine;
@@ -99,7 +105,7 @@ static void guard_hold_and_unlock(kheap_t *heap, void *block, size_t usable, voi
     guard_drain(heap, false, caller);
 }
 
-/* Whether the guard has anything against a block that the back end takes for live. */
+/* Returns whether a block that the back end regards as live is really freed, or damaged. */
 static bool guard_objects(kheap_t *heap, char *block, size_t usable)
 {
     struct verdict verdict = guard_judge(heap, block, usable);

@@ -1,5 +1,6 @@
-/* What becomes of bytes that the user gives up: KHEAP_WIPE clears them, and KHEAP_POISON makes them
- * an error to touch. Both come before anybody else can be given them, and without the lock. */
+/* Scrubbing the bytes that the user gives up. KHEAP_WIPE clears them, and KHEAP_POISON tells a
+ * sanitizer that touching them is an error. Scrubbing is done without the lock, and before anybody
+ * else can be given the bytes. */
 #ifndef KHEAP_SCRUB_H
 #define KHEAP_SCRUB_H
 
@@ -7,7 +8,7 @@
 
 #define SCRUBS (KHEAP_WIPE || KHEAP_POISON)
 
-/* The bytes of a block from `from` up to `to`, if that is higher. */
+/* Scrubs a block from offset `from` up to offset `to`. An empty or reversed range is ignored. */
 INLINE void scrub_bytes(void *block, size_t from, size_t to)
 {
     if (!SCRUBS || from >= to)
@@ -15,7 +16,8 @@ INLINE void scrub_bytes(void *block, size_t from, size_t to)
     char *start = (char *)block + from;
     if (KHEAP_WIPE) {
         __builtin_memset(start, 0, to - from);
-        __asm__ volatile("" ::"r"(start) : "memory"); /* no dead store */
+        /* The barrier keeps the compiler from dropping the memset as a dead store. */
+        __asm__ volatile("" ::"r"(start) : "memory");
     }
     poison_memory(start, to - from);
 }

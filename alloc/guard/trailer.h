@@ -1,18 +1,22 @@
-/* What the optional features keep at the end of each block. With none of them on, nothing.
+/* The trailer, in which the optional features keep their data at the end of each block. Each part
+ * is there only if its feature is on, so by default a block has no trailer. On 64 bits:
  *
  *   | the caller's bytes | slack ...... | guard, 24 bytes | the scan's links, 8 | record, 8 |
+ *   |<------------------------- `usable`, as the back end sees it ------------------------->|
  *
- * A trailer is written with the lock held, so a walk never meets a live block without one, unless
- * another CPU is just taking it from its cache. `usable` is the back end's size of the block. */
+ * The record belongs to the observers (see observe/observers.h), and the links to scan/unreached.h.
+ *
+ * A trailer is written with the lock held, so a walk of the heap never meets a live block without
+ * one. The exception is a block that another CPU is just taking from its cache. */
 #ifndef KHEAP_TRAILER_H
 #define KHEAP_TRAILER_H
 
 #include "../state/state.h"
 
 struct MAY_ALIAS guard {
-    size_t size;
+    size_t size; /* as the caller asked for it */
     void *allocated_by;
-    size_t seal; /* of the block's address and the two above; inverted once the block is freed */
+    size_t seal; /* a checksum of the address and the two fields above; inverted when freed */
 };
 
 #define RECORD_SIZE (OBSERVED ? sizeof(record_t) : 0)
@@ -21,7 +25,8 @@ struct MAY_ALIAS guard {
 #define CANARY_MIN (KHEAP_GUARD ? 8 : 0)
 #define TRAILER_SIZE (CANARY_MIN + GUARD_SIZE + LINKS_SIZE + RECORD_SIZE)
 
-/* A cache writes to the start of a block without the lock, so a scan's links must lie beyond. */
+/* A cache writes to the first ROOM_MIN bytes of a block without the lock, so the scan's links must
+ * lie beyond them. */
 #define ROOM_MIN (KHEAP_SCAN && CPU_CACHES ? GRAIN : 0)
 
 INLINE size_t with_trailer(size_t size)
@@ -29,17 +34,18 @@ INLINE size_t with_trailer(size_t size)
     return max_size(size, ROOM_MIN) + TRAILER_SIZE;
 }
 
-/* The most that can be asked for of a block of this length. */
+/* Returns the largest request that a block of `usable` bytes can serve. */
 INLINE size_t without_trailer(size_t usable)
 {
     return usable < with_trailer(0) ? 0 : usable - TRAILER_SIZE;
 }
 
-/* Fills the slack under KHEAP_GUARD. Not 0, -1, text, or a usual test pattern. */
+/* The guard fills the slack with CANARY, chosen not to be 0, -1, text or a common test pattern. */
 #define CANARY 0xc7
 
-/* In a record: the slack is this long or longer, and its last word is the size. It is the
- * record's sign bit. Testing `usable` too lets the compiler drop the case for a slot. */
+/* A record has only 16 bits for the slack. From LONG_SLACK bytes on it holds just that value, which
+ * is its sign bit, and the block's size is stored in the last word of the slack instead. The code
+ * for this case also tests `usable`, so that the compiler can drop it for a slot. */
 #define LONG_SLACK ((size_t)1 << 15)
 
 INLINE record_t *record_of(void *block, size_t usable)
@@ -52,7 +58,7 @@ INLINE struct guard *guard_of(void *block, size_t usable)
     return (struct guard *)(void *)((char *)block + usable - RECORD_SIZE - LINKS_SIZE - GUARD_SIZE);
 }
 
-/* Without the guard. */
+/* The slack's last word is free for use only without the guard, whose canary would be there. */
 INLINE heap_word_t *last_word_of_slack(void *block, size_t usable)
 {
     return (heap_word_t *)(void *)guard_of(block, usable) - 1;
@@ -91,7 +97,8 @@ INLINE struct metadata metadata_in(uint64_t record, size_t usable)
 }
 #endif
 
-/* Without a trailer the size is all that the block can hold. */
+/* Reads a block's metadata. If the build has no trailers, the size is all that the block
+ * can hold. */
 INLINE struct metadata trailer_read(void *block, size_t usable)
 {
     (void)block;
@@ -111,7 +118,8 @@ INLINE struct metadata trailer_read(void *block, size_t usable)
     return metadata;
 }
 
-/* For a new block, or NULL. The caller holds the lock. */
+/* Writes the trailer of a new block and returns the block, which may be NULL. The caller holds the
+ * lock. */
 INLINE void *with_metadata(kheap_t *heap, void *block, struct metadata metadata)
 {
     if (TRAILER_SIZE && block) {
@@ -121,8 +129,8 @@ INLINE void *with_metadata(kheap_t *heap, void *block, struct metadata metadata)
     return block;
 }
 
-/* A walk reads trailers, so they are written with the lock held, unless it has to put up with the
- * caches anyway. */
+/* Replaces the trailer of a live block. A walk reads trailers, so this takes the lock. With caches
+ * for each CPU it need not, because a walk must then cope with changing trailers anyway. */
 INLINE void rewrite_metadata(kheap_t *heap, void *block, size_t usable, struct metadata metadata)
 {
     bool locks = TRAILER_SIZE && !CPU_CACHES;
@@ -133,8 +141,8 @@ INLINE void rewrite_metadata(kheap_t *heap, void *block, size_t usable, struct m
         heap_unlock(heap);
 }
 
-/* For a walk. Another CPU may be labelling a block from its cache, so the record may be anything.
- */
+/* Reads a block's metadata during a walk. Another CPU may be writing the trailer of a block from
+ * its cache, so the caller must be ready for a record that is garbage. */
 HELPER struct metadata trailer_glance(void *block, size_t usable)
 {
 #if OBSERVED && CPU_CACHES

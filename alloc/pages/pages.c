@@ -1,19 +1,23 @@
-/* The page allocator. Free runs are in a tree by address, each through a record in its first page.
- * No two runs touch. The tree is a treap whose priorities are hashes of the addresses, and each
- * record sums up those below it, so that a search goes straight to the lowest run that fits. */
+/* KHEAP_PAGES: a page allocator, which can feed a heap's `grow` hook. It hands out the lowest run
+ * of free pages that fits, and needs no memory of its own: each free run has its record in its
+ * first page. Adjacent runs are always merged.
+ *
+ * The runs form a search tree by address. The tree is a treap whose priorities are hashes of the
+ * addresses, which keeps it balanced. Each record also summarises its subtree, so that a search can
+ * skip subtrees in which nothing fits. */
 #include "../base.h"
 #include "../include/kheap_pages.h"
 
 struct kheap_page_run {
     struct kheap_page_run *parent, *child[2]; /* lower, higher */
     size_t size;
-    size_t longest; /* of the runs in this tree */
-    size_t natural; /* the longest power of two that one of them holds, aligned to itself */
+    size_t longest; /* the size of the largest run in this subtree */
+    size_t natural; /* the largest power of two that a run in this subtree holds, self-aligned */
 };
 
 typedef struct kheap_page_run page_run_t;
 
-/* Memory may end at the top of the address space, so this is the last byte, not the end. */
+/* Returns a run's last byte. Its end could wrap around to 0, at the top of the address space. */
 static uintptr_t page_run_last(const page_run_t *run)
 {
     return (uintptr_t)run + run->size - 1;
@@ -36,6 +40,7 @@ COLD static void page_run_summarise(page_run_t *run)
     }
 }
 
+/* Returns the link of `parent` on the side where `run` belongs, or the root if `parent` is NULL. */
 static page_run_t **page_run_link(kheap_pages_t *pages, page_run_t *parent, const page_run_t *run)
 {
     return parent ? &parent->child[(uintptr_t)parent < (uintptr_t)run] : &pages->runs;
@@ -55,7 +60,7 @@ COLD static void page_run_rotate_up(kheap_pages_t *pages, page_run_t *run)
     page_run_summarise(parent);
 }
 
-/* Makes the run at `at` this long. It need not have been there, and for 0 it no longer is. */
+/* Sets the size of the run at `at`, and inserts the run if it is new. A size of 0 removes it. */
 COLD static void page_runs_set(kheap_pages_t *pages, uintptr_t at, size_t size)
 {
     page_run_t *run = (page_run_t *)at, *parent = NULL, **link;
@@ -71,7 +76,7 @@ COLD static void page_runs_set(kheap_pages_t *pages, uintptr_t at, size_t size)
         page_run_rotate_up(pages, run);
     while (!size && (run->child[0] || run->child[1])) {
         page_run_t *low = run->child[0], *high = run->child[1];
-        run->size = PAGE; /* any length will do, on its way down */
+        run->size = PAGE; /* any size will do while the run sinks to a leaf */
         page_run_rotate_up(
             pages, !low || (high && treap_priority(high) > treap_priority(low)) ? high : low);
     }
@@ -81,7 +86,7 @@ COLD static void page_runs_set(kheap_pages_t *pages, uintptr_t at, size_t size)
         page_run_summarise(run);
 }
 
-/* The run that holds `address`, or else the next above it, or NULL. */
+/* Returns the run that contains `address`, or else the next run above it, or NULL. */
 COLD static page_run_t *page_runs_from(const kheap_pages_t *pages, uintptr_t address)
 {
     page_run_t *found = NULL;
@@ -96,8 +101,10 @@ COLD static page_run_t *page_runs_from(const kheap_pages_t *pages, uintptr_t add
     return found;
 }
 
-/* What holds `size` bytes at `align` also holds the lesser of the two, rounded down, naturally. The
- * runs are visited in order, and a tree that cannot have a fit is left at once. */
+/* Returns the lowest run that has `size` bytes at `align`, or NULL. The runs are visited in
+ * order, and a subtree is skipped if its summary rules out a fit. `natural` can do that because
+ * any run that fits also holds a self-aligned power of two: the lesser of `align` and `size`
+ * rounded down. */
 COLD static page_run_t *page_runs_lowest_fit(page_run_t *tree, size_t size, size_t align)
 {
     size_t natural = min_size(align, (size_t)1 << highest_bit(size));
@@ -144,7 +151,7 @@ COLD kheap_status_t kheap_pages_add(kheap_pages_t *pages, void *memory, size_t s
 
 COLD void *kheap_pages_alloc(kheap_pages_t *pages, size_t size, size_t align)
 {
-    size = round_up(size, PAGE); /* 0 if it wraps */
+    size = round_up(size, PAGE); /* gives 0 if the size wraps around */
     page_run_t *run =
         size && is_power_of_two(align) ? page_runs_lowest_fit(pages->runs, size, align) : NULL;
     if (!run)

@@ -1,15 +1,18 @@
-/* Counting the blocks that are left unreached, and finding the head of each lost structure.
+/* The last step of a scan: counting the blocks that were not reached, and finding the head of each
+ * lost structure. A leaked list has many lost blocks, but only its head shows where the bug is.
  *
- * A head is a block to which no other structure points; of a cycle, it is one. In a first pass,
- * each block that is still unreached becomes a candidate, and takes all that it reaches. So a
- * candidate can be reached only from later ones. The second pass goes through them backwards, and
- * those that it comes to unreached are the heads. */
+ * A head is a lost block to which no other lost structure points. In a cycle, one block stands for
+ * all. Two passes find the heads:
+ *
+ * 1. In order of address, each block that is still unreached becomes a candidate, and claims all
+ *    that it reaches. So a candidate can be reached only from later candidates.
+ * 2. The candidates are visited in reverse. One that is still unreached at its turn is a head. */
 #ifndef KHEAP_LOST_H
 #define KHEAP_LOST_H
 
 #include "reach.h"
 
-/* Unless another hart has freed it meanwhile. */
+/* Counts a lost block and lists it for the caller, unless another hart has freed it meanwhile. */
 static void count_lost(struct scan *scan, char *block)
 {
     kheap_t *heap = scan->survey.heap;
@@ -37,6 +40,8 @@ static void put_all_in_trees(struct scan *scan, char *list, enum tree_kind kind)
         put_in_tree(scan, block, kind);
 }
 
+/* Makes the first pass. The blocks that the candidates claim are then put back among the unreached,
+ * so that the second pass can add up each head's structure. */
 static void find_candidates(struct scan *scan)
 {
     char *candidates = NULL;
@@ -53,6 +58,7 @@ static void find_candidates(struct scan *scan)
     put_all_in_trees(scan, candidates, CANDIDATES);
 }
 
+/* Makes the second pass, from the highest region down. */
 static void count_heads(struct scan *scan)
 {
     struct regions *regions = core_regions(scan_core(scan));

@@ -1,20 +1,24 @@
-/* Following pointers. Every block in use starts out unreached. One that a word points into waits on
- * a list until its own words have been read. The caller holds the lock. */
+/* The marking step of a scan: following pointers from the roots.
+ *
+ * Every block in use starts out in a tree of unreached blocks. When a word is found to point into a
+ * block, the block moves to the `waiting` list, until its own words have been read. The list takes
+ * the place of recursion. The caller holds the heap's lock. */
 #ifndef KHEAP_REACH_H
 #define KHEAP_REACH_H
 
 #include "../survey/survey.h"
 #include "unreached.h"
 
-/* The most that the scan's own frames take. They hold addresses of blocks, so they are no root. */
+/* The scan's own stack frames take at most SCAN_STACK_SIZE bytes. They hold addresses of blocks, so
+ * they must not be read as a root. */
 #define SCAN_STACK_SIZE ((size_t)1536)
 
 struct scan {
     struct survey survey;
-    char *waiting;   /* reached, but not yet read */
-    char *read;      /* what has waited */
+    char *waiting;   /* blocks that have been reached, but not yet read */
+    char *read;      /* blocks that have left `waiting` */
     uintptr_t stack; /* where the scan's frames end and the caller's registers start */
-    void **out;      /* no root either: it may hold what an earlier scan found */
+    void **out;      /* never read as a root: it may hold what an earlier scan found */
     size_t capacity, lost;
 };
 
@@ -23,7 +27,8 @@ static struct core *scan_core(const struct scan *scan)
     return &scan->survey.heap->core;
 }
 
-/* An overflow may have made a trailer say anything. */
+/* An overflow may have overwritten the trailer, so the size is limited to what the block
+ * can hold. */
 static struct metadata metadata_of(const struct scan *scan, char *block)
 {
     size_t usable = core_size(scan_core(scan), block);
@@ -52,6 +57,7 @@ static void put_in_tree(struct scan *scan, char *block, enum tree_kind kind)
     tree_insert(&tree, block);
 }
 
+/* A block in use starts out as unreached, unless it is held, which makes it a root. */
 static void add_to_scan(struct walk *walk, char *start, size_t size, bool live)
 {
     struct scan *scan = CONTAINER_OF(walk, struct scan, survey.walk);
@@ -63,6 +69,7 @@ static void add_to_scan(struct walk *walk, char *start, size_t size, bool live)
         put_in_tree(scan, start, UNREACHED);
 }
 
+/* Returns false if the heap is too damaged to walk. */
 static bool add_all_to_scan(struct scan *scan)
 {
     struct core *core = &scan->survey.heap->core;
@@ -73,6 +80,8 @@ static bool add_all_to_scan(struct scan *scan)
     return core_walk(core, &scan->survey.walk);
 }
 
+/* If `word` points into a block that has not been reached yet, moves that block to `waiting`. Only
+ * the bytes that were asked for count; a block of 0 bytes is reached by its own address. */
 static void reach(struct scan *scan, uintptr_t word)
 {
     struct region_record *record = core_record_of(scan_core(scan), (void *)word);
@@ -85,7 +94,8 @@ static void reach(struct scan *scan, uintptr_t word)
     }
 }
 
-/* The words may be padding, or in use on another hart. */
+/* Follows each aligned word in a range, except the scan's own. The sanitizers are off here, because
+ * a word may be padding, or in use on another hart. */
 __attribute__((__no_sanitize_address__, __no_sanitize_thread__)) static void
 read_words(struct scan *scan, uintptr_t from, uintptr_t to)
 {
@@ -99,7 +109,8 @@ read_words(struct scan *scan, uintptr_t from, uintptr_t to)
     }
 }
 
-/* Reads what lies between the heap's regions. */
+/* Reads a root, leaving out any part of it that lies in the heap's regions. A root that starts
+ * inside a block, as a task's stack may, makes that block reachable. */
 static void read_root(struct scan *scan, uintptr_t from, uintptr_t to)
 {
     if (from < to)
@@ -118,7 +129,7 @@ static size_t read_block(struct scan *scan, char *block)
     return size;
 }
 
-/* Returns the bytes of the blocks. */
+/* Reads blocks until none is waiting, and returns their total size. */
 static size_t read_waiting(struct scan *scan)
 {
     size_t bytes = 0;
@@ -129,7 +140,8 @@ static size_t read_waiting(struct scan *scan)
     return bytes;
 }
 
-/* Reaches all that hangs from a block, and returns the bytes of it all. */
+/* Reaches everything that a block leads to. Returns the size of the block and of all that was newly
+ * reached. */
 static size_t read_from(struct scan *scan, char *block)
 {
     size_t size = read_block(scan, block);

@@ -1,21 +1,26 @@
-/* The blocks that a scan has not reached, in a tree for each region. The trees are treaps by
- * address that run through the trailers, so they need no memory. A block leaves its tree when it is
- * reached, and its links are then free to hold it on a list. The caller holds the lock. */
+/* The set of blocks that a scan has not reached yet. For each word that it reads, the scan must
+ * find quickly which block, if any, the word points into, and it may not allocate.
+ *
+ * So each region has a search tree, ordered by address and linked through the blocks' trailers. The
+ * tree is a treap whose priorities are hashes of the addresses, which keeps it balanced. A block
+ * leaves its tree when it is reached, and its links are then reused to hold it on a list. The
+ * caller holds the heap's lock. */
 #ifndef KHEAP_UNREACHED_H
 #define KHEAP_UNREACHED_H
 
 #include "../guard/trailer.h"
 
-/* A block's distance from the start of its region in grains, plus 1; or 0 for none. */
+/* A link is a block's offset from the start of its region in grains, plus 1. A link of 0
+ * is null. */
 typedef uint32_t MAY_ALIAS link_t;
 
 _Static_assert(REGION_MAX / GRAIN < UINT32_MAX, "a link reaches any block");
 
 union MAY_ALIAS links {
     struct {
-        link_t lower, higher;
+        link_t lower, higher; /* while the block is in a tree */
     };
-    char *next;
+    char *next; /* while the block is on a list */
 };
 
 struct tree {
@@ -24,7 +29,7 @@ struct tree {
     link_t *root;
 };
 
-/* lost.h says what a candidate is. */
+/* Each region has a tree of each kind. lost.h explains what a candidate is. */
 enum tree_kind { UNREACHED, CANDIDATES };
 
 static struct tree tree_of(struct core *core, struct region_record *record, enum tree_kind kind)
@@ -60,7 +65,8 @@ static void tree_insert(const struct tree *tree, char *block)
         union links *links = tree_links(tree, *place);
         place = added < *place ? &links->lower : &links->higher;
     }
-    /* It takes this place, and what hung there is parted between its two sides. */
+    /* The new block takes this place, and the subtree that was there is split between its two
+     * sides. */
     link_t *lower = &tree_links(tree, added)->lower, *higher = &tree_links(tree, added)->higher;
     link_t rest = *place;
     *place = added;
@@ -78,7 +84,7 @@ static void tree_insert(const struct tree *tree, char *block)
     *lower = *higher = 0;
 }
 
-/* Takes out the block that hangs at `place`, and returns it. */
+/* Removes and returns the block that the link at `place` points to. Its two subtrees are merged. */
 static char *tree_remove(const struct tree *tree, link_t *place)
 {
     char *block = tree_block(tree, *place);
@@ -98,7 +104,7 @@ static char *tree_remove(const struct tree *tree, link_t *place)
     return block;
 }
 
-/* Where the block hangs whose memory, trailer and all, holds `address`; or NULL. */
+/* Returns the link to the block that contains `address`, counting its trailer, or else NULL. */
 static link_t *tree_find(const struct tree *tree, const char *address)
 {
     for (link_t *place = tree->root; *place;) {
@@ -112,7 +118,8 @@ static link_t *tree_find(const struct tree *tree, const char *address)
     return NULL;
 }
 
-/* The lowest block above that of `link`, or 0. */
+/* Returns the next block above `link`, or 0 if there is none. A `link` of 0 gives the
+ * lowest block. */
 static link_t tree_after(const struct tree *tree, link_t link)
 {
     link_t above = 0;
@@ -123,7 +130,7 @@ static link_t tree_after(const struct tree *tree, link_t link)
     return above;
 }
 
-/* Where the lowest or the highest block hangs, of a tree that is not empty. */
+/* Returns the link to the lowest or the highest block. The tree must not be empty. */
 static link_t *tree_end(const struct tree *tree, bool highest)
 {
     for (link_t *place = tree->root, *next;; place = next) {
