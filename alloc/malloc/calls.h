@@ -12,8 +12,10 @@
 void free(void *block);
 #endif
 
-/* Where the blocks come from. The preload library has its own, which maps the largest by
- * themselves. A pointer that is not NULL came from the heap, so there is one. */
+/* malloc_take, malloc_resize, malloc_give and malloc_measure say where blocks come from. By default
+ * that is the heap. The preload library supplies its own versions, which give the largest blocks
+ * mappings of their own. Only malloc_take can find that there is no heap, because the others are
+ * given a block that came from one. */
 #ifdef KHEAP_MALLOC_BLOCKS
 #include KHEAP_MALLOC_BLOCKS
 #else

@@ -1,11 +1,13 @@
-/* The one heap behind the standard names: chosen, or made at the first call. */
+/* The one heap behind malloc and the other standard names. The program may choose it with
+ * kheap_malloc_use. Otherwise the first call makes it, from the linker script's heap or from
+ * sbrk. */
 #include "../include/kheap_malloc.h"
 #include "../include/kheap_sites.h"
 #include "heap.h"
 #include "libc.h"
 #include "sbrk.h"
 
-/* The sizes of the observers' tables; 0 for the default. */
+/* These macros set the capacities of the observers' tables. 0 means the default. */
 #ifndef KHEAP_MALLOC_SITES
 #define KHEAP_MALLOC_SITES 0
 #endif
@@ -22,8 +24,9 @@
 #define SITE_WORDS (KHEAP_SITE_DEPTH + 2 + (KHEAP_SCAN ? 4 : 0) + (KHEAP_EVENTS ? 1 : 0))
 #define SITE_BYTES (SITE_WORDS * sizeof(size_t))
 
-/* The tables are a share of the first memory. Otherwise it is little, as an sbrk on bare metal may
- * hand out what the stack is going to need. */
+/* SBRK_FIRST is how much the heap first takes from sbrk. The observers' tables are a share of that
+ * memory, so they need plenty. Without them it is one page, because an sbrk on bare metal may hand
+ * out memory that the stack is going to need. */
 #ifdef LIBC_IS_GLIBC
 #define OBSERVERS_ROOM ((size_t)8 << 20)
 #else
@@ -52,13 +55,15 @@ static kheap_t *create_standard_heap(void *memory, size_t size, size_t room_for_
     return kheap_create(memory, size, &config);
 }
 
-/* Takes as much of `first` bytes as there is, and more for as long as the heap's state needs it. */
+/* Makes a heap from `first` bytes of sbrk's memory, and takes more for as long as the heap's own
+ * state does not fit. Whenever sbrk refuses, the step is halved; after a refusal of SBRK_LEAST
+ * bytes or fewer, the heap has to do with what has been gathered. */
 static kheap_t *create_by_sbrk(size_t first, size_t room_for_sites)
 {
     char *memory = NULL;
     kheap_t *heap = NULL;
     size_t size = 0;
-    int earlier_errno = get_errno(); /* the refusals here are no failure */
+    int earlier_errno = get_errno(); /* a refusal by sbrk is no failure here */
     for (size_t step = first; !heap && step;) {
         char *more = raise_break(step);
         if (!more) {
@@ -104,7 +109,8 @@ kheap_status_t kheap_malloc_use(kheap_t *heap)
     return chosen ? KHEAP_OK : KHEAP_INVALID;
 }
 
-/* Interrupts are off, so no handler waits for the code that it interrupted. */
+/* The first caller makes the heap, and any other waits for it. Interrupts are off meanwhile, so
+ * that no handler waits for the code that it interrupted. */
 OUTLINE size_t make_standard_heap(void)
 {
     libc_lock();

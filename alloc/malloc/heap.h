@@ -5,10 +5,11 @@
 
 #include "../sync/shared.h"
 
-/* Stored with release and loaded with acquire, so whoever sees the heap sees it complete. */
+/* standard_heap is a kheap_t *, or 0, or BEING_MADE. It is stored with release and loaded with
+ * acquire, so whoever sees the heap sees it complete. */
 static shared_t standard_heap;
 
-/* Not a heap: one is being made. */
+/* standard_heap has this value while some thread is making the heap. */
 #define BEING_MADE ((size_t)1)
 
 #endif

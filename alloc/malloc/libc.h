@@ -1,11 +1,14 @@
-/* Which libc the standard names are standing in for, and what they use of it. */
+/* Everything that depends on which libc's allocator is being replaced: glibc's, newlib's,
+ * picolibc's, or none. The rest of this folder gets errno, sbrk, the libc's lock and its habits
+ * from here. */
 #ifndef KHEAP_LIBC_H
 #define KHEAP_LIBC_H
 
 #include "../sync/shared.h"
 
-/* A kernel may be built by a compiler that has a libc's headers, yet link with none. So under
- * -ffreestanding there is no libc, unless the user says so, or has asked for picolibc's headers. */
+/* A kernel may be built by a compiler that has a libc's headers, yet link with no libc. So
+ * -ffreestanding is taken to mean that there is none, unless the user sets KHEAP_MALLOC_LIBC or has
+ * asked for picolibc's headers. */
 #ifndef KHEAP_MALLOC_LIBC
 #if __has_include(<errno.h>) && (__STDC_HOSTED__ || __has_include(<picolibc.h>))
 #define KHEAP_MALLOC_LIBC 1
@@ -50,8 +53,9 @@ void *sbrk(__INTPTR_TYPE__ increment) __attribute__((__weak__));
 #define libc_sbrk WEAK_ADDRESS(sbrk)
 #endif
 
-/* If newlib's allocator is linked after all, the program would have two heaps. These names are
- * those of its full and its nano allocator, so the link stops at them, with this warning. */
+/* If newlib's allocator were linked after all, the program would have two heaps. Its full and its
+ * nano version each define one of these two names, so the link fails, and prints the warning
+ * below. */
 #if !KHEAP_MALLOC_LIBC && __has_include(<newlib.h>) && defined(__ELF__)
 char __malloc_av_ = 1, __malloc_free_list = 1; /* NOLINT(bugprone-reserved-identifier) */
 __asm__(".pushsection .gnu.warning._malloc_r\n"
@@ -59,8 +63,11 @@ __asm__(".pushsection .gnu.warning._malloc_r\n"
         "Compile it with -DKHEAP_MALLOC_LIBC=1.\"\n.popsection");
 #endif
 
-/* ---- The lock that the libc's own allocator would take. It may be taken again by its holder.
- * With KHEAP_SMP the heap has its own, and a handler that allocates must not take a mutex. ---- */
+/* ---- The libc's lock ----
+ *
+ * libc_lock takes the lock that the libc's own allocator would take. Its holder may take it again.
+ * With KHEAP_SMP it does nothing: the heap has a lock of its own, and an interrupt handler that
+ * allocates must not take a mutex. */
 
 #if KHEAP_SMP || !KHEAP_MALLOC_LIBC
 #define libc_lock() ((void)0)
@@ -117,8 +124,8 @@ __attribute__((__constructor__(101))) static void libc_lock_around_fork(void)
 #define MEMALIGN_ROUNDS_UP 1
 #endif
 
-/* Some builds of nano newlib do not say which allocator they have, but all have the small printf.
- */
+/* Full newlib's realloc(p, 0) returns a block, and nano newlib's frees. Some nano builds do not say
+ * which allocator they have, but all of them have the small printf. */
 #if defined(LIBC_IS_NEWLIB) && !defined(_NANO_MALLOC) && !defined(_NANO_FORMATTED_IO)
 #define REALLOC_TO_0_FREES 0
 #else

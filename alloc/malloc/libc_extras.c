@@ -1,5 +1,5 @@
-/* The rest of each libc's allocator. Any of these that was left out would pull the libc's own heap
- * into the program, or report on that empty one. */
+/* The less common functions of each libc's allocator. If one of them were left out, a call to it
+ * would link the libc's own heap into the program, or report on that empty heap. */
 #include "calls.h"
 
 #ifdef LIBC_HAS_MALLINFO
@@ -15,7 +15,7 @@ static kheap_stats_t standard_stats(void (*gather)(kheap_t *, kheap_stats_t *))
     return stats;
 }
 
-/* As in the libcs, what is not free counts as in use. */
+/* Defines mallinfo or mallinfo2. As in the libcs, whatever is not free counts as in use. */
 #define DEFINE_MALLINFO(name)                                                                      \
     struct name name(void)                                                                         \
     {                                                                                              \
@@ -31,14 +31,14 @@ static kheap_stats_t standard_stats(void (*gather)(kheap_t *, kheap_stats_t *))
 
 DEFINE_MALLINFO(mallinfo)
 
-/* There is nothing to tune. glibc, too, accepts any parameter. */
+/* mallopt has nothing to tune, so it accepts any parameter, as glibc's does. */
 int mallopt(int parameter, int value)
 {
     (void)parameter, (void)value;
     return 1;
 }
 
-/* Firmware that prints nothing must not get stdio on this function's account. */
+/* fprintf is weak, so that malloc_stats does not link stdio into firmware that prints nothing. */
 #ifndef LIBC_IS_GLIBC
 #pragma weak fprintf
 #endif
@@ -60,8 +60,8 @@ void malloc_stats(void)
 }
 
 #if CALLERS_ARE_KEPT
-/* The libc's own have no frame pointers, and would hide their callers. The program may have its
- * own. */
+/* The libc's strdup and strndup have no frame pointers, and would hide their callers from the sites
+ * and the guard. These replacements are weak, because the program may have its own. */
 static char *duplicate_for(const char *text, size_t most, void *caller)
 {
     size_t length = 0;
@@ -93,7 +93,8 @@ void cfree(void *block)
 #endif
 
 #if defined(LIBC_IS_NEWLIB) || defined(LIBC_IS_PICOLIBC)
-/* For size 0 the libc's own reallocf frees twice, and counts on its allocator to overlook that. */
+/* The libc's reallocf is replaced because it frees twice for size 0, and counts on its own
+ * allocator to overlook that. */
 static void *reallocf_for(void *block, size_t size, void *caller)
 {
     void *resized = realloc_for(block, size, caller);
@@ -128,7 +129,7 @@ int malloc_info(int options, FILE *file)
     return 0;
 }
 
-/* Programs that wrap malloc call these. */
+/* Programs that wrap malloc reach glibc's allocator through these __libc_ names. */
 #define DEFINE_LIBC_NAME(type, name, parameters, call)                                             \
     type __libc_##name parameters;                                                                 \
     type __libc_##name parameters                                                                  \
@@ -151,8 +152,8 @@ DEFINE_LIBC_NAME(void *, pvalloc, (size_t size), return pvalloc_for(size, wrappe
 #endif
 
 #ifdef LIBC_IS_NEWLIB
-/* newlib's own code calls these. A failure goes to the caller's errno as well as the current one.
- */
+/* newlib's own code calls the reentrant names, such as _malloc_r. They report a failure in the
+ * errno of the `reent` that they are given, as well as in the current one. */
 static void *for_reent(struct _reent *reent, void *block)
 {
     if (!block)

@@ -1,4 +1,5 @@
-/* The standard names, as described in kheap_malloc.h. */
+/* KHEAP_MALLOC: malloc, free and the other standard names, as kheap_malloc.h describes them. This
+ * file includes the rest of its folder. */
 #include "heap.c"
 
 #include "calls.h"
@@ -76,6 +77,7 @@ size_t malloc_usable_size(void *block)
     return size;
 }
 
+/* Returns 1 only if memory really went back. What sbrk would not take does not count. */
 int malloc_trim(size_t keep)
 {
     (void)keep;

@@ -1,8 +1,11 @@
-/* kheap_malloc_scan: where each libc keeps the program's variables. */
+/* kheap_malloc_scan: a scan for leaks that finds its own roots. On Linux with glibc they are the
+ * process's writable mappings, and with picolibc the sections of its linker script. Elsewhere the
+ * scan fails. */
 #include "../include/kheap_scan.h"
 #include "calls.h"
 
-/* A scan that is given this root fails, and so the next dump says that it had no good roots. */
+/* Runs a scan with a root that ends before it starts. That scan fails, and so the next dump says
+ * that the roots were bad. */
 static size_t fail_for_want_of_roots(kheap_t *heap)
 {
     static const char bytes[1];
@@ -16,17 +19,18 @@ static size_t fail_for_want_of_roots(kheap_t *heap)
 #include <string.h>
 #include <unistd.h>
 
-/* The preload library's KHEAP_MALLOC_BLOCKS defines these. */
+/* The preload library's KHEAP_MALLOC_BLOCKS defines these two hooks. */
 #ifndef malloc_stop_threads
 #define malloc_stop_threads() ((void)0)
 #define malloc_resume_threads() ((void)0)
 #endif
 
-/* For mappings that other threads make between the counting and the listing. */
+/* SPARE_ROOTS leaves room for mappings that other threads make between counting and listing. */
 #define SPARE_ROOTS 16
 
-/* A line is "start-end permissions ...". The main stack is in use only from here up, if this is its
- * thread. */
+/* Parses a line of /proc/self/maps, "start-end permissions ...", and returns whether the mapping is
+ * private and writable. If it is the main stack and this thread runs on it, only the part in use
+ * becomes a root. */
 static bool mapping_as_root(const char *line, kheap_root_t *root)
 {
     char *rest;
@@ -39,7 +43,8 @@ static bool mapping_as_root(const char *line, kheap_root_t *root)
     return !strncmp(rest, " rw-p", 5) || !strncmp(rest, " rwxp", 5);
 }
 
-/* Returns how many there are, or 0 if it cannot tell. stdio would allocate. */
+/* Writes up to `capacity` roots. Returns how many there are in all, or 0 if the list cannot be
+ * read. It avoids stdio, which would allocate. */
 OUTLINE size_t list_mappings(kheap_root_t *roots, size_t capacity)
 {
     int file = open("/proc/thread-self/maps", O_RDONLY); /* the first thread may have ended */
@@ -74,7 +79,8 @@ static size_t scan_mappings(kheap_t *heap)
 {
     size_t capacity = list_mappings(NULL, 0) + SPARE_ROOTS;
     kheap_root_t roots[capacity];
-    __builtin_memset(roots, 0, sizeof roots); /* the array is on the stack, and so is read too */
+    /* The array is cleared because it is on the stack, where the scan reads it too. */
+    __builtin_memset(roots, 0, sizeof roots);
     size_t count = list_mappings(roots, capacity);
     return count && count <= capacity ? kheap_scan(heap, roots, count, NULL, 0)
                                       : fail_for_want_of_roots(heap);

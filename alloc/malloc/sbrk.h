@@ -6,20 +6,22 @@
 #include "../sync/lock.h"
 #include "libc.h"
 
-/* Memory that the heap has released, though the break would not come down: somebody else has moved
- * it, or it never does. The heap gets this back first, and so stays in one piece. */
+/* Unreturned memory has been released by the heap, but the break would not come down: somebody else
+ * has moved it, or this sbrk never lowers it. Each piece starts with this record. When the heap
+ * grows it gets these pieces first, and so stays contiguous. */
 struct __attribute__((__packed__)) unreturned { /* a break need not be aligned */
     struct unreturned *next;
     size_t size;
 };
 
-/* The lock also keeps our other calls from coming between a look at the break and a move of it. */
+/* sbrk_lock guards the list of unreturned memory. It also keeps these hooks from coming between
+ * each other's look at the break and their move of it. */
 static struct lock sbrk_lock;
 static struct unreturned *unreturned;
-static shared_t unreturned_bytes; /* so far */
+static shared_t unreturned_bytes; /* all that has ever been put on the list */
 static const kheap_config_t no_hooks;
 
-/* The end of the linker script's heap, which not every sbrk respects; or NULL. */
+/* break_limit is the end of the linker script's heap, or NULL. Not every sbrk respects that end. */
 static char *break_limit;
 
 static void *raise_break(size_t size)
@@ -30,7 +32,8 @@ static void *raise_break(size_t size)
     return (uintptr_t)memory == UINTPTR_MAX ? NULL : memory;
 }
 
-/* Takes the first that is long enough, or that ends at the break and can be made so. */
+/* Takes the first unreturned piece that is large enough, or that ends at the break and can be
+ * extended. Returns NULL if there is none. */
 static void *take_unreturned(size_t needed, size_t *granted)
 {
     for (struct unreturned *piece = unreturned, *previous = NULL; piece;
@@ -69,8 +72,8 @@ static void release_by_sbrk(void *context, void *memory, size_t size)
         libc_sbrk(-(ptrdiff_t)size);
     if (libc_sbrk(0) != memory) {
         struct unreturned *piece = memory;
-        bool joins =
-            (char *)unreturned == (char *)memory + size; /* the highest is released first */
+        /* The heap releases from the top down, so a piece may adjoin the previous one. */
+        bool joins = (char *)unreturned == (char *)memory + size;
         *piece = joins ? (struct unreturned){unreturned->next, size + unreturned->size}
                        : (struct unreturned){unreturned, size};
         unreturned = piece;

@@ -8,14 +8,15 @@
  * For configENABLE_HEAP_PROTECTOR, compile kheap.c with -DKHEAP_HARDEN=1, or the link fails. The
  * application's canary becomes the heap's secret.
  *
- * It differs from those two files in these ways:
+ * This file differs from heap_4.c and heap_5.c in these ways:
  *   - The heap's own state, 0.8 KiB on 32 bits, comes out of its memory. A bank of under 400 bytes
  *     may be left unused.
- *   - A task must allocate, or call one of the two, before a handler may call xPortGetFreeHeapSize
- *     or xPortGetMinimumEverFreeHeapSize. The first such call makes the heap.
+ *   - The heap is made at its first use, which must be by a task. So an interrupt handler may call
+ *     xPortGetFreeHeapSize or xPortGetMinimumEverFreeHeapSize only after a task has allocated, or
+ *     has called one of those two.
  *   - traceMALLOC and traceFREE get a block's usable size, without its header.
- *   - A foreign pointer fails configASSERT. So does a second free, until that memory is used again.
- */
+ *   - A foreign pointer fails configASSERT. So does a second free of a block, unless its memory
+ *     has been handed out again. */
 #include <string.h>
 
 #define MPU_WRAPPERS_INCLUDED_FROM_API_FILE
@@ -45,17 +46,19 @@ PRIVILEGED_DATA static uint8_t ucHeap[configTOTAL_HEAP_SIZE];
 
 void vApplicationMallocFailedHook(void);
 
-/* The heap, for the rest of kheap's calls; NULL if it has too little memory. Make those calls
- * between vTaskSuspendAll and xTaskResumeAll. xPortGetFreeHeapSize learns of them at the next
- * pvPortMalloc or vPortFree. Declare this function where you use it. */
+/* Returns the heap, for use with the rest of kheap's calls, or NULL if it has too little memory.
+ * Make those calls between vTaskSuspendAll and xTaskResumeAll. xPortGetFreeHeapSize reflects them
+ * after the next pvPortMalloc or vPortFree. No header declares this function, so declare it where
+ * you use it. */
 kheap_t *kheap_freertos_heap(void);
 
-/* These change only while the scheduler is suspended. */
+/* These variables change only while the scheduler is suspended. */
 PRIVILEGED_DATA static kheap_t *heap;
 PRIVILEGED_DATA static size_t allocations, frees, faults;
 PRIVILEGED_DATA static bool has_regions;
 
-/* These are noted after each change, so that a handler need not look into the heap. */
+/* These figures are copied after each change, so that an interrupt handler need not look into the
+ * heap. */
 PRIVILEGED_DATA static volatile size_t free_bytes, least_free_bytes;
 
 static void fail_assertion(void *context, const kheap_fault_t *fault)
@@ -67,6 +70,7 @@ static void fail_assertion(void *context, const kheap_fault_t *fault)
 
 #if configENABLE_HEAP_PROTECTOR == 1
 void vApplicationGetRandomHeapCanary(portPOINTER_SIZE_TYPE *canary);
+/* Only a hardened library defines this symbol, so reading it makes the link fail with any other. */
 extern const volatile char kheap_built_with_KHEAP_HARDEN;
 
 static uint64_t get_secret(void)
@@ -101,7 +105,7 @@ static kheap_t *create_heap(void *memory, size_t size, uint64_t secret)
                         &(kheap_config_t){.on_fault = fail_assertion, .secret = secret});
 }
 
-/* Each bank loses its last byte. Then no two adjoin, and so no block lies across two. */
+/* Each bank's last byte is left out. Then no two banks adjoin, and no block can lie across two. */
 void vPortDefineHeapRegions(const HeapRegion_t *const banks)
 {
     configASSERT(!has_regions && !allocations);
@@ -109,7 +113,7 @@ void vPortDefineHeapRegions(const HeapRegion_t *const banks)
         return;
     has_regions = true;
     uint64_t secret = get_secret();
-    const HeapRegion_t *home = banks; /* of the heap's own state */
+    const HeapRegion_t *home = banks; /* the bank that holds the heap's own state */
     for (; home->xSizeInBytes; home++) {
         heap = create_heap(home->pucStartAddress, home->xSizeInBytes - 1, secret);
         if (heap)
@@ -138,7 +142,8 @@ __attribute__((__noinline__)) static bool make_default_heap(void)
     return heap;
 }
 
-/* Suspends the scheduler. False if there is too little memory for a heap. */
+/* Suspends the scheduler, and makes the heap if need be. Returns false if there is too little
+ * memory for one. Either way the caller must resume the scheduler. */
 static bool enter_heap(void)
 {
     vTaskSuspendAll();
@@ -190,7 +195,9 @@ void vPortFree(void *block)
     if (!block)
         return;
     if (enter_heap()) {
-        size_t earlier_faults = faults; /* the block is measured only if these two need that */
+        /* Measuring a bad block is a fault, after which the block is left alone. The block is
+         * measured only if it has to be cleared or traced. */
+        size_t earlier_faults = faults;
 #if configHEAP_CLEAR_MEMORY_ON_FREE == 1
         memset(block, 0, kheap_usable_size(heap, block));
 #endif
@@ -236,12 +243,12 @@ void vPortGetHeapStats(HeapStats_t *out)
     (void)xTaskResumeAll();
 }
 
-/* The heap is made at its first use. */
+/* vPortInitialiseBlocks has nothing to do, because the heap is made at its first use. */
 void vPortInitialiseBlocks(void)
 {
 }
 
-/* Before the scheduler is started again. */
+/* The application calls vPortHeapResetState before it starts the scheduler again. */
 void vPortHeapResetState(void)
 {
     heap = NULL;

@@ -7,7 +7,8 @@
 
 #define KHEAP_SSTATUS_SIE 2
 
-/* Since GCC 12, -march=rv64imac leaves out the instructions for control registers. */
+/* Since GCC 12, -march=rv64imac leaves out the instructions for control registers, so KHEAP_CSR
+ * turns them on for one instruction. */
 #if !defined(__riscv_zicsr) && (__GNUC__ >= 12 || (defined(__clang__) && __clang_major__ >= 17))
 #define KHEAP_CSR(instruction) ".option push\n.option arch, +zicsr\n" instruction "\n.option pop"
 #else

@@ -1,4 +1,8 @@
-/* The preload library's KHEAP_MALLOC_BLOCKS: the heap, or for the largest blocks a mapping. */
+/* Where the preload library's malloc gets its blocks: from the heap, or for the largest ones from a
+ * mapping of their own (see pages.h).
+ *
+ * malloc/calls.h includes this file as KHEAP_MALLOC_BLOCKS. So unlike the rest of this folder it is
+ * compiled as part of kheap.c, and the heap's fast paths inline into malloc and free. */
 #ifndef PRELOAD_BLOCKS_H
 #define PRELOAD_BLOCKS_H
 
@@ -9,9 +13,12 @@
 #include "port.h"
 #include "stop.h"
 
-/* The guard, the observers and the wiping have to see every block. */
+/* Nothing is mapped with the guard, an observer or wiping, because those have to see
+ * every block. */
 #define MAPS_BLOCKS (TRAILER_SIZE == 0 && !KHEAP_WIPE)
 
+/* A mapped block starts just after the header at the start of a page. So may a block of the heap,
+ * by chance, which is why is_mapped checks the seal as well. */
 INLINE bool may_be_mapped(const void *block)
 {
     return MAPS_BLOCKS && unlikely(((uintptr_t)block - sizeof(struct mapping)) % PAGE == 0);
@@ -34,15 +41,15 @@ INLINE size_t malloc_measure(void *block)
                             : kheap_usable_size(kheap_malloc_heap(), block);
 }
 
-/* Whether the heap has been made, given the value of standard_heap, and the thread has its number.
- * If so the port calls nothing, so malloc and free need no stack frame: every other case jumps to
- * take_unusual_block or give_unusual_block. */
+/* Returns whether the heap has been made and this thread has a number. `standard` is the value of
+ * standard_heap. If both are so, the port makes no call, and malloc and free need no stack frame.
+ * Every other case jumps to take_unusual_block or give_unusual_block. */
 INLINE bool is_set_up(size_t standard)
 {
     return likely(standard > BEING_MADE) && likely(thread_number);
 }
 
-/* There may be no mappings left to have, and then the heap serves. */
+/* If the process can have no more mappings, a large block comes from the heap after all. */
 OUTLINE void *take_unusual_block(size_t size, size_t align, bool cleared, void *caller)
 {
     keep_frame();

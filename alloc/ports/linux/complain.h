@@ -1,4 +1,5 @@
-/* A line on standard error, from anywhere: stdio would allocate. */
+/* complain writes a line to standard error. It avoids stdio, which would allocate, so it is safe to
+ * call from anywhere. */
 #ifndef PRELOAD_COMPLAIN_H
 #define PRELOAD_COMPLAIN_H
 

@@ -1,4 +1,6 @@
-/* With an observer on: the dump that KHEAP_DUMP asks for. */
+/* With an observer on, KHEAP_DUMP=name in the environment makes the process write a dump to
+ * name.PID as it ends. A destructor does that at exit, and signals.c calls back when a signal ends
+ * the process. */
 #define _GNU_SOURCE
 #include <kheap_log.h>
 #include <kheap_malloc.h>
@@ -21,7 +23,8 @@
 
 #define VARIABLE "KHEAP_DUMP="
 
-/* The variable as the process was started with it, but absolute; or empty. */
+/* `setting` is "KHEAP_DUMP=path" as the process was started with it, but with the path made
+ * absolute. It is empty if the variable was not set. */
 static char setting[PATH_MAX];
 static char start_directory[PATH_MAX];
 
@@ -36,6 +39,7 @@ static void write_to_file(void *file, const char *text, size_t length)
     }
 }
 
+/* Writes `before`, and then `name` as an absolute path. The result is empty if it does not fit. */
 static void make_absolute(char *out, size_t size, const char *before, const char *name)
 {
     const char *folder = *name == '/' ? "" : start_directory;
@@ -43,13 +47,13 @@ static void make_absolute(char *out, size_t size, const char *before, const char
         *out = '\0';
 }
 
-/* Each process has a file of its own, as children inherit the variable. */
+/* Each process writes a file of its own, because children inherit the variable. */
 static void write_dump(const char *name)
 {
 #if KHEAP_SCAN
     kheap_malloc_scan();
 #endif
-    static char text[PATH_MAX + 16]; /* on the stack, what it held before would be a root */
+    static char text[PATH_MAX + 16]; /* static, as stale bytes on the stack would be a root */
     make_absolute(text, PATH_MAX, "", name);
     sprintf(text + strlen(text), ".%d", (int)getpid());
     int file = open(text, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0666);
@@ -65,7 +69,8 @@ static void write_dump(const char *name)
     close(file);
 }
 
-/* A thread that comes second waits, or it would end the process under the first. */
+/* Writes the dump, once for each process. A thread that comes second waits for the first, because
+ * it would otherwise end the process in the middle of the dump. */
 __attribute__((destructor)) static void dump_once(void)
 {
     const char *name = secure_getenv("KHEAP_DUMP");
@@ -97,7 +102,7 @@ static void reset_after_fork(void)
     has_begun = has_ended = is_dumping = false;
 }
 
-/* This runs before the libc is initialised, so getenv does not work yet. */
+/* This constructor runs before the libc is initialised, so getenv does not work yet. */
 __attribute__((constructor)) static void prepare_dump(int count, char **arguments,
                                                       char **environment)
 {

@@ -1,4 +1,6 @@
-/* With an observer on: the shared objects that a log names, those that have been closed too. */
+/* With an observer on: telling a dump or a log where each shared object was loaded, so that the
+ * report can turn addresses into names. A site may lie in an object that has since been closed, so
+ * dlclose is wrapped to remember those too. */
 #define _GNU_SOURCE
 #include <kheap_log.h>
 
@@ -19,7 +21,7 @@ struct module {
     uint64_t build;
 };
 
-/* A copy that outlasts the object. */
+/* A copy of a module's description, which stays valid after the object has been closed. */
 struct remembered {
     struct module module;
     char path[512];
@@ -27,7 +29,8 @@ struct remembered {
 
 static char program_path[PATH_MAX];
 
-/* An entry is taken by counting, and can be read once it is marked as whole. */
+/* A thread claims an entry of `closed` by incrementing closed_count. Others may read the entry once
+ * it is marked as complete. */
 static struct remembered closed[CLOSED_MAX];
 static atomic_bool is_complete[CLOSED_MAX];
 static atomic_size_t closed_count;
@@ -38,6 +41,7 @@ __attribute__((constructor)) static void find_program(void)
         program_path[0] = '\0';
 }
 
+/* Returns the first 8 bytes of the GNU build ID in a segment of ELF notes, or 0 if it has none. */
 static uint64_t build_id_in(const unsigned char *notes, size_t size)
 {
     uint64_t build = 0;
@@ -65,7 +69,7 @@ static struct module module_of(const struct dl_phdr_info *object)
             module.build = build_id_in((const void *)(bias + part->p_vaddr), part->p_memsz);
         if (part->p_type != PT_LOAD)
             continue;
-        if (module.place.start == UINTPTR_MAX) /* they are in order of address */
+        if (module.place.start == UINTPTR_MAX) /* segments are in order of address */
             module.place.start = bias + part->p_vaddr;
         module.place.end = bias + part->p_vaddr + part->p_memsz;
     }
@@ -89,7 +93,8 @@ static int visit_object(struct dl_phdr_info *object, size_t size, void *context)
     return true;
 }
 
-/* The program comes first, and the closed ones last. */
+/* Modules are numbered with the program first, then the loaded objects, and the closed
+ * ones last. */
 static bool find_module(size_t index, struct module *out)
 {
     struct search search = {index, out};
@@ -136,8 +141,8 @@ static int note_object(struct dl_phdr_info *object, size_t size, void *context)
     return false;
 }
 
-/* An object has gone if its addresses can be reserved. They stay so, and no later one shares them.
- */
+/* Remembers an object if it has been unloaded, which is so if its addresses can be reserved. They
+ * then stay reserved, so that no later object gets the same addresses. */
 static void remember_if_gone(const struct remembered *entry)
 {
     uintptr_t start = entry->module.place.start & -(uintptr_t)getpagesize();
@@ -153,7 +158,8 @@ static void remember_if_gone(const struct remembered *entry)
     }
 }
 
-/* It may close other objects too, which only this one needed. */
+/* Closing one object may unload others that only it needed, so every object is
+ * checked afterwards. */
 int dlclose(void *handle)
 {
     struct snapshot before = {0};

@@ -1,5 +1,6 @@
-/* With sites or the guard: C++'s operator new, by its mangled names. The runtime's own has no frame
- * pointer, and would hide its caller. Operator delete is here so that the two always match. */
+/* With sites or the guard: C++'s operator new, defined in C by its mangled names. The C++ runtime's
+ * version has no frame pointer, and would hide the code that called it. Operator delete is replaced
+ * too, so that the two always match. */
 #define _GNU_SOURCE
 #include <kheap_malloc.h>
 
@@ -10,7 +11,7 @@
 #include "../../base.h"
 #include "complain.h"
 
-/* How size_t is mangled. */
+/* These strings are the mangled forms of size_t, std::align_val_t and const std::nothrow_t &. */
 #if SIZE_MAX > UINT32_MAX
 #define SIZE "m"
 #else
@@ -19,7 +20,8 @@
 #define ALIGN "St11align_val_t"
 #define NOTHROW "RKSt9nothrow_t"
 
-/* The forms differ only in how many of these they take. */
+/* One type serves for every form of each operator, because the forms differ only in how many of
+ * these arguments they take. */
 typedef void *new_fn(size_t size, size_t align_or_tag, const void *tag);
 typedef void delete_fn(void *block, size_t second, size_t third);
 
@@ -30,7 +32,8 @@ static void *take(size_t size, size_t align, void *caller)
     return heap ? kheap_alloc_for(heap, size, max_size(align, GRAIN), caller) : NULL;
 }
 
-/* Where a call would have gone without this library. A plug-in's runtime is in no later object. */
+/* Returns the function that a call would have reached without this library. RTLD_NEXT does not find
+ * a runtime that only a plug-in has loaded, so the usual runtimes are also tried by name. */
 static void *next_named(const char *name)
 {
     const char *runtimes[] = {"libstdc++.so.6", "libc++abi.so.1"};
@@ -60,7 +63,8 @@ static void *object_of(const void *symbol)
     return symbol && dladdr(symbol, &info) ? info.dli_fbase : NULL;
 }
 
-/* If the program or one of its libraries has a form of its own, all calls are passed on. */
+/* Returns whether the program or one of its libraries defines its own operator new or delete. If
+ * so, every call is passed on. */
 static bool is_replaced(void)
 {
     static _Atomic enum { UNKNOWN, NO, YES } answer;
@@ -80,7 +84,7 @@ static bool is_replaced(void)
     return answer == YES;
 }
 
-/* On a failure it is the runtime that calls the new-handler, and throws. */
+/* A failed allocation is passed on to the runtime, which calls the new-handler and throws. */
 #define DEFINE_NEW(function, name, is_aligned)                                                     \
     new_fn function __asm__(name);                                                                 \
     void *function(size_t size, size_t align, const void *tag)                                     \
@@ -109,7 +113,8 @@ static bool is_replaced(void)
         next(block, second, third);                                                                \
     }
 
-/* The letters tell objects from arrays. */
+/* In a mangled name, `nw` and `dl` are new and delete for an object, and `na` and `da` for an
+ * array. */
 #define DEFINE_ALL(kind, new_letter, delete_letter, align, is_aligned)                             \
     DEFINE_NEW(new_##kind, "_Zn" new_letter SIZE align, is_aligned)                                \
     DEFINE_NEW(new_nothrow_##kind, "_Zn" new_letter SIZE align NOTHROW, is_aligned)                \

@@ -1,5 +1,6 @@
-/* For programs that were linked to the shared libraries of version 0.1.0. Their config ends with
- * `trim_from_top`, and what follows it there is padding, or not theirs at all. */
+/* kheap_create for programs that were linked to the shared libraries of version 0.1.0. Their config
+ * ends with `trim_from_top`. The bytes after it are padding or belong to something else, so they
+ * must not be read. */
 #include <kheap.h>
 #include <string.h>
 

@@ -1,3 +1,5 @@
+/* The preload library's memory, all of it from mmap. First come the heap's `grow` and `release`
+ * hooks, and then the mappings that hold one large block each. */
 #define _GNU_SOURCE
 #include "pages.h"
 
@@ -17,7 +19,7 @@
 
 #define KEEP_FREE ((size_t)8 << 20)
 
-/* No less is mapped or unmapped at a time. */
+/* The heap's memory is mapped and unmapped in pieces of at least LEAST_GRANT bytes. */
 #define LEAST_GRANT ((size_t)1 << 20)
 
 #ifndef KHEAP_MALLOC_SITES
@@ -30,7 +32,8 @@
 #define KHEAP_MALLOC_EVENTS 1024
 #endif
 
-/* With room for the tables, whose sizes are rounded up to twice as much at most. */
+/* The first grant has room for the observers' tables. The capacities of sites and events are
+ * rounded up to a power of two, which at most doubles them. */
 #define SITES_ROOM ((size_t)KHEAP_MALLOC_SITES * 2 * (KHEAP_SITE_DEPTH + 7) * sizeof(size_t))
 #define SCOPES_ROOM ((size_t)KHEAP_MALLOC_SCOPES * 256)
 #define EVENTS_ROOM ((size_t)KHEAP_MALLOC_EVENTS * 2 * KHEAP_MAX_CPUS * sizeof(kheap_event_t))
@@ -38,12 +41,13 @@
     (LEAST_GRANT + (KHEAP_SITES ? SITES_ROOM : 0) + (KHEAP_SCOPES ? SCOPES_ROOM : 0) +             \
      (KHEAP_EVENTS ? EVENTS_ROOM : 0))
 
-/* The kernel maps downwards. Starting this far below, the heap can grow upwards in one piece. */
+/* Linux places each new mapping below the last. The heap asks for its second grant HEADROOM bytes
+ * below the first, so that from there it can grow upwards in one piece. */
 #define HEADROOM ((uintptr_t)1 << (sizeof(void *) > 4 ? 38 : 29))
 
 atomic_size_t mapping_threshold = (size_t)256 << 10, mapped_bytes;
 THREAD_LOCAL volatile bool pages_is_making_heap;
-static atomic_size_t next_grant; /* only a hint */
+static atomic_size_t next_grant; /* the address to suggest to mmap */
 
 static void *map_pages(size_t needed, size_t *granted)
 {
@@ -66,8 +70,9 @@ static void unmap_pages(void *pages, size_t size)
     (void)atomics_swap_if(&next_grant, &end, (uintptr_t)pages, relaxed);
 }
 
-/* Each hole in a mapping counts towards the 65,530 that a process may have. So a short run of
- * released pages stays mapped, and waits here with no memory but the page of its record. */
+/* Unmapping part of a mapping splits it, and a process may have only 65,530 mappings. So a short
+ * run of released pages stays mapped and waits in `holes`, where only the page with its record uses
+ * memory. */
 static kheap_pages_t holes;
 
 static uintptr_t lock_holes(void)
@@ -93,7 +98,8 @@ static void *grow(void *context, size_t needed, size_t *granted)
     return pages ? pages : map_pages(needed, granted);
 }
 
-/* The record is in a run's first page, so a run that joins the one above makes that one's idle. */
+/* A run's record is in its first page. When new pages merge with the run above them, that run's old
+ * record is no longer needed, and its page can be discarded too. */
 static void add_hole(char *pages, size_t size)
 {
     bool joins_above = kheap_pages_any_free(&holes, pages + size, 1);
@@ -150,7 +156,8 @@ static uint64_t seal_of(const struct mapping *mapping)
     return ((uintptr_t)mapping ^ 0x6a09e667f3bcc909u) * 0x9e3779b97f4a7c15u + mapping->size;
 }
 
-/* For a block of the heap this reads the end of its neighbour, which is in the same page. */
+/* For a block of the heap this reads the bytes just before it, which is safe because they are in
+ * the same page. */
 bool mapping_is_sealed(const void *block)
 {
     const struct mapping *mapping = (const struct mapping *)block - 1;

@@ -1,8 +1,9 @@
-/* The inline port behind libkheap-preload.so: a Linux process is the machine, and each thread a
- * CPU.
+/* The inline port behind the shared libraries. It treats a Linux process as the machine, and each
+ * thread as a CPU, so each thread has a cache of its own.
  *
- * A thread takes a number at its first call and gives it back, with its cache, when it ends. Number
- * 0 is shared, under a mutex, by threads that find none left or are past their end. */
+ * A thread takes a CPU number at its first call. When it ends, it flushes its cache and gives the
+ * number back. Threads that find no number left, or that allocate after giving theirs back, share
+ * number 0 under a mutex. */
 #ifndef PRELOAD_PORT_H
 #define PRELOAD_PORT_H
 
@@ -16,23 +17,27 @@
 
 HIDDEN extern THREAD_LOCAL unsigned thread_number;
 
-/* Gives the thread a number, or else locks number 0. Returns whether that has to be unlocked. */
+/* Gives the thread a number, or else locks number 0. Returns true if the caller must unlock that by
+ * calling threads_leave. */
 HIDDEN uintptr_t threads_enter(void);
 HIDDEN void threads_leave(void);
 
-/* A thread that waits for the heap sleeps, and a fork can hold the heap still. */
+/* The heap's lock is a mutex, so that a waiting thread sleeps and so that fork can hold
+ * the lock. */
 HIDDEN void threads_lock_heap(void);
 HIDDEN void threads_unlock_heap(void);
 
-/* For a signal's handler: whether its thread may hold a lock of ours. If so, `number`, unless it is
- * 0, is raised again when that is over. */
+/* Called by a signal handler, this returns whether the interrupted thread may hold one of the
+ * library's locks. If so, signal `number` is raised again once the thread has dropped them all.
+ * Pass 0 to ask without deferring a signal. */
 HIDDEN bool threads_defer_signal(int number);
 
 #define KHEAP_PORT_LOCK threads_lock_heap
 #define KHEAP_PORT_UNLOCK threads_unlock_heap
 
-/* Code without frame pointers leaves anything in that register, and the next stack's guard page may
- * be near. A thread's variables lie just above its stack, except the first thread's. */
+/* A walk of the stack must know where to stop: code without frame pointers leaves any value in that
+ * register, and the next stack's guard page may be near. A thread's thread-local variables lie just
+ * above its stack, so they mark the end. For the first thread, glibc records the end. */
 extern void *first_stack_end __asm__("__libc_stack_end");
 #define KHEAP_PORT_STACK_END(frame)                                                                \
     ((uintptr_t)(frame) < (uintptr_t)&thread_number ? (uintptr_t)&thread_number                    \

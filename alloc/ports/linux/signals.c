@@ -1,6 +1,9 @@
-/* SIGINT, SIGTERM and SIGHUP, while a dump is wanted. Unless ignored they come to `relay`, which
- * waits until their thread is out of the heap's locks, and then does what the program has asked
- * for. The program is told only of its own actions. */
+/* Catching SIGINT, SIGTERM and SIGHUP without the program noticing.
+ *
+ * This file replaces sigaction and signal. Unless the program ignores one of the three signals, the
+ * handler that is really installed is `relay`. It waits until its thread has left the heap's locks,
+ * and then does what the program asked for. When the program reads an action back, it sees only its
+ * own. */
 #define _GNU_SOURCE
 #include <kheap.h>
 
@@ -13,13 +16,15 @@
 #include "port.h"
 #include "signals.h"
 
-/* NOLINTNEXTLINE(bugprone-reserved-identifier): glibc's other name for it */
+/* NOLINTNEXTLINE(bugprone-reserved-identifier): glibc's own sigaction, by its other name */
 int __sigaction(int number, const struct sigaction *action, struct sigaction *before);
 
+/* `wanted` has the action that the program has asked for, for each signal that is relayed. */
 static struct sigaction wanted[SIGTERM + 1];
 static THREAD_LOCAL bool is_in_handler;
 
-/* The process that this memory belongs to, which a child of vfork is not; 0 if none is watched. */
+/* `owner` is the process that these variables belong to, or 0 if no signals are watched. A child of
+ * vfork shares the variables, but is not their owner. */
 static pid_t owner;
 
 /* watch_signals sets this callback before it sets `owner`. */
@@ -32,8 +37,9 @@ static bool is_watched(int number)
 
 static void relay(int number, siginfo_t *info, void *context)
 {
-    /* A program may have got hold of this by a call that is not ours, and be passing the signal on.
-     */
+    /* A program may have learnt this handler's address through a call that is not replaced here,
+     * and be chaining to it from its own handler. In that case `relay` is not installed, and does
+     * nothing. */
     struct sigaction action;
     if (__sigaction(number, NULL, &action) || action.sa_sigaction != relay ||
         threads_defer_signal(number))
@@ -96,7 +102,7 @@ sighandler_t __sysv_signal(int number, sighandler_t handler)
     return set_handler(number, handler, SA_RESETHAND | SA_NODEFER);
 }
 
-/* No destructor runs then. */
+/* _exit runs no destructor, so when a relayed handler calls it, the callback has to run here. */
 void _exit(int status)
 {
     if (is_in_handler && owner == getpid())

@@ -1,6 +1,9 @@
-/* A thread may block every signal, so it is stopped by ptrace. No thread can trace its own process:
- * the tracer is another, which shares the memory. It also shares its parent's thread variables, and
- * so takes no lock. */
+/* Stopping the other threads for a scan. A thread may block every signal, so they are stopped by
+ * ptrace instead.
+ *
+ * No thread can trace its own process, so the work is done by a tracer: a second process that
+ * shares this one's memory. The tracer also shares the thread-local variables of the thread that
+ * started it, and so it takes no lock. The two keep in step by polling `stage`. */
 #define _GNU_SOURCE
 #include "stop.h"
 
@@ -36,7 +39,7 @@ enum stage { STARTING, STOPPING, STOPPED, RESUMING };
 struct thread {
     pid_t id;
     bool is_stopped;
-    int signal; /* that it was about to take */
+    int signal; /* the signal that the thread was about to take, or 0 */
     elf_gregset_t registers;
     elf_fpregset_t vector_registers;
 };
@@ -45,19 +48,21 @@ struct tracer {
     _Alignas(16) char stack[32 << 10];
     _Atomic enum stage stage;
     pid_t id, parent;
-    int tasks; /* the folder in /proc */
+    int tasks; /* a descriptor of /proc/self/task */
     size_t capacity, count, stopped;
     struct thread thread[];
 };
 
-/* A mapping, from stop_threads to resume_threads; or NULL. */
+/* `tracer` points to a mapping from stop_threads until resume_threads, and is NULL otherwise. */
 static THREAD_LOCAL struct tracer *tracer;
 
-/* The process of the one thread that is between the two, or 0. After a fork it is another's, and so
+/* stopping_process is a lock that lets one thread at a time stop the others. It holds that thread's
+ * process ID, or 0. A child of fork finds another process's ID there, and so treats the lock as
  * free. */
 static _Atomic pid_t stopping_process;
 
-/* A handler would run while the other threads stand still. */
+/* Signals are blocked while the other threads are stopped, so that no handler runs then. This is
+ * the mask to restore afterwards. */
 static THREAD_LOCAL sigset_t usual_mask;
 
 static size_t tracer_size(size_t capacity)
@@ -75,7 +80,7 @@ static void read_registers(pid_t id, uintptr_t set, void *to, size_t size)
     ptrace(PTRACE_GETREGSET, id, set, &(struct iovec){to, size});
 }
 
-/* Its state is the letter after its name, which is in brackets. */
+/* In a thread's stat file, its state is the letter after its name, which is in parentheses. */
 static bool is_zombie(pid_t id)
 {
     char text[128] = {0};
@@ -87,7 +92,7 @@ static bool is_zombie(pid_t id)
     return !is_read || (name_end && (name_end[2] == 'Z' || name_end[2] == 'X'));
 }
 
-/* One that has ended meanwhile is as good as stopped. */
+/* Stops a thread and copies its registers. A thread that has ended meanwhile counts as stopped. */
 static void stop(struct thread *thread)
 {
     int status = 0;
@@ -113,7 +118,8 @@ static bool is_new(pid_t id)
     return id && id != tracer->parent && tracer->count < tracer->capacity;
 }
 
-/* Returns whether there were any. Those may have started others meanwhile. */
+/* Stops the threads that have not been seen before. Returns true if there were some and none has
+ * refused. The caller must then look again, because they may have started others. */
 static bool stop_new_threads(void)
 {
     _Alignas(struct dirent64) char entries[4096];
@@ -149,7 +155,8 @@ static int trace(void *unused)
     return 0;
 }
 
-/* False if the tracer has died, as a seccomp filter may make it. */
+/* Starts the tracer, and waits until it has stopped the threads. Returns false if it could not be
+ * started, or has died, as it may under a seccomp filter. */
 static bool run_tracer(void)
 {
     tracer->parent = gettid();
@@ -157,9 +164,10 @@ static bool run_tracer(void)
                        CLONE_VM | CLONE_FILES | CLONE_UNTRACED, NULL);
     if (tracer->id < 0)
         return false;
-    prctl(PR_SET_PTRACER, tracer->id); /* for Yama */
+    prctl(PR_SET_PTRACER, tracer->id); /* the Yama security module requires this */
 
-    /* So that no thread stops with a lock that the scan needs. */
+    /* The locks are held meanwhile, so that no thread stops while it has a lock that the scan
+     * needs. */
     uintptr_t state = kheap_port_irq_save();
     threads_lock_heap();
     tracer->stage = STOPPING;
@@ -171,7 +179,7 @@ static bool run_tracer(void)
     return tracer->stage == STOPPED;
 }
 
-/* Returns how many of the others it has not stopped. */
+/* Returns how many of the other threads could not be stopped. */
 static size_t stop_among(int tasks, size_t others)
 {
     size_t capacity = 2 * others + 256;
@@ -193,7 +201,7 @@ void stop_threads(void)
     while (atomic_exchange(&stopping_process, getpid()) == getpid())
         nap();
 
-    struct stat folder; /* it has a link for each thread, and two more */
+    struct stat folder; /* the folder has a link for each thread, and two more */
     int tasks = open("/proc/self/task", O_RDONLY | O_CLOEXEC);
     bool has_others = tasks >= 0 && !fstat(tasks, &folder) && folder.st_nlink > 3;
     unstopped_threads = has_others ? stop_among(tasks, folder.st_nlink - 3) : 0;

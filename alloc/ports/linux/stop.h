@@ -1,5 +1,5 @@
-/* Keeping the other threads still for a scan. Their registers are copied to a mapping, and so are
- * among its roots. */
+/* Keeping the other threads still during a scan. Their registers are copied to a writable mapping,
+ * which makes them part of the scan's roots. */
 #ifndef PRELOAD_STOP_H
 #define PRELOAD_STOP_H
 
@@ -10,7 +10,7 @@
 HIDDEN void stop_threads(void);
 HIDDEN void resume_threads(void);
 
-/* How many could not be stopped for the latest scan. */
+/* unstopped_threads is how many threads could not be stopped for the latest scan. */
 HIDDEN extern size_t unstopped_threads;
 
 #endif

@@ -1,4 +1,5 @@
-/* Threads' numbers, the heap's mutex, and fork.
+/* The threads' side of port.h: handing out CPU numbers, locking the heap, and keeping both safe
+ * across fork.
  *
  * Locks are taken in this order: those of other libraries' fork handlers, stdio's list of streams,
  * number 0, the heap. A thread may allocate while it holds any of the earlier ones. */
@@ -14,7 +15,8 @@
 
 #include "port.h"
 
-/* glibc's. Its fork takes the list's lock after the handlers, and may do so twice. */
+/* These names are glibc's. Its fork locks stdio's list of streams only after the fork handlers have
+ * run, which is the wrong order, so before_fork locks it first. That lock may be taken twice. */
 /* NOLINTNEXTLINE(bugprone-reserved-identifier) */
 __attribute__((weak)) void _IO_list_lock(void), _IO_list_unlock(void), _IO_list_resetlock(void);
 /* NOLINTNEXTLINE(bugprone-reserved-identifier) */
@@ -28,7 +30,8 @@ static pthread_mutex_t number_0 = PTHREAD_MUTEX_INITIALIZER,
 static atomic_bool is_taken[KHEAP_MAX_CPUS], has_key;
 static pthread_key_t key;
 
-/* Only a dump needs to know. */
+/* Held locks are counted only so that a signal's dump can wait for them, and a dump needs an
+ * observer. */
 #define WATCHES_LOCKS (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS)
 
 static THREAD_LOCAL volatile sig_atomic_t locks_held, deferred_signal;
@@ -60,7 +63,7 @@ bool threads_defer_signal(int number)
     return locks_held;
 }
 
-/* How many bytes below the caller's frame can safely be wiped. It allocates. */
+/* Returns how many bytes below the caller's frame can safely be wiped. This function allocates. */
 static size_t stack_to_wipe(void)
 {
     const size_t kept = (size_t)32 << 10, margin = (size_t)8 << 10;
@@ -77,8 +80,9 @@ static size_t stack_to_wipe(void)
     return room - margin < kept ? room - margin : kept;
 }
 
-/* glibc keeps the top of a stack for the next thread, and what is left there would be a root of a
- * scan. This comes after the thread's last call of the heap, as each leaves addresses behind. */
+/* glibc keeps the top of a dead thread's stack for the next thread, and a scan would take what is
+ * left there for roots. The wipe must come after the thread's last call of the heap, because each
+ * call leaves addresses behind. */
 __attribute__((noinline)) static void wipe_dead_stack(size_t size)
 {
     explicit_bzero(alloca(size), size);
@@ -89,7 +93,8 @@ static void end_thread(void *unused)
     (void)unused;
     size_t dead_stack = KHEAP_SCAN ? stack_to_wipe() : 0;
 #if KHEAP_SCOPES
-    kheap_scope_enter(kheap_malloc_heap(), KHEAP_NO_SCOPE); /* for the next to have this number */
+    /* The next thread to get this number must not inherit the scope. */
+    kheap_scope_enter(kheap_malloc_heap(), KHEAP_NO_SCOPE);
 #endif
     kheap_flush_cpu(kheap_malloc_heap());
     unsigned number = thread_number;
@@ -100,7 +105,8 @@ static void end_thread(void *unused)
         wipe_dead_stack(dead_stack);
 }
 
-/* The key is the process's first, so setting it does not allocate. */
+/* Setting `key` makes end_thread run when the thread ends. It is the process's first key, so
+ * setting it does not allocate. */
 static bool take_number(void)
 {
     for (unsigned number = 1; number < KHEAP_MAX_CPUS; number++)
@@ -138,13 +144,14 @@ void threads_unlock_heap(void)
     unlock(&heap_mutex);
 }
 
-/* A lone thread may fork in a signal handler, and so hold a lock already. It needs none. */
+/* A process with one thread needs no locks to fork, and must not take them: it may be forking in a
+ * signal handler, with a lock held already. */
 static void before_fork(void)
 {
     fork_holds_locks = !&__libc_single_threaded || !__libc_single_threaded;
     if (!fork_holds_locks)
         return;
-    kheap_malloc_heap(); /* so that no child finds it half made */
+    kheap_malloc_heap(); /* makes the heap now, so that no child finds it half made */
     if (_IO_list_lock)
         _IO_list_lock();
     lock(&number_0);
@@ -166,14 +173,15 @@ static void in_parent(void)
     after_fork(_IO_list_unlock);
 }
 
-/* The other threads may have been in the middle of using their caches, so those stay taken. */
+/* The parent's other threads may have been in the middle of using their caches, so their numbers
+ * stay taken in the child. */
 static void in_child(void)
 {
     after_fork(_IO_list_resetlock);
 }
 
-/* The library is linked to be initialised first. The first handler to be registered is the last to
- * run before a fork, and the first after it. */
+/* The library is linked to be initialised first, so these fork handlers are the first to be
+ * registered. That makes them the last to run before a fork, and the first after it. */
 __attribute__((constructor)) static void watch_threads(void)
 {
     has_key = pthread_key_create(&key, end_thread) == 0;
