@@ -118,7 +118,7 @@ OUTLINE size_t make_standard_heap(void)
     size_t heap = 0;
     if (shared_swap_if(&standard_heap, &heap, BEING_MADE, relaxed))
         shared_store(&standard_heap, (uintptr_t)kheap_malloc_make_heap(), release);
-    while ((heap = shared_load(&standard_heap, acquire)) == BEING_MADE)
+    while ((heap = load_standard_heap()) == BEING_MADE)
         continue;
     irq_restore(state);
     section_leave(section);
@@ -128,6 +128,6 @@ OUTLINE size_t make_standard_heap(void)
 
 kheap_t *kheap_malloc_heap(void)
 {
-    size_t heap = shared_load(&standard_heap, acquire);
+    size_t heap = load_standard_heap();
     return (kheap_t *)(likely(heap > BEING_MADE) ? heap : make_standard_heap());
 }

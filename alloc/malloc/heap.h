@@ -12,4 +12,9 @@ static shared_t standard_heap;
 /* standard_heap has this value while some thread is making the heap. */
 #define BEING_MADE ((size_t)1)
 
+INLINE size_t load_standard_heap(void)
+{
+    return shared_load(&standard_heap, acquire);
+}
+
 #endif

@@ -71,7 +71,7 @@ OUTLINE void give_unusual_block(void *block, void *caller)
 
 ALWAYS_INLINE void *malloc_take(size_t size, size_t align, bool cleared, void *caller)
 {
-    size_t standard = shared_load(&standard_heap, acquire);
+    size_t standard = load_standard_heap();
     if (wants_mapping(size) || align > GRAIN || !is_set_up(standard))
         return take_unusual_block(size, align, cleared, caller);
     kheap_t *heap = (kheap_t *)standard;
@@ -81,7 +81,7 @@ ALWAYS_INLINE void *malloc_take(size_t size, size_t align, bool cleared, void *c
 
 ALWAYS_INLINE void malloc_give(void *block)
 {
-    size_t standard = shared_load(&standard_heap, acquire);
+    size_t standard = load_standard_heap();
     if (may_be_mapped(block) || !is_set_up(standard))
         give_unusual_block(block, CALLER);
     else
