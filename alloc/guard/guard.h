@@ -106,7 +106,7 @@ static void guard_hold_and_unlock(kheap_t *heap, void *block, size_t usable, voi
 }
 
 /* Returns whether a block that the back end regards as live is really freed, or damaged. */
-static bool guard_objects(kheap_t *heap, char *block, size_t usable)
+static bool guard_rejects(kheap_t *heap, char *block, size_t usable)
 {
     struct verdict verdict = guard_judge(heap, block, usable);
     return verdict.freed || verdict.damage;
@@ -120,7 +120,7 @@ static bool guard_objects(kheap_t *heap, char *block, size_t usable)
 #define guard_judge(heap, block, usable) ((void)(heap), (struct verdict){.size = (usable)})
 #define guard_drain(heap, wholly, caller) ((void)(caller))
 #define guard_hold_and_unlock(heap, block, usable, caller) ((void)0)
-#define guard_objects(heap, block, usable) false
+#define guard_rejects(heap, block, usable) false
 #define guard_caller(metadata) NULL
 #define guard_note_caller(metadata, caller) ((void)(caller))
 

@@ -41,7 +41,7 @@ static void gather_doomed(struct walk *walk, char *start, size_t size, bool live
     struct metadata metadata;
     if (!live || !is_doomed(doomed, start, size, &metadata))
         return;
-    if (guard_objects(doomed->heap, start, size)) {
+    if (guard_rejects(doomed->heap, start, size)) {
         doomed->overflowed = start;
         return;
     }

@@ -26,7 +26,7 @@ INLINE size_t measure_locked(kheap_t *heap, void *block)
 {
     size_t usable = core_measure(&heap->core, block);
     bool is_valid =
-        usable && !guard_objects(heap, block, usable) && !is_cached(heap, block, usable);
+        usable && !guard_rejects(heap, block, usable) && !is_cached(heap, block, usable);
     return is_valid ? usable : 0;
 }
 

@@ -26,7 +26,7 @@ struct lock {
 #if !HAS_ATOMICS && !KHEAP_HAS_PORT_LOCK
 #pragma message                                                                                    \
     "This target has no atomic instructions. Define KHEAP_PORT_LOCK in an inline port, "           \
-    "or set KHEAP_MAX_CPUS=1 with one: see the end of kheap.h."
+    "or set KHEAP_MAX_CPUS=1 with one: see docs/harts.md."
 #elif !HAS_ATOMICS && (KHEAP_SCOPES || KHEAP_SITES || KHEAP_EVENTS || KHEAP_MALLOC)
 #pragma message "This target has no atomic instructions. For many CPUs, the observers and "        \
                 "KHEAP_MALLOC need you to supply __atomic functions."

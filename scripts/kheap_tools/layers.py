@@ -21,6 +21,7 @@ BELOW: dict[str, set[str]] = {
     "scan": BESIDE | {"guard", "survey"},
     "heap": BESIDE | {"core", "cache", "observe", "state", "guard", "supply", "survey", "scan"},
     "log": BESIDE | {"observe"},
+    "preload": BESIDE | {"linux", "heap", "malloc"},
     "arch": BESIDE | {"ports"},
     "kernel": BESIDE | {"ports", "arch"},
     "workloads": BESIDE | {"ports", "arch", "kernel"},
@@ -30,6 +31,8 @@ SEARCHED = ["alloc/include", "arch/riscv64", "kernel"]
 
 def layer_of(path: Path) -> str:
     top, name = path.parts[:2]
+    if path == Path("alloc/ports/linux/blocks.h"):  # compiled inside kheap.c, so that the fast paths inline into malloc
+        return "preload"
     if path.parts[:3] == ("alloc", "ports", "linux"):
         return "linux"
     if top == "alloc":

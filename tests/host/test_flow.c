@@ -136,8 +136,8 @@ TEST(a_short_grant_is_followed_by_one_that_is_sure_to_do)
     }
 }
 
-/* As kheap.h has it: a hole is sure to be found if it is a quarter longer than the block and its
- * alignment, whatever was freed since. */
+/* As docs/time-bounds.md says: a hole is sure to be found if it is a quarter longer than the block
+ * and its alignment, whatever was freed since. */
 TEST(an_aligned_block_finds_a_hole_with_room_to_align_it)
 {
     open_heap(512 * KIB, APART, releasing);

@@ -119,7 +119,7 @@ static bool survives(void)
     return reported;
 }
 
-/* A freed block may have become part of a table, which has no seals: see kheap.h. */
+/* A freed block may have become part of a table, which has no seals: see docs/hardening.md. */
 static bool is_free;
 
 static void find_free(void *address, void *start, size_t size, bool live)

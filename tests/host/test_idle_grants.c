@@ -62,7 +62,7 @@ TEST(idle_grants_do_not_keep_a_page_out_of_the_cache)
     assert_in_range(locks_so_far() - locks, 0, 100);
 }
 
-/* As kheap.h has it: each freed grant that other blocks come to use loses up to 200 bytes. */
+/* As docs/growth.md says: each freed grant that other blocks come to use loses up to 200 bytes. */
 TEST(usage_comes_back_but_for_the_grants_that_were_opened)
 {
     open_heap(32 * KIB, APART, releasing);

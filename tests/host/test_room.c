@@ -168,7 +168,7 @@ TEST(the_tables_move_into_free_memory_that_reaches_their_own_grant)
     }
 }
 
-/* As kheap.h has it: 200 bytes, and 1/32768 of the grants that stay below. */
+/* As docs/growth.md says: 200 bytes, and 1/32768 of the grants that stay below. */
 TEST(a_free_grant_needs_little_room_below_it)
 {
     for (size_t below = MIB; below <= 32 * MIB; below *= 32) {

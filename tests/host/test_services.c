@@ -248,7 +248,7 @@ TEST(a_check_tells_where_the_damage_is)
 TEST(a_check_sees_an_overflow_into_the_observers_bytes)
 {
     if (!TRAILERS || (KHEAP_SMP && backend_is("hybrid")))
-        return; /* see kheap.h */
+        return; /* see docs/growth.md */
     rig_open(MIB, FIXED);
     const size_t size = backend_is("buddy") || backend_is("slab") ? 4088 : 4080; /* with no slack */
     char *block = alloc_filled(size - (size_t)KHEAP_GUARD * 32, 1);

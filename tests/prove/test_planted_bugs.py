@@ -60,7 +60,7 @@ BUGS = {
         "        fill_words(map->entry, page_map_bytes(map), SIZE_MAX);\n"
         "    if (map->entry && !--*page_map_users(map))", (all_interleavings, "inline", {"map": 3}), RACE),
     "an event is published without release": (
-        "observe/events.h", "written + 1, release", "written + 1, relaxed",
+        "observe/cpus.h", "written + 1, release", "written + 1, relaxed",
         (all_interleavings, "observed", {"ring": 3}), RACE),
     "entering a scope is not seq_cst": (
         "observe/scopes.c", "(uintptr_t)entered, seq_cst);\n    if", "(uintptr_t)entered, release);\n    if",
