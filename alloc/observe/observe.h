@@ -1,5 +1,5 @@
-/* The hooks through which the heap tells the observers (scopes, sites and events) about each call.
- * With no observer compiled in, every hook is empty.
+/* The functions through which the heap tells the observers (scopes, sites and events) about each
+ * call. With no observer compiled in, each of them is empty.
  *
  * An allocation or a resize starts with a request, which a scope's limit may refuse. A request that
  * is allowed must be followed by exactly one outcome:
@@ -9,8 +9,8 @@
  *   observe_quick_request    observe_quick_alloc   (nothing to undo)
  *   observe_resize_request   observe_resize        observe_resize_failure
  *
- * Where the port is the lock (see sync/shared.h), the caller holds it for the two quick hooks and
- * for observe_free. The other hooks take it themselves. */
+ * Where the port is the lock (see sync/shared.h), the caller holds it for the two quick functions
+ * and for observe_free. The others take it themselves. */
 #ifndef KHEAP_OBSERVE_H
 #define KHEAP_OBSERVE_H
 

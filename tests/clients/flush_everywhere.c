@@ -1,5 +1,4 @@
-/* Four CPUs free what they took. A trim gets it all back only after the flush of docs/porting.md.
- */
+/* Four CPUs free what they took. A trim gets it all back only after the flush of docs/harts.md. */
 #undef NDEBUG
 #include <assert.h>
 #include <stdlib.h>
