@@ -13,10 +13,12 @@
 #define SLOT_COUNT 3
 #define SLOT_SIZE(slot) ((size_t)96 << (slot))
 
-/* Fewer items than this between frees are no pattern to grow ahead for. */
+/* A round with fewer items than this is no pattern, and the heap does not grow ahead for the
+ * next. */
 #define ROUND_MIN_ITEMS 8
 
-/* In the `bin` of a live tag. Freeing a buffer must leave the turn alone too. */
+/* An item has this in the `bin` of its tag, so that freeing a buffer can leave the turn alone
+ * too. */
 #define IS_ITEM 1
 
 #define BACKEND_GROWS_AHEAD 1
@@ -35,7 +37,8 @@ struct backend {
 
 #include "store/tagged.h"
 
-/* Memory that is freed or added becomes current. The old gap comes back if it is the wider. */
+/* Memory that is freed or added becomes current. This brings the old gap, `block`, back if it is
+ * the wider of the two. */
 static void offer_as_gap(struct store *store, struct block *block)
 {
     if (!block || store_current_holds(store, units_of(block)))

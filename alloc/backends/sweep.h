@@ -1,10 +1,14 @@
-/* BACKEND_SWEEPS: what growing and giving back know of a back end, beyond backend.h. Every back end
- * that is built on the store and reshapes its regions has it. Unlike backend.h it may change
- * between releases. The caller holds the heap's lock.
+/* BACKEND_SWEEPS: what the code that grows the heap and gives memory back knows of a back end,
+ * beyond backend.h. Every back end that is built on the store and reshapes its regions has it.
+ * Unlike backend.h, it may change between releases.
  *
- * A *sweep* goes through the long free stretches, the longest first, and may be left and taken up
- * again at any point. Each stretch that it passes is noted with its *spare* bytes, those that could
- * go back to the page allocator. The note lasts for as long as the stretch stays as it is. */
+ * A *sweep* is the search for memory that can go back to the page allocator. It goes through the
+ * large free stretches, the largest first, and may be left and taken up again at any point, so that
+ * each step takes a bounded time. Each stretch that it passes gets a *note* of its *spare* bytes,
+ * those that could go back. The note lasts for as long as the stretch stays as it is. (These notes
+ * have nothing to do with those of BACKEND_NOTE_SHIFT.)
+ *
+ * The caller holds the heap's lock. */
 #ifndef KHEAP_SWEEP_H
 #define KHEAP_SWEEP_H
 
@@ -12,27 +16,31 @@
 
 #ifdef BACKEND_SWEEPS
 
-/* The stretch that was last freed or cut from, if it is long. It is on no list, so a sweep
- * leaves it out. */
+/* The stretch that was last freed or cut from, if it is large. It is on no list, so a sweep does
+ * not come to it, and the caller has to look at it separately. */
 HELPER struct stretch backend_latest_stretch(struct backend *backend);
 
-/* The stretch that the sweep has come to, or none at its end, after which it starts again. Unless
- * it is `thorough`, it may leave out those that have a note. This one loses its note. */
+/* Returns the stretch that the sweep has come to, and takes its note off. At the end of a sweep it
+ * returns an empty stretch, and the next call starts a new sweep. Unless the sweep is `thorough`,
+ * it may skip stretches that already have a note. */
 HELPER struct stretch backend_next_stretch(struct backend *backend, bool thorough);
 
-/* Moves the sweep past the stretch that it has come to. */
+/* Notes that the stretch that the sweep has come to has `spare` bytes, and moves the sweep past
+ * it. */
 HELPER void backend_pass_stretch(struct backend *backend, char *stretch, size_t spare);
 
 HELPER void backend_restart_sweep(struct backend *backend);
 HELPER bool backend_is_sweeping(struct backend *backend);
 
-/* The sum of the notes. */
+/* The spare bytes of all the stretches that have a note. */
 HELPER size_t backend_spare_bytes(struct backend *backend);
 
-/* The size to make room for, so that once that room is free every such request finds it. */
+/* The size to make room for, so that once that room is free, every request like this one finds
+ * it. */
 HELPER size_t backend_round_up(struct backend *backend, size_t size, size_t align);
 
-/* As backend_reserve, with no byte in either stretch. It tries only a few free blocks. */
+/* Like backend_reserve (see fast.h), but the block has no byte in either of the `avoided`
+ * stretches. It tries only a few free blocks, so it may return NULL although there is room. */
 HELPER void *backend_reserve_outside(struct backend *backend, size_t size,
                                      const struct stretch avoided[2]);
 

@@ -1,5 +1,8 @@
-/* Two-level segregated fit: find a bin by bit scan, cut the block, bin the rest. Every step takes
- * constant time. The store's current block is binned before each search. */
+/* Two-level segregated fit (TLSF): find a bin by bit scan, cut the block, and put the rest in a
+ * bin. Every step takes constant time.
+ *
+ * The store does nearly all of the work (see store/store.h). This back end only makes the choice:
+ * it puts the current block in its bin before each search, so that the bins alone decide. */
 #include "shallow.h"
 
 #include "store/store.h"

@@ -1,44 +1,16 @@
-/* Free blocks, binned by length. A bin's bit is set exactly when its list is not empty.
+/* The bins: lists of free blocks of about the same length, and a bitmap of the lists that are not
+ * empty. A bit scan finds a block that is large enough in constant time, as in TLSF.
  *
- * A length is binned by its three leading bits, so each doubling has 4 bins. 300 units is 100101100
- * in binary: 100, which is 4, and 6 bits more. Its bin is 4 + 6 * 4. */
+ * A length is binned by its three leading bits, so each doubling has 4 bins. For example, 300 units
+ * is 100101100 in binary. Its leading bits are 100, which is 4, and 6 more bits follow them, so its
+ * bin is 4 + 6 * 4 = 28. That bin holds the lengths from 256 to 319. */
 #ifndef KHEAP_BINS_H
 #define KHEAP_BINS_H
 
-#include "seals.h"
+#include "trust.h"
 
-#define BIN_COUNT ((size_t)120) /* 31 bits of length: the last bin is 7 + 28 * 4 */
-#define BIN_WORDS ((BIN_COUNT + WORD_BITS - 1) / WORD_BITS)
-
-/* How many blocks of a request's own bin are tried, when no larger bin has any. */
+/* How many blocks of a request's own bin are tried, when no higher bin has any. */
 #define BIN_PROBES 4
-
-/* See sweep.h. */
-struct sweep {
-    struct block *passed; /* the latest in this bin, which has a note; or NULL for its front */
-    size_t spare;         /* the sum of the notes */
-    uint8_t bin;          /* 0 between sweeps */
-    bool is_lost; /* `passed` has left the bin, so all of that has to be gone through again */
-};
-
-struct bins {
-    struct block *first[BIN_COUNT];
-    size_t occupied[BIN_WORDS];
-    struct sweep sweep;
-#if KHEAP_HARDEN
-    uint64_t key;
-    struct defence *defence;
-#endif
-};
-
-INLINE uint64_t bins_key(const struct bins *bins)
-{
-#if KHEAP_HARDEN
-    return bins->key;
-#else
-    return (void)bins, 0;
-#endif
-}
 
 #define TIMES_2(bin) bin, bin
 #define TIMES_4(bin) TIMES_2(bin), TIMES_2(bin)
@@ -46,7 +18,9 @@ INLINE uint64_t bins_key(const struct bins *bins)
 #define TIMES_16(bin) TIMES_8(bin), TIMES_8(bin)
 #define DOUBLING(times, bin) times(bin), times((bin) + 1), times((bin) + 2), times((bin) + 3)
 
-/* A table is quicker than a bit scan that is no instruction. */
+/* The bin for a length. It is looked up in a table, which is quicker than a bit scan on a CPU that
+ * has no instruction for one. A length beyond the table is halved until it fits, and each halving
+ * skips 4 bins. */
 INLINE size_t bin_for(size_t units)
 {
     /* clang-format off */
@@ -57,18 +31,14 @@ INLINE size_t bin_for(size_t units)
 #endif
     };
     /* clang-format on */
-    const size_t doublings = FOR_SPEED ? 5 : 3; /* that the table has */
+    const size_t doublings = FOR_SPEED ? 5 : 3; /* as many as the table has rows of 4 bins */
     size_t skipped = 0;
     for (; units >= sizeof bin_of; units >>= doublings)
         skipped += doublings * 4;
     return skipped + bin_of[units];
 }
 
-INLINE void bins_flip(struct bins *bins, size_t bin)
-{
-    bins->occupied[bin / WORD_BITS] ^= (size_t)1 << bin % WORD_BITS;
-}
-
+/* Puts a free block at the front of its bin. */
 INLINE void bins_insert(struct bins *bins, struct block *block, size_t units)
 {
     uint64_t key = bins_key(bins);
@@ -87,6 +57,8 @@ INLINE void bins_insert(struct bins *bins, struct block *block, size_t units)
     }
 }
 
+/* Takes the sweep's note of spare bytes off a block, and out of the sweep's sum. If the sweep was
+ * resting on this block, it loses its place. */
 INLINE void bins_drop_note(struct bins *bins, struct block *block)
 {
     block->has_note = false;
@@ -97,7 +69,7 @@ INLINE void bins_drop_note(struct bins *bins, struct block *block)
     }
 }
 
-/* For a block that bins_trust has passed. */
+/* Takes a block out of its bin. The block must have passed bins_trust. */
 INLINE void bins_remove(struct bins *bins, struct block *block)
 {
     if (unlikely(block->has_note))
@@ -105,9 +77,7 @@ INLINE void bins_remove(struct bins *bins, struct block *block)
     uint64_t key = bins_key(bins);
     struct block *next = block->next, **link = block->link;
     *link = next;
-    if (KHEAP_HARDEN && link != &bins->first[block->bin])
-        reseal(CONTAINER_OF(link, struct block, next),
-               keyed_next(key, block) ^ keyed_next(key, next));
+    bins_reseal_previous(bins, key, link, block, next);
     if (next) {
         next->link = link;
         reseal(next, keyed_link(key, &block->next, block->bin) ^ keyed_link(key, link, block->bin));
@@ -116,40 +86,7 @@ INLINE void bins_remove(struct bins *bins, struct block *block)
     }
 }
 
-/* Puts a damaged free block out of use for good. Even a search has to, whatever its `const` says.
- */
-INLINE void bins_condemn(const struct bins *bins, const struct block *damaged)
-{
-    struct block *block = (struct block *)(uintptr_t)damaged;
-    defence_note(defence_in(bins), payload_of(block));
-    block->state = BLOCK_LOST;
-}
-
-/* Whether the length and the links of a block in a bin may be followed. */
-INLINE bool bins_trust(const struct bins *bins, const struct block *block)
-{
-    if (is_sealed_binned(bins_key(bins), block))
-        return true;
-    bins_condemn(bins, block);
-    return false;
-}
-
-/* The same for one that a search has come to. If it is the first of its bin and damaged, the bin is
- * emptied: the others there can be found only by their neighbours. */
-INLINE bool bins_trust_found(const struct bins *searched, const struct block *block)
-{
-    if (bins_trust(searched, block))
-        return true;
-    struct bins *bins = (struct bins *)(uintptr_t)searched;
-    for (size_t bin = 0; bin < BIN_COUNT; bin++)
-        if (bins->first[bin] == block) {
-            bins->first[bin] = NULL;
-            bins_flip(bins, bin);
-        }
-    return false;
-}
-
-/* Finds the first block of the lowest occupied bin above `bin`. */
+/* Finds the first block of the lowest occupied bin above `bin`. Returns false if there is none. */
 INLINE bool bins_above(const struct bins *bins, size_t bin, struct block **block)
 {
     size_t word = bin / WORD_BITS;
@@ -165,8 +102,11 @@ INLINE bool bins_above(const struct bins *bins, size_t bin, struct block **block
     return true;
 }
 
-/* A block of at least `units`, from the lowest bin that readily has one, or NULL. It has yet to
- * be trusted. */
+/* Picks a block of at least `units`, or NULL. The caller must pass it to bins_trust_found.
+ *
+ * The request's own bin has the closest fits, but some of its blocks may be too small, so at first
+ * only the front one is tried. Any block of a higher bin is large enough. Only if there is none are
+ * a few more of the own bin tried. */
 INLINE struct block *bins_pick(const struct bins *bins, size_t units)
 {
     size_t bin = bin_for(units);
@@ -180,13 +120,15 @@ INLINE struct block *bins_pick(const struct bins *bins, size_t units)
     return own;
 }
 
+/* A block of at least `units` that can be trusted, or NULL. It stays in its bin. */
 INLINE struct block *bins_find(const struct bins *bins, size_t units)
 {
     struct block *block = bins_pick(bins, units);
     return !block || bins_trust_found(bins, block) ? block : NULL;
 }
 
-/* The most units for which bins_find succeeds, even if `ahead` more blocks go in front first. */
+/* The most units for which bins_find succeeds, even if `ahead` more blocks first enter the highest
+ * bin and push others beyond the reach of BIN_PROBES. */
 HELPER size_t bins_largest(const struct bins *bins, int ahead)
 {
     size_t bin = BIN_COUNT - 1, largest = 0;

@@ -1,5 +1,6 @@
-/* Checks of the store's free blocks and their links. Nothing here writes to the store, or reads
- * through a pointer before that is known to lie in the heap. */
+/* Checks of the store's free blocks and their links, for the calls that must survive a damaged
+ * heap. Nothing here writes to the store, or reads through a pointer before it is known to lie in
+ * the heap. */
 #ifndef KHEAP_STORE_CHECK_H
 #define KHEAP_STORE_CHECK_H
 
@@ -14,6 +15,8 @@ COLD static size_t units_to_region_end(struct backend *backend, struct block *bl
                : 0;
 }
 
+/* Whether a tag can be at `block`, with room for the smallest block before the end of its
+ * region. */
 COLD static bool is_block_in(struct backend *backend, struct block *block)
 {
     return units_to_region_end(backend, block) >= MIN_UNITS;
@@ -26,7 +29,8 @@ COLD static bool is_whole_block_in(struct backend *backend, struct block *block)
     return room >= MIN_UNITS && units_of(block) >= MIN_UNITS && units_of(block) <= room;
 }
 
-/* Once it is known to be one, it is the suspect. */
+/* Whether `block`, which may be any address, is an intact free block. Once its tag says that it is
+ * free, it becomes the suspect, which the user is told of if the check fails. */
 HELPER bool is_free_block(struct backend *backend, struct store *store, struct block *block)
 {
     if (!is_whole_block_in(backend, block) || block->state != BLOCK_FREE)
@@ -34,8 +38,8 @@ HELPER bool is_free_block(struct backend *backend, struct store *store, struct b
     note_suspect(backend, payload_of(block));
     if (block == store->current)
         return store_current_is_intact(store) && !block->has_note;
-    return (!block->has_note || units_of(block) > 2 * MIN_UNITS) &&
-           is_sealed_binned(store_key(store), block) &&
+    bool has_room_for_note = units_of(block) > 2 * MIN_UNITS;
+    return (!block->has_note || has_room_for_note) && is_sealed_binned(store_key(store), block) &&
            has_sealed_footer(store_key(store), block_after(block));
 }
 
@@ -56,8 +60,9 @@ COLD HELPER bool is_linked_free_block(struct backend *backend, struct store *sto
                          (is_block_in(backend, block->next) && block->next->link == &block->next));
 }
 
-/* Whether what lies from the tag `first` up to the tag `after` can be merged with its free
- * neighbours. Either is NULL if there is no tag on that side. */
+/* Whether the memory from the tag `first` up to the tag `after` can be freed without following a
+ * damaged link: the current block and both neighbours must be intact. Either tag is NULL if there
+ * is none on that side. */
 COLD HELPER bool store_can_merge(struct backend *backend, struct store *store, struct block *first,
                                  struct block *after)
 {
@@ -70,7 +75,7 @@ COLD HELPER bool store_can_merge(struct backend *backend, struct store *store, s
             block_after(block_before(first)) == first);
 }
 
-/* As store_largest, or 0 if the blocks that it would look at are damaged. */
+/* Like store_largest, but returns 0 if any block that it would look at is damaged. */
 COLD HELPER size_t store_largest_if_intact(struct backend *backend, struct store *store)
 {
     size_t bin = BIN_COUNT - 1;
@@ -83,15 +88,19 @@ COLD HELPER size_t store_largest_if_intact(struct backend *backend, struct store
     return store_can_merge(backend, store, NULL, NULL) ? store_largest(store) : 0;
 }
 
-/* A cycle cannot pass: the block at which it closes has the wrong link. */
+/* Whether the bins agree with their bitmap, with the store's sums, and with the `free_units` that a
+ * walk has counted. A list with a cycle fails too: the block at which it closes has the wrong
+ * `link`. */
 HELPER bool store_check(struct backend *backend, struct store *store, size_t free_units)
 {
     if (store->current && !is_free_block(backend, store, store->current))
         return false;
-    size_t listed = store->current ? units_of(store->current) : 0, blocks = listed != 0, spare = 0;
+    size_t listed = store->current ? units_of(store->current) : 0;
+    size_t blocks = listed ? 1 : 0, spare = 0;
     for (size_t bin = 0; bin < BIN_COUNT; bin++) {
         struct block **link = &store->bins.first[bin];
-        if ((store->bins.occupied[bin / WORD_BITS] >> bin % WORD_BITS & 1) != (*link != NULL))
+        bool is_occupied = store->bins.occupied[bin / WORD_BITS] >> bin % WORD_BITS & 1;
+        if (is_occupied != (*link != NULL))
             return false;
         for (struct block *block; (block = *link); link = &block->next) {
             if (!is_free_block(backend, store, block) || block->link != link || block->bin != bin)

@@ -1,15 +1,18 @@
-/* The store's dealings with whole regions: adding, extending, shrinking and walking them. */
+/* The store's dealings with whole regions: adding, extending, shrinking and walking them. Most of
+ * these functions do the work of the function in backend.h that has the like name. */
 #ifndef KHEAP_STORE_REGIONS_H
 #define KHEAP_STORE_REGIONS_H
 
 #include "check.h"
 
+/* How large a region must be to hold a block. The extra unit is for its 8 unused bytes and its
+ * fence. */
 HELPER size_t store_need(size_t size, size_t align)
 {
     return (units_for(size) + worst_lead(align) + 1) * GRAIN;
 }
 
-/* Fences `end`, and frees all from `block` up to there. */
+/* Writes a fence at `end`, and frees everything from `block` up to that fence. */
 OUTLINE COLD void store_annex(struct store *store, struct block *block, char *end,
                               bool follows_free)
 {
@@ -19,19 +22,19 @@ OUTLINE COLD void store_annex(struct store *store, struct block *block, char *en
 
 HELPER void store_add(struct store *store, struct region *region)
 {
-#if KHEAP_HARDEN
-    store->bins.key = region_key(region);
-    store->bins.defence = region->defence;
-#endif
+    store_adopt_defence(store, region);
     store_annex(store, first_block(region), region->end, false);
 }
 
+/* When a region is extended, its old fence becomes the tag of the new memory. */
 HELPER void store_extend(struct store *store, struct region *region, char *old_end)
 {
     struct block *old_fence = fence_at(old_end);
     store_annex(store, old_fence, region->end, old_fence->follows_free);
 }
 
+/* Gives up the region from `end` on. Returns false unless all of that lies in a free last block, of
+ * which either nothing or enough for a block would remain. */
 HELPER bool store_shrink(struct store *store, struct region *region, char *end)
 {
     if (!store_may_merge_before(store, store_current(store), fence_at(region->end)))
@@ -49,12 +52,14 @@ HELPER bool store_shrink(struct store *store, struct region *region, char *end)
     return true;
 }
 
-/* For backend_lack. A region without a free end has a fence there, which has no units. */
+/* How many bytes the region's free end lacks: see backend_lack. If the last block is not free,
+ * `tail` stays at the fence, whose length is 0. */
 HELPER size_t store_lack(struct store *store, struct region *region, void *payload, size_t size,
                          size_t align)
 {
     struct block *tail = fence_at(region->end);
-    tail = store_may_merge_before(store, store_current(store), tail) ? block_before(tail) : tail;
+    if (store_may_merge_before(store, store_current(store), tail))
+        tail = block_before(tail);
     size_t have = units_of(tail), units = units_for(size);
     if (payload && block_after(block_of(payload)) == tail)
         have += units_of(block_of(payload));
@@ -73,11 +78,13 @@ HELPER void store_visit_free(struct store *store, size_t least, struct walk *wal
             walk->visit(walk, payload_of(block), payload_size(block), false);
 }
 
-/* Visits a block that the back end has reserved for itself; false if it is damaged. */
+/* Visits a block that the back end has reserved for itself. Returns false if the block is
+ * damaged. */
 typedef bool walk_reserved_fn(struct backend *backend, struct block *block, struct walk *walk);
 
-/* Walks from `block` to the next fence, which it returns, or NULL at damage. Tallies the free
- * units. `walk_reserved` is NULL if the back end reserves none. */
+/* Visits the blocks from `block` up to the next fence, and adds the free units to the walk's tally.
+ * Returns that fence, or NULL if it meets damage. `walk_reserved` is NULL if the back end reserves
+ * no blocks. */
 HELPER struct block *store_walk_row(struct backend *backend, struct region *region,
                                     struct block *block, struct walk *walk,
                                     walk_reserved_fn *walk_reserved)
@@ -86,8 +93,10 @@ HELPER struct block *store_walk_row(struct backend *backend, struct region *regi
     uint64_t key = region_key(region);
     bool follows_free = false;
     for (; block->state != BLOCK_FENCE; block = block_after(block)) {
-        if (units_of(block) < MIN_UNITS || units_of(block) > units_between(block, last) ||
-            follows_free != (block->state == BLOCK_FREE ? false : block->follows_free))
+        if (units_of(block) < MIN_UNITS || units_of(block) > units_between(block, last))
+            return NULL;
+        /* A free block never follows a free one, and any other must know whether it does. */
+        if (follows_free != (block->state == BLOCK_FREE ? false : block->follows_free))
             return NULL;
         follows_free = block->state == BLOCK_FREE;
         if (follows_free) {
@@ -104,7 +113,7 @@ HELPER struct block *store_walk_row(struct backend *backend, struct region *regi
     return block->follows_free == follows_free ? block : NULL;
 }
 
-/* For a region without gaps. */
+/* Walks a region that has no gaps, and so is a single row. */
 HELPER bool store_walk(struct backend *backend, struct region *region, struct walk *walk,
                        walk_reserved_fn *walk_reserved)
 {

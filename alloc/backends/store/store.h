@@ -1,98 +1,56 @@
-/* The store: cutting tagged blocks out of free memory and merging them back, in constant time.
+/* The store: the boundary-tag allocator that chaos, tlsf and hybrid share. It cuts blocks out of
+ * free memory and merges them back, each in constant time.
  *
- * No two free blocks are neighbours. Each is in a bin, except the `current` one: what was last
- * freed, or left over by a cut. Cutting from it, or freeing next to it, touches no list. Which
- * block to cut, and at which end, is the back end's choice. */
+ * Blocks lie side by side, and each starts with a *tag* that gives its length and says whether it
+ * is free (tags.h). A block that is being freed can therefore find its free neighbours, and merges
+ * with them at once. So no two free blocks are ever neighbours.
+ *
+ * Free blocks wait in *bins*, which are lists by length (bins.h). To allocate is to find a free
+ * block, split it, and mark one part as live.
+ *
+ * One free block is in no bin: the *current* block, which is what was last freed or left over by a
+ * cut. The next call often cuts from it or frees its neighbour, and then no list has to change. It
+ * goes into a bin when another block becomes current.
+ *
+ * Which block to cut, and at which end, is the back end's choice; tlsf.c is the shortest example. A
+ * hardened build tests each free block before it is used, and trust.h has all of that. The caller
+ * holds the heap's lock. */
 #ifndef KHEAP_STORE_H
 #define KHEAP_STORE_H
 
 #include "bins.h"
 
-struct store {
-    struct bins bins;
-    struct block *current; /* or NULL */
-    size_t free_bytes;     /* without the tags, which nobody can be given */
-#if KHEAP_HARDEN
-    size_t current_units; /* a copy, which is cheaper than seals on a block that keeps changing */
-#endif
-};
+/* ---- The current block ---- */
 
-INLINE uint64_t store_key(const struct store *store)
-{
-    return bins_key(&store->bins);
-}
-
-INLINE bool store_current_is_intact(const struct store *store)
-{
-#if KHEAP_HARDEN
-    return likely(units_of(store->current) == store->current_units);
-#else
-    return (void)store, true;
-#endif
-}
-
-/* NULL if there is none, or it has been damaged. Every block that the store gives out, merges or
- * files has come from here or passed bins_trust. */
-INLINE struct block *store_current(const struct store *store)
-{
-    if (!KHEAP_HARDEN || !store->current || store_current_is_intact(store))
-        return store->current;
-    bins_condemn(&store->bins, store->current);
-    return ((struct store *)(uintptr_t)store)->current = NULL;
-}
-
-/* The one before has been dealt with. */
+/* Makes a block current. The caller sees to the block that was current before. */
 INLINE void store_make_current(struct store *store, struct block *block, size_t units)
 {
-    (void)units;
     store->current = block;
-#if KHEAP_HARDEN
-    store->current_units = units;
-#endif
+    store_seal_current(store, units);
 }
 
-/* Whether a block is free, and may be merged with the one before. `current` is store_current's. */
-INLINE bool store_may_merge(const struct store *store, const struct block *current,
-                            const struct block *block)
-{
-    return block->state == BLOCK_FREE &&
-           (!KHEAP_HARDEN || block == current || bins_trust(&store->bins, block));
-}
-
-/* Whether the block before this one is. If its end is damaged, the two are parted for good. */
-INLINE bool store_may_merge_before(const struct store *store, struct block *current,
-                                   struct block *block)
-{
-    if (!KHEAP_HARDEN || !block->follows_free)
-        return block->follows_free;
-    struct block *before = block_before(block);
-    if (before == current ? unlikely(*footer_before(block) != current->units)
-                          : !has_sealed_footer(store_key(store), block))
-        defence_note(defence_in(&store->bins), payload_of(block));
-    else if (before == current || bins_trust(&store->bins, before))
-        return true;
-    block->follows_free = false;
-    return false;
-}
-
-/* Bins a block. Returns `result`, so that a cut can end in a jump here and needs no stack frame. */
+/* Puts a free block in its bin. It returns `result` unchanged, so that a cut can end in a tail call
+ * to it and needs no stack frame. */
 OUTLINE NEVER_NULL void *store_file(void *result, struct store *store, struct block *block)
 {
     bins_insert(&store->bins, block, units_of(block));
     return result;
 }
 
+/* Makes `block` current, and puts the old current block in its bin. `block` is free and in no bin,
+ * or NULL to leave the store with no current block. */
 INLINE void store_set_current(struct store *store, struct block *block)
 {
     struct block *old = store_current(store);
-    if (KHEAP_HARDEN && block && block->state == BLOCK_LOST)
+    if (store_has_lost(block))
         block = NULL;
     store_make_current(store, block, block ? units_of(block) : 0);
     if (old)
         store_file(old, store, old);
 }
 
-/* Takes a free block out of its bin, or out of *current. Returns its length. */
+/* Takes a free block out of its bin or, if it is *current, sets that to NULL. Returns its
+ * length. */
 INLINE size_t store_take_out(struct store *store, struct block *block, struct block **current)
 {
     size_t units = units_of(block);
@@ -103,10 +61,10 @@ INLINE size_t store_take_out(struct store *store, struct block *block, struct bl
     return units;
 }
 
-/* One copy for the paths that are not hot. */
+/* Like store_take_out, but not inlined: the paths that are not hot share this one copy. */
 OUTLINE void store_detach(struct store *store, struct block *block)
 {
-    if (!KHEAP_HARDEN || block == store_current(store) || bins_trust(&store->bins, block))
+    if (store_trusts_free(store, block))
         store_take_out(store, block, &store->current);
 }
 
@@ -115,7 +73,10 @@ INLINE bool store_current_holds(const struct store *store, size_t units)
     return store_current(store) && units_of(store->current) >= units;
 }
 
-/* The better fit of the bins' choice and the current block, or NULL. */
+/* ---- Allocating ---- */
+
+/* Finds a free block of at least `units`, or NULL. If the bins offer one and the current block
+ * would do too, the smaller of the two wins. */
 INLINE struct block *store_find(const struct store *store, size_t units)
 {
     struct block *current = store_current(store);
@@ -127,9 +88,12 @@ INLINE struct block *store_find(const struct store *store, size_t units)
     return !block || bins_trust_found(&store->bins, block) ? block : NULL;
 }
 
-/* Leaves `block` with `units` of the `total` from its start on, which is detached, and counted
- * as one free block. The rest becomes current, unless it is too short to be a block. Returns the
- * payload. */
+/* Divides the `total` units that start at `block`: the live block keeps `units` of them, and the
+ * rest becomes current. A rest that is too small to be a block stays with the live one. Returns the
+ * payload.
+ *
+ * The caller has taken the memory out of its bin, but `free_bytes` still counts it as one free
+ * block. */
 OUTLINE NEVER_NULL void *store_split(struct store *store, struct block *block, size_t units,
                                      size_t total)
 {
@@ -149,6 +113,7 @@ OUTLINE NEVER_NULL void *store_split(struct store *store, struct block *block, s
     return old ? store_file(payload_of(block), store, old) : payload_of(block);
 }
 
+/* Cuts a live block of `units` from the low end of a free one, and returns its payload. */
 OUTLINE NEVER_NULL void *store_cut_low(struct store *store, struct block *block, size_t units)
 {
     size_t total = store_take_out(store, block, &store->current);
@@ -156,7 +121,8 @@ OUTLINE NEVER_NULL void *store_cut_low(struct store *store, struct block *block,
     return store_split(store, block, units, total);
 }
 
-/* Cuts `units` out of a free block, `lead` units in: 0, or enough for a block. */
+/* Cuts a live block of `units` out of a free one, and returns its payload. The first `lead` units
+ * stay free, so `lead` must be 0 or large enough for a block. */
 OUTLINE NEVER_NULL void *store_cut(struct store *store, struct block *block, size_t lead,
                                    size_t units)
 {
@@ -167,7 +133,7 @@ OUTLINE NEVER_NULL void *store_cut(struct store *store, struct block *block, siz
         store_detach(store, block);
         store_set_current(store, block);
     }
-    store->free_bytes -= TAG_SIZE;
+    store->free_bytes -= TAG_SIZE; /* one free block becomes two */
     disown_tag_of(store_key(store), payload_of(block_at(block, lead)) - GRAIN);
     store_make_current(store, block, lead);
     write_free(block, lead);
@@ -175,31 +141,35 @@ OUTLINE NEVER_NULL void *store_cut(struct store *store, struct block *block, siz
     return store_split(store, block_at(block, lead), units, total);
 }
 
+/* The lead that puts a cut at the high end of `block`, or 0 if too little would be left before
+ * it. */
 INLINE size_t lead_for_high_end(const struct block *block, size_t units)
 {
     size_t lead = units_of(block) - units;
     return lead < MIN_UNITS ? 0 : lead;
 }
 
-/* The least lead that aligns a cut from `block`. */
+/* The least lead that aligns the payload of a cut from `block`. */
 INLINE size_t lead_for(struct block *block, size_t align)
 {
     size_t lead = padding(payload_of(block), align) / GRAIN;
     return lead && lead < MIN_UNITS ? lead + align / GRAIN : lead;
 }
 
-/* The most that lead_for can be. */
+/* The most that lead_for can return for this alignment. */
 INLINE size_t worst_lead(size_t align)
 {
     return align > GRAIN ? align / GRAIN + MIN_UNITS - 1 : 0;
 }
 
+/* Like store_find, but not inlined. */
 OUTLINE struct block *store_search(const struct store *store, size_t units)
 {
     return store_find(store, units);
 }
 
-/* The best fit is tried first: it may be the hole that a block like this one left. */
+/* Allocates an aligned block, or returns NULL. A block with room for the worst lead is sure to do,
+ * but the best fit is tried first, because it may be the hole that a block like this one left. */
 OUTLINE void *store_take_aligned(struct store *store, size_t units, size_t align)
 {
     struct block *block = store_search(store, units);
@@ -208,17 +178,9 @@ OUTLINE void *store_take_aligned(struct store *store, size_t units, size_t align
     return block ? store_cut(store, block, lead_for(block, align), units) : NULL;
 }
 
-/* For a live or a reserved block that no call has just been passed: whether it may be freed. */
-INLINE bool store_trusts_tag(const struct store *store, struct block *block)
-{
-    if (!KHEAP_HARDEN || is_live_tag(store_key(store), block) ||
-        is_reserved_tag(store_key(store), block))
-        return true;
-    defence_note(defence_in(&store->bins), payload_of(block));
-    return false;
-}
+/* ---- Freeing and resizing ---- */
 
-/* Frees a block. Merged with its free neighbours, it becomes current. */
+/* Frees a block and merges it with its free neighbours. The result becomes current. */
 OUTLINE void store_give(struct store *store, struct block *block)
 {
     struct block *next = block_after(block), *current = store_current(store);
@@ -243,7 +205,7 @@ OUTLINE void store_give(struct store *store, struct block *block)
         store_file(block, store, current);
 }
 
-/* Frees memory that has been no block. */
+/* Adds memory that was not a block to the store, by making it a live block and freeing that. */
 INLINE void store_give_new(struct store *store, struct block *block, size_t units,
                            bool follows_free)
 {
@@ -252,7 +214,8 @@ INLINE void store_give_new(struct store *store, struct block *block, size_t unit
     store_give(store, block);
 }
 
-/* Grows a block into the free one after it, or frees its surplus. */
+/* Resizes a live block where it is: it grows into the free block after it, or frees its surplus.
+ * Returns false if there is not enough room. */
 INLINE bool store_resize(struct store *store, struct block *block, size_t units)
 {
     struct block *next = block_after(block);
@@ -267,21 +230,23 @@ INLINE bool store_resize(struct store *store, struct block *block, size_t units)
         store_detach(store, next);
     else
         next->follows_free = true;
+    /* store_split wants all `total` units counted as one free block, which has a single tag. */
     store->free_bytes += own * GRAIN - (total > own ? 0 : TAG_SIZE);
     store_split(store, block, units, total);
     return true;
 }
 
-/* Takes the free block below a live one, or enough of it to be aligned, and what is still missing
- * from above. Returns the new payload, or NULL. No byte of the old one changes. */
+/* Enlarges a live block downwards. It takes the free block below, less any lead that the alignment
+ * needs, and takes what is still missing from the free block above. Returns the new payload, or
+ * NULL. No byte of the old payload changes, so the caller can move the contents down afterwards. */
 HELPER void *store_slide(struct store *store, struct block *block, size_t units, size_t align)
 {
     if (!store_may_merge_before(store, store_current(store), block))
         return NULL;
     struct block *below = block_before(block), *next = block_after(block);
     size_t lead = align > GRAIN ? lead_for(below, align) : 0, own = units_of(block);
-    size_t gain = units_of(below) - lead,
-           above = store_may_merge(store, store_current(store), next) ? units_of(next) : 0;
+    size_t gain = units_of(below) - lead;
+    size_t above = store_may_merge(store, store_current(store), next) ? units_of(next) : 0;
     if (units_of(below) < lead + MIN_UNITS || gain + own + above < units)
         return NULL;
     void *payload = store_cut(store, below, lead, gain);
@@ -293,15 +258,18 @@ HELPER void *store_slide(struct store *store, struct block *block, size_t units,
     return payload;
 }
 
+/* ---- Figures ---- */
+
 INLINE size_t store_free_bytes(const struct store *store)
 {
     return store->free_bytes;
 }
 
-/* A back end may bin the current block before it searches. */
+/* The largest size that can be allocated now. A back end may put the current block in a bin before
+ * it searches, so the answer allows for one more block at the front of a bin. */
 HELPER size_t store_largest(const struct store *store)
 {
-    size_t units = bins_largest(&store->bins, store->current != NULL);
+    size_t units = bins_largest(&store->bins, store->current ? 1 : 0);
     if (store_current_holds(store, units))
         units = units_of(store->current);
     return units ? units * GRAIN - TAG_SIZE : 0;

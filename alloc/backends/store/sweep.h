@@ -1,21 +1,36 @@
-/* ../sweep.h for the store. Include it after defining `struct backend` with a member `store`.
+/* The store's side of the sweep, which ../sweep.h describes. A free stretch is a free block, and a
+ * *note* here is always the sweep's: the number of the block's bytes that could go back.
  *
- * A block enters its bin at the front, and the sweep goes through a bin from there. So the blocks
- * without a note come first, and a quick sweep leaves a bin at the first that has one. */
+ * The sweep takes the bins from the highest down, and each bin from its front. Blocks also enter a
+ * bin at the front, so those without a note come first. A sweep that is not thorough can therefore
+ * leave a bin at the first block that has one.
+ *
+ * Include this file after defining `struct backend` with a member `store`. */
 #ifndef KHEAP_STORE_SWEEP_H
 #define KHEAP_STORE_SWEEP_H
+
+/* Only an editor that opens this file by itself comes here before the store is defined. */
+#ifndef KHEAP_STORE_H
+#include "store.h"
+struct backend {
+    struct store store;
+};
+#endif
 
 #define BACKEND_SWEEPS 1
 
 #include "../sweep.h"
 #include "store.h"
 
-/* No shorter stretch can be all that is free of a page, even in a region of its own. */
+/* Smaller free blocks are not swept. They cannot be all that is free of a page, even if the page is
+ * a region of its own. */
 #define SWEPT_LEAST (PAGE - PAGE / 8)
 
-/* From here on a bin is a page wide or more, so rounding to whole pages does not reach its edge. */
+/* From this length on, a bin is a page wide or more. Rounding a request up to whole pages then no
+ * longer takes it to the edge of its bin, so backend_round_up has to. */
 #define WIDE_BINS_FROM (4 * PAGE / GRAIN)
 
+/* How many free blocks store_take_outside tries. */
 #define OUTSIDE_PROBES 16
 
 HELPER struct stretch stretch_of(struct block *block)
@@ -40,6 +55,9 @@ COLD static size_t swept_bin_below(const struct bins *bins, size_t bin)
     return bin < bin_for(SWEPT_LEAST / GRAIN) ? 0 : bin;
 }
 
+/* The sweep goes on after the block that it passed last. It moves down a bin at the end of a list,
+ * at a damaged block, and where the rest of the list already has notes and need not be looked at
+ * again. */
 COLD HELPER struct stretch backend_next_stretch(struct backend *backend, bool thorough)
 {
     struct bins *bins = &backend->store.bins;
@@ -66,11 +84,12 @@ HELPER void backend_pass_stretch(struct backend *backend, char *stretch, size_t 
     struct sweep *sweep = &backend->store.bins.sweep;
     sweep->passed = block_of(stretch);
     sweep->passed->has_note = true;
-    sweep->spare += *note_of(sweep->passed) = spare;
+    *note_of(sweep->passed) = spare;
+    sweep->spare += spare;
 }
 
-/* The bin that it leaves may now have blocks without a note behind some that have one, so the
- * caller must follow this with a thorough sweep. */
+/* The bin that the sweep abandons may now have blocks without a note behind some that have one, so
+ * the caller must follow this with a thorough sweep. */
 HELPER void backend_restart_sweep(struct backend *backend)
 {
     backend->store.bins.sweep.passed = NULL;
@@ -87,14 +106,17 @@ HELPER size_t backend_spare_bytes(struct backend *backend)
     return backend->store.bins.sweep.spare;
 }
 
-/* A search tries only the first few blocks of the request's own bin, and any block of a higher one
- * will do. While that bin is empty nothing can be hidden in it, and the request stays as it is. */
+/* Rounds a request up to the start of the next bin. A search tries only the first few blocks of the
+ * request's own bin, so room that is made there could stay hidden behind smaller blocks, whereas
+ * any block of a higher bin is found. While the own bin is empty nothing can hide it, and the
+ * request stays as it is. */
 HELPER size_t backend_round_up(struct backend *backend, size_t size, size_t align)
 {
     size_t units = units_for(size) + worst_lead(align), bin = bin_for(units);
     if (units < WIDE_BINS_FROM || !backend->store.bins.first[bin])
         return size;
-    return size + ((bin % 4 + 5) << (bin / 4 - 1)) * GRAIN - units * GRAIN;
+    size_t next_bin_units = (bin % 4 + 5) << (bin / 4 - 1);
+    return size + next_bin_units * GRAIN - units * GRAIN;
 }
 
 HELPER bool is_outside(const struct stretch avoided[2], const struct block *block, size_t units)
@@ -103,7 +125,8 @@ HELPER bool is_outside(const struct stretch avoided[2], const struct block *bloc
            !stretch_meets(avoided[1], block, units * GRAIN);
 }
 
-/* Cuts from whichever end of a free block lies outside both stretches, or gives NULL. */
+/* Cuts a live block from whichever end of a free one lies outside both stretches, or returns
+ * NULL. */
 COLD static void *cut_outside(struct store *store, struct block *block, size_t units,
                               const struct stretch avoided[2])
 {
@@ -114,7 +137,8 @@ COLD static void *cut_outside(struct store *store, struct block *block, size_t u
                                                              : NULL;
 }
 
-/* A live block. The short bins are tried first, as by any search. */
+/* Allocates a live block that has no byte in either stretch, or returns NULL. Like any search, it
+ * tries the bins of the smallest blocks first. */
 COLD HELPER void *store_take_outside(struct store *store, size_t size,
                                      const struct stretch avoided[2])
 {

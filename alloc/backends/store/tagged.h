@@ -1,7 +1,18 @@
-/* The parts of backend.h that are the same for every back end built on the store. Include it after
- * defining `struct backend` with a member `store`. */
+/* The functions of backend.h that are the same for every back end that is built on the store.
+ * Include this file after defining `struct backend` with a member `store`, as tlsf.c does.
+ *
+ * It also announces BACKEND_RESIZES and BACKEND_EXTENDS, but leaves backend_resize and
+ * backend_extend to the back end. */
 #ifndef KHEAP_TAGGED_H
 #define KHEAP_TAGGED_H
+
+/* Only an editor that opens this file by itself comes here before the store is defined. */
+#ifndef KHEAP_STORE_H
+#include "store.h"
+struct backend {
+    struct store store;
+};
+#endif
 
 #include "regions.h"
 
@@ -43,7 +54,8 @@ static bool backend_check(struct backend *backend, const struct walk *walk)
     return store_check(backend, &backend->store, walk->tally);
 }
 
-/* These change free blocks behind the back end's back, so it has to ask for them. */
+/* The functions below change free blocks without telling the back end, so it has to ask for them,
+ * by defining BACKEND_RESHAPES before it includes this file. */
 #ifdef BACKEND_RESHAPES
 #include "sweep.h"
 
