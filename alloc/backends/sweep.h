@@ -25,8 +25,7 @@ HELPER struct stretch backend_latest_stretch(struct backend *backend);
  * it may skip stretches that already have a note. */
 HELPER struct stretch backend_next_stretch(struct backend *backend, bool thorough);
 
-/* Notes that the stretch that the sweep has come to has `spare` bytes, and moves the sweep past
- * it. */
+/* Gives the stretch that the sweep has come to a note of `spare` bytes, and passes it. */
 HELPER void backend_pass_stretch(struct backend *backend, char *stretch, size_t spare);
 
 HELPER void backend_restart_sweep(struct backend *backend);
