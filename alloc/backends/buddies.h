@@ -1,49 +1,29 @@
-/* The buddy system under the buddy and slab back ends.
+/* The buddy system, on which the buddy and slab back ends are built.
  *
- * A block of order n is 2^n bytes, at an offset that is a multiple of 2^n from its region's first
- * page boundary; its buddy's offset differs in bit n. Blocks have no header. The note at a block's
- * start is its order, negated while it is free, and every other note is 0 or a mark. */
+ * A block of *order* n has 2^n bytes, and its offset from the region's first page boundary is a
+ * multiple of 2^n. Its *buddy* is the block of the same order whose offset differs only in bit n.
+ * To allocate is to halve a larger free block until it fits. A freed block merges with its buddy
+ * for as long as that is free too.
+ *
+ * Blocks have no header. Instead the heap keeps a *note* of one byte for every 32 bytes of a region
+ * (see BACKEND_NOTE_SHIFT). The note at a block's start is its order, negated while the block is
+ * free. Every other note is 0, or a special value such as NOTE_INNER. */
 #ifndef KHEAP_BUDDIES_H
 #define KHEAP_BUDDIES_H
 
-#include "backend.h"
+#include "buddies/seals.h"
 
-#define MIN_ORDER 5
-#define BACKEND_NOTE_SHIFT MIN_ORDER
-
-/* Offsets align a block to a page at most. For more, the caller gets an address inside a larger
- * block, and the note there has this mark. */
+/* Offsets align a block to a page at most. For a greater alignment, the caller gets an address
+ * inside a larger block, and the note at that address has this value. */
 #define NOTE_INNER INT8_MAX
-
-struct buddy {
-    struct buddy *next, **link;
-#if KHEAP_HARDEN
-    size_t seal; /* of its address and those two */
-#endif
-};
-
-struct buddies {
-    size_t occupied; /* bit n: free[n] is not empty */
-    size_t bytes;
-    struct buddy *free[WORD_BITS];
-};
-
-INLINE size_t order_size(size_t order)
-{
-    return (size_t)1 << order;
-}
-
-INLINE int8_t *buddy_note(const struct region *region, const void *block)
-{
-    return note_at(region->notes, block, MIN_ORDER);
-}
 
 INLINE char *buddies_start(const struct region *region)
 {
     return region->start + padding(region->start, order_size(MIN_ORDER));
 }
 
-/* Wraps around before the first page boundary, which leaves the low bits right. */
+/* A block's offset from the region's first page boundary. Before that boundary the subtraction
+ * wraps around, which leaves the low bits right. */
 INLINE size_t buddy_offset(const struct region *region, const void *block)
 {
     return (uintptr_t)block - round_up((uintptr_t)region->start, PAGE);
@@ -55,50 +35,11 @@ INLINE bool buddy_fits(const struct region *region, uintptr_t block, size_t orde
     return block >= (uintptr_t)region->start && block < end && end - block >= order_size(order);
 }
 
-/* Its seal changes from what the block should have held, so damage stays damage. */
-INLINE void buddy_reseal(const struct region *region, struct buddy *block, const void *from,
-                         const void *to)
-{
-    (void)region, (void)block, (void)from, (void)to;
-#if KHEAP_HARDEN
-    block->seal ^=
-        keyed(region_key(region), (uintptr_t)from) ^ keyed(region_key(region), (uintptr_t)to);
-#endif
-}
-
-INLINE bool buddy_is_sealed(const struct region *region, const struct buddy *block)
-{
-    (void)region, (void)block;
-#if KHEAP_HARDEN
-    uint64_t key = region_key(region);
-    return block->seal == (keyed(key, ~(uintptr_t)block) ^ keyed(key, (uintptr_t)block->next) ^
-                           keyed(key, (uintptr_t)block->link));
-#else
-    return true;
-#endif
-}
-
-/* Whether the links of a free block may be followed. If not it is lost, and if it is the first of
- * its list the others there can be found only by their buddies. */
-INLINE bool buddies_trust(struct buddies *all, struct region *region, void *block, size_t order)
-{
-    if (!KHEAP_HARDEN || (*buddy_note(region, block) && buddy_is_sealed(region, block)))
-        return true;
-    defence_note(defence_in(region), block);
-    *buddy_note(region, block) = 0;
-    if (all->free[order] == block) {
-        all->free[order] = NULL;
-        all->occupied &= ~order_size(order);
-    }
-    return false;
-}
-
 static void buddies_insert(struct buddies *all, struct region *region, void *memory, size_t order)
 {
     struct buddy *block = memory;
     *block = (struct buddy){.next = all->free[order], .link = &all->free[order]};
-    buddy_reseal(region, block, (void *)~(uintptr_t)block, block->next);
-    buddy_reseal(region, block, NULL, block->link);
+    buddy_seal_new(region, block);
     if (block->next) {
         block->next->link = &block->next;
         buddy_reseal(region, block->next, block->link, &block->next);
@@ -113,8 +54,7 @@ static void buddies_remove(struct buddies *all, struct region *region, void *mem
 {
     struct buddy *block = memory;
     *block->link = block->next;
-    if (KHEAP_HARDEN && block->link != &all->free[order])
-        buddy_reseal(region, CONTAINER_OF(block->link, struct buddy, next), block, block->next);
+    buddies_reseal_previous(all, region, block, order);
     if (block->next) {
         block->next->link = block->link;
         buddy_reseal(region, block->next, &block->next, block->link);
@@ -134,6 +74,7 @@ static size_t largest_order_at(const struct region *region, const char *at)
     return lowest_bit(buddy_offset(region, at) | order_size(highest_bit(room)));
 }
 
+/* Covers a new region with free blocks, each as large as its offset allows. */
 static void buddies_add(struct buddies *all, struct region *region)
 {
     size_t order;
@@ -142,7 +83,8 @@ static void buddies_add(struct buddies *all, struct region *region)
         buddies_insert(all, region, at, order);
 }
 
-/* An unused region has merged back into the blocks that buddies_add made. */
+/* Takes a region's blocks off the lists, or returns false if any of it is in use. A region that is
+ * wholly free has merged back into just the blocks that buddies_add made. */
 static bool buddies_drop(struct buddies *all, struct region *region)
 {
     size_t order;
@@ -157,12 +99,15 @@ static bool buddies_drop(struct buddies *all, struct region *region)
     return true;
 }
 
+/* The order of the block that serves a request. Beyond a page, the alignment has to be found inside
+ * it. */
 static size_t order_for(size_t size, size_t align)
 {
     size = align > PAGE ? max_size(size, PAGE) + align - PAGE : max_size(size, align);
     return order_of(max_size(size, order_size(MIN_ORDER)));
 }
 
+/* How large a region must be to hold such a block, with the padding that may come before it. */
 static size_t buddies_need(size_t size, size_t align)
 {
     size_t block = order_size(order_for(size, align));
@@ -180,11 +125,11 @@ static void *buddies_take(struct backend *backend, struct buddies *all, size_t s
     if (!buddies_trust(all, region, block, order))
         return NULL;
     buddies_remove(all, region, block, order);
-    while (order-- > wanted)
+    while (order-- > wanted) /* halve the block, and free the upper half */
         buddies_insert(all, region, block + order_size(order), order);
 
     char *aligned = block + padding(block, align);
-    *buddy_note(region, aligned) = NOTE_INNER;
+    *buddy_note(region, aligned) = NOTE_INNER; /* overwritten below if `aligned` is the start */
     *buddy_note(region, block) = (int8_t)wanted;
     return aligned;
 }
@@ -210,6 +155,8 @@ static size_t buddy_size(const struct region *region, char *address)
     return order_size((uint8_t)*buddy_note(region, block)) - (size_t)(address - block);
 }
 
+/* Frees the block that was handed out as `address`, and merges it with its buddy again and
+ * again. */
 static void buddies_give(struct buddies *all, struct region *region, char *address)
 {
     char *block = buddy_holding(region, address);
@@ -235,9 +182,10 @@ static size_t buddies_largest(const struct buddies *all)
     return all->occupied ? order_size(highest_bit(all->occupied)) : 0;
 }
 
-/* Visits a block in use; false if it is damaged. */
+/* Visits a block that is in use. Returns false if the block is damaged. */
 typedef bool walk_buddy_fn(struct region *region, char *block, size_t size, struct walk *walk);
 
+/* Visits a block as the program knows it: from the address that was handed out. */
 static bool walk_whole_buddy(struct region *region, char *block, size_t size, struct walk *walk)
 {
     size_t lead = 0;
@@ -248,7 +196,7 @@ static bool walk_whole_buddy(struct region *region, char *block, size_t size, st
     return true;
 }
 
-/* Tallies the free blocks. */
+/* Visits the blocks of a region, and counts the free ones in the walk's tally. */
 static bool buddies_walk(struct region *region, struct walk *walk, walk_buddy_fn *walk_used)
 {
     size_t most, order;
@@ -268,7 +216,8 @@ static bool buddies_walk(struct region *region, struct walk *walk, walk_buddy_fn
     return true;
 }
 
-/* A cycle cannot pass: the block at which it closes has the wrong link. */
+/* Whether the lists are intact, and hold as many blocks as the walk found free. A list with a cycle
+ * fails too: the block at which it closes has the wrong `link`. */
 static bool buddies_check(struct backend *backend, struct buddies *all, size_t free_blocks)
 {
     for (size_t order = 0; order < WORD_BITS; order++) {

@@ -1,4 +1,5 @@
-/* The binary buddy allocator: every block is a power of two, from 32 bytes up. */
+/* The binary buddy allocator: every block is a power of two, from 32 bytes up. buddies.h has the
+ * algorithm, and this file only connects it to backend.h. */
 #include "buddies.h"
 
 #define BACKEND_SHRINKS 1

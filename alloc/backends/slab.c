@@ -1,6 +1,10 @@
-/* Size classes over the buddy system. A slab is one page of equal objects behind a bitmap of the
- * vacant ones; larger requests go to the buddies. A slab is on its class's list exactly when it has
- * a vacancy, and goes back as soon as it is empty. */
+/* Size classes over the buddy system. A *slab* is one page of equal objects, after a header with a
+ * bitmap of the vacant ones. Larger requests go straight to the buddy system (see buddies.h).
+ *
+ *   | struct slab | object | object | ... | object |
+ *
+ * A slab is on its class's list exactly when it has a vacancy, and it goes back to the buddy system
+ * as soon as it is empty. */
 #include "buddies.h"
 
 #define BACKEND_SHRINKS 1
@@ -11,15 +15,16 @@
 #define CLASS_COUNT (OBJECT_MAX / GRAIN + 1) /* class n holds n * 16 bytes */
 #define VACANCY_WORDS (PAGE / GRAIN / WORD_BITS)
 
-/* Marks the last note of a slab's page. */
+/* The last of a page's notes (see buddies.h) has this value if the page is a slab. */
 #define NOTE_SLAB (NOTE_INNER - 1)
 
 struct slab {
 #if KHEAP_HARDEN
     uint64_t canary; /* the key, which an overflow from below meets first */
 #endif
-    struct slab *next, **link;
-    uint16_t object_size, capacity, live;
+    struct slab *next, **link; /* `link` is what points to this slab */
+    uint16_t object_size;
+    uint16_t capacity, live; /* in objects */
     size_t vacant[VACANCY_WORDS];
 };
 
@@ -27,30 +32,57 @@ struct slab {
 
 struct backend {
     struct buddies buddies;
-    struct slab *open[CLASS_COUNT];
+    struct slab *open[CLASS_COUNT]; /* for each class, the slabs that have a vacancy */
 };
+
+/* ---- The canary, which only a hardened build has ---- */
+
+#if KHEAP_HARDEN
+
+static void slab_seal(struct backend *backend, struct slab *slab)
+{
+    slab->canary = defence_key(defence_of(backend));
+}
+
+static bool slab_is_sealed(const struct region *region, const struct slab *slab)
+{
+    return slab->canary == region_key(region);
+}
+
+/* The first slab of a class that has a vacancy, or NULL. If that slab is damaged, it is reported
+ * and the whole list is dropped. The other slabs of the list can then only be emptied. */
+INLINE struct slab *first_open_slab(struct backend *backend, size_t size_class)
+{
+    struct slab *slab = backend->open[size_class];
+    if (!slab || slab_is_sealed(region_of(backend, slab), slab))
+        return slab;
+    defence_note(defence_of(backend), slab);
+    backend->open[size_class] = NULL;
+    return NULL;
+}
+
+#else
+
+#define slab_seal(backend, slab) ((void)0)
+#define slab_is_sealed(region, slab) true
+#define first_open_slab(backend, size_class) ((backend)->open[size_class])
+
+#endif
+
+/* ---- Slabs ---- */
 
 static int8_t *slab_mark(const struct region *region, const void *page)
 {
     return buddy_note(region, (const char *)page + PAGE - 1);
 }
 
+/* The slab that `address` lies in, or NULL if its page is not a slab. */
 static struct slab *slab_holding(const struct region *region, const void *address)
 {
     uintptr_t page = round_down((uintptr_t)address, PAGE);
     if (!buddy_fits(region, page, order_of(PAGE)) || *slab_mark(region, (void *)page) != NOTE_SLAB)
         return NULL;
     return (struct slab *)page;
-}
-
-static bool slab_is_sealed(const struct region *region, const struct slab *slab)
-{
-    (void)region, (void)slab;
-#if KHEAP_HARDEN
-    return slab->canary == region_key(region);
-#else
-    return true;
-#endif
 }
 
 static char *slab_object(struct slab *slab, size_t index)
@@ -98,9 +130,7 @@ static struct slab *slab_create(struct backend *backend, size_t object_size)
     fill_words(slab, sizeof *slab, 0);
     slab->object_size = (uint16_t)object_size;
     slab->capacity = (uint16_t)capacity;
-#if KHEAP_HARDEN
-    slab->canary = defence_of(backend)->key;
-#endif
+    slab_seal(backend, slab);
     for (size_t word = 0; word < capacity / WORD_BITS; word++)
         slab->vacant[word] = SIZE_MAX;
     slab->vacant[capacity / WORD_BITS] = ((size_t)1 << capacity % WORD_BITS) - 1;
@@ -121,6 +151,8 @@ static void *slab_take(struct slab *slab)
     return slab_object(slab, index);
 }
 
+/* ---- The back end ---- */
+
 static size_t backend_need(struct backend *backend, size_t size, size_t align)
 {
     (void)backend;
@@ -137,17 +169,15 @@ static bool backend_shrink(struct backend *backend, struct region *region, char 
     return end == region->start && buddies_drop(&backend->buddies, region);
 }
 
-/* With no page left for a slab, a small buddy block still serves. */
+/* If no page is left for a new slab, a small block of the buddy system can still serve. */
 static inline void *backend_alloc(struct backend *backend, size_t size, size_t align)
 {
     if (size <= OBJECT_MAX && align <= GRAIN) {
         size_t object_size = round_up(size, GRAIN);
-        struct slab *slab = backend->open[object_size / GRAIN];
-        if (KHEAP_HARDEN && slab && !slab_is_sealed(region_of(backend, slab), slab)) {
-            defence_note(defence_of(backend), slab);
-            slab = backend->open[object_size / GRAIN] = NULL; /* the others can only be emptied */
-        }
-        if (slab || (slab = slab_create(backend, object_size)))
+        struct slab *slab = first_open_slab(backend, object_size / GRAIN);
+        if (!slab)
+            slab = slab_create(backend, object_size);
+        if (slab)
             return slab_take(slab);
     }
     return buddies_take(backend, &backend->buddies, size, align);
@@ -212,10 +242,13 @@ static bool walk_slab_or_buddy(struct region *region, char *block, size_t size, 
         return false;
     size_t live = 0;
     for (size_t index = 0; index < slab->capacity; index++) {
-        live += !is_vacant(slab, index);
-        walk->visit(walk, slab_object(slab, index), slab->object_size, !is_vacant(slab, index));
+        bool is_live = !is_vacant(slab, index);
+        if (is_live)
+            live++;
+        walk->visit(walk, slab_object(slab, index), slab->object_size, is_live);
     }
-    walk->tally += live < slab->capacity;
+    if (live < slab->capacity)
+        walk->tally++;
     return live == slab->live;
 }
 
@@ -225,7 +258,7 @@ static bool backend_walk(struct backend *backend, struct region *region, struct 
     return buddies_walk(region, walk, walk_slab_or_buddy);
 }
 
-/* The tally is of free buddies and open slabs together. */
+/* The walk's tally counts the free blocks of the buddy system and the open slabs together. */
 static bool backend_check(struct backend *backend, const struct walk *walk)
 {
     size_t open_slabs = 0;
