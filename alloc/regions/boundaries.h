@@ -1,31 +1,39 @@
-/* Seams: the places at which a region's memory can be parted, so that some of it goes back.
+/* Grant boundaries: the places at which a region may be cut, so that some of its memory can go
+ * back.
  *
- * A seam is where a grant begins, and is named by its offset from the record's base. The seams are
- * a bitmap just after the region's end, with a bit for each page above the kept bytes. It moves
- * when the end does, so it is never in a block's way. A page's place within its word depends on its
- * address alone, so parts are copied by words. The bits above the last page are 0.
+ * A *grant* is what one call of the `grow` hook gave, and the `release` hook takes only whole
+ * grants. Grants that adjoin become one region, so the heap has to remember where each of them
+ * began. Such a boundary is named by its offset from the record's base.
  *
- * With `release_pages` every page is a seam, and there is no bitmap. */
+ * The boundaries are kept in a bitmap just after the region's end, with a bit for each page above
+ * the record's kept bytes. The bitmap moves when the end does, so it is never in a block's way. A
+ * page's position within its word depends on its address alone, so when a region is split, its
+ * bitmap can be copied by whole words. The bits above the last page are 0.
+ *
+ * With `release_pages` every page starts at a boundary, and there is no bitmap. */
 #ifndef KHEAP_BOUNDARIES_H
 #define KHEAP_BOUNDARIES_H
 
 #include "../poison.h"
 #include "regions.h"
 
-/* The bitmap's length changes in steps that are long enough for a free block. */
+/* The bitmap's size changes in steps of this many bytes, so that what it gives up can be a free
+ * block. */
 #define BOUNDARIES_STEP (2 * GRAIN)
 
-/* No grant lengthens a region beyond so many granted bytes, which bounds the moving. A longer
- * region is a single grant. */
+/* A region is not extended beyond this many granted bytes, which bounds the time to move its
+ * bitmap. A region that is larger consists of a single grant. */
 #define BOUNDARIES_REACH ((size_t)256 << 20)
 
+/* The size of the bitmap for `granted` bytes. Its first and last words may be only partly used. */
 HELPER size_t boundaries_bytes(size_t granted)
 {
     size_t words = min_size(granted, BOUNDARIES_REACH) / PAGE / WORD_BITS + 2;
     return granted ? round_up(words * sizeof(size_t), BOUNDARIES_STEP) : 0;
 }
 
-/* The offset is the kept bytes, plus a multiple of a page. */
+/* The number of the bit for the page that holds `offset`. Pages are counted from the end of the
+ * kept bytes. */
 HELPER size_t boundaries_bit(const struct region_record *record, size_t offset)
 {
     return min_size(offset - record->kept, BOUNDARIES_REACH) / PAGE +
@@ -37,7 +45,8 @@ HELPER heap_word_t *boundaries_of(const struct region_record *record)
     return (heap_word_t *)(void *)record->region.end;
 }
 
-/* As memmove, in a time that does not depend on somebody's libc. */
+/* Copies words to a higher address, as memmove would, in a time that does not depend on the user's
+ * libc. */
 OUTLINE void boundaries_move_up(volatile heap_word_t *to, const heap_word_t *from, size_t words)
 {
     to += words;
@@ -45,7 +54,8 @@ OUTLINE void boundaries_move_up(volatile heap_word_t *to, const heap_word_t *fro
         *--to = *--word;
 }
 
-/* The record has gained a grant at `offset`. Its bitmap was at `old`, which is lower. */
+/* Records a new grant at `offset`, by which the record has just been extended. The bitmap moves up
+ * from `old` to the region's new end. */
 COLD static void boundaries_add(const struct region_record *record, const heap_word_t *old,
                                 size_t offset)
 {
@@ -56,7 +66,8 @@ COLD static void boundaries_add(const struct region_record *record, const heap_w
     bitmap[bit / WORD_BITS] |= (size_t)1 << bit % WORD_BITS;
 }
 
-/* The record is what remains of a longer one, in whose bitmap its own starts at `old`. */
+/* Gives its bitmap to a record that is one part of a region that has been cut. `old` is the word of
+ * the former bitmap at which this part's bits start. */
 COLD static void boundaries_inherit(const struct region_record *record, const heap_word_t *old)
 {
     volatile heap_word_t *bitmap = boundaries_of(record);
@@ -75,8 +86,8 @@ COLD static void boundaries_inherit(const struct region_record *record, const he
 
 enum which_boundary { FIRST_BOUNDARY, LAST_BOUNDARY };
 
-/* The first or last seam from `low` up to, but not at, `high`; or `high` if there is none. The time
- * is that of reading the bitmap from that end as far as the seam. */
+/* The first or the last boundary from `low` up to, but not at, `high`; or `high` if there is none.
+ * It reads the bitmap from the chosen end as far as that boundary, and takes time in proportion. */
 COLD static size_t boundaries_find(const struct regions *regions,
                                    const struct region_record *record, size_t low, size_t high,
                                    enum which_boundary end)
@@ -84,11 +95,12 @@ COLD static size_t boundaries_find(const struct regions *regions,
     low = record->kept + round_up(max_size(low, record->kept) - record->kept, PAGE);
     if (low >= high)
         return high;
-    if (regions_go_by_pages(regions)) { /* an odd end has no seam: it goes with the last page */
+    if (regions_go_by_pages(regions)) {
+        /* A part of a page at the record's end has no boundary: it goes with the page before it. */
         size_t highest = min_size(high - 1, record->size - PAGE);
-        return low > highest           ? high
-               : end == FIRST_BOUNDARY ? low
-                                       : low + round_down(highest - low, PAGE);
+        if (low > highest)
+            return high;
+        return end == FIRST_BOUNDARY ? low : low + round_down(highest - low, PAGE);
     }
 
     size_t first = boundaries_bit(record, low), last = boundaries_bit(record, high - 1);
@@ -96,6 +108,7 @@ COLD static size_t boundaries_find(const struct regions *regions,
     const heap_word_t *lowest = bitmap + first / WORD_BITS, *highest = bitmap + last / WORD_BITS;
     const heap_word_t *word = end == FIRST_BOUNDARY ? lowest : highest;
     const heap_word_t *final = end == FIRST_BOUNDARY ? highest : lowest;
+    /* Of the lowest and the highest word, only these bits lie in the range. */
     size_t in_lowest = SIZE_MAX << first % WORD_BITS;
     size_t in_highest = SIZE_MAX >> (WORD_BITS - 1 - last % WORD_BITS);
     size_t bits = *word & (end == FIRST_BOUNDARY ? in_lowest : in_highest);
@@ -108,11 +121,12 @@ COLD static size_t boundaries_find(const struct regions *regions,
     return low + ((size_t)(word - bitmap) * WORD_BITS + bit - first) * PAGE;
 }
 
-/* What a region's records need on each side of a seam at which it is parted, besides the bitmap. */
+/* The bytes that must be free on each side of a boundary to cut a region there, besides room for
+ * the bitmap. */
 #define BOUNDARIES_CLEARANCE ((size_t)256)
 
-/* The memory that has to be free for the grants under a block to go back; empty if they never do.
- */
+/* The memory that must be free before the grants under a block can go back. It is empty if the
+ * block lies in memory that never goes back. */
 COLD HELPER struct stretch boundaries_around(const struct regions *regions, const char *block,
                                              size_t size)
 {

@@ -1,20 +1,26 @@
-/* The stretches of memory that a heap has, in a tree by address.
+/* Which memory a heap has. A *region* is contiguous memory for the back end to use. Each has a
+ * *record*, which lies just before it, and the records form a search tree by address.
  *
- *   | the heap itself, in the first | record | notes | region, for the back end ...... | seams |
- *   ^ base                                                                         base + size ^
+ *   | the heap, in the first | record | notes | region, for the back end ... | grant boundaries |
+ *   ^ base                                                                          base + size ^
  *
- * A page block's record lies elsewhere, and its region is empty.
+ * The notes are the back end's table of one byte for each 2^n bytes, if it has asked for one (see
+ * BACKEND_NOTE_SHIFT). boundaries.h describes the bitmap at the top. A page block (see
+ * core/page_blocks.h) has a record too, but that lies elsewhere, and its region is empty.
  *
- * The tree is a treap whose priorities are hashes of the addresses, so it needs no balancing state.
- * Each record is sealed with a checksum, so that kheap_check need not follow a damaged link. Memory
- * may end at the top of the address space, so base + size is never compared. The caller holds the
- * heap's lock. */
+ * The tree is a treap: a search tree in which each node also has a higher priority than its
+ * children. The priorities are hashes of the records' addresses, so it needs no balancing state.
+ * Each record is sealed with a checksum, in every build, so that kheap_check need not follow a
+ * damaged link.
+ *
+ * Memory may end at the top of the address space, where base + size wraps to 0, so that sum is
+ * never used as a bound. The caller holds the heap's lock. */
 #ifndef KHEAP_REGIONS_H
 #define KHEAP_REGIONS_H
 
 #include "defence.h"
 
-/* Some bytes in a row; all zero for none. */
+/* A range of bytes. The empty stretch is all zero. */
 struct stretch {
     char *start;
     size_t size;
@@ -23,7 +29,7 @@ struct stretch {
 /* Memory for the back end to use. Both ends are multiples of 16. */
 struct region {
     char *start, *end;
-    uintptr_t notes; /* see BACKEND_NOTE_SHIFT */
+    uintptr_t notes; /* what note_at needs to find the back end's byte for an address */
 #if KHEAP_HARDEN
     struct defence *defence;
 #endif
@@ -33,21 +39,22 @@ struct region_record {
     struct region region;
     char *base;
     size_t size;
-    size_t kept;  /* bytes from the base that never go back to the release hook */
+    size_t kept;  /* the bytes from the base on that never go back; the rest are grants that may */
     size_t limit; /* the size that it may be extended to */
-    size_t seal;
-    struct region_record *child[2]; /* lower, higher */
+    size_t seal;  /* see regions_checksum */
+    struct region_record *child[2]; /* at lower addresses, and at higher ones */
 #if KHEAP_SCAN
-    uint32_t spare[2]; /* for whoever holds the lock */
+    uint32_t spare[2]; /* scratch words for whoever holds the lock: the scan uses them */
 #endif
 };
 
 struct regions {
-    struct region *recent; /* the latest that a search came to */
+    struct region *recent; /* where the latest search ended; the next one tries it first */
     struct region_record *root;
     size_t root_seal;
-    size_t count, total; /* of those that the back end has, and their bytes from base to top */
-    const void *suspect; /* what a check has looked at last, or NULL */
+    size_t count;        /* of the back end's regions, so without page blocks */
+    size_t total;        /* the sum of the sizes in their records */
+    const void *suspect; /* what a check looked at last, or NULL */
     bool can_grow;       /* there is a grow hook, and it did not refuse last time */
     bool by_pages;       /* any run of pages can go back, and not only a whole grant */
 #if KHEAP_HARDEN
@@ -55,18 +62,21 @@ struct regions {
 #endif
 };
 
-/* Only with KHEAP_HARDEN may the results be used. `holder` has a pointer named `defence`. */
+/* These reach the fields that only a hardened build has. In any other they give NULL, which the
+ * functions of defence.h accept. `holder` is any struct with a pointer named `defence`. */
 #if KHEAP_HARDEN
 #define regions_defence(regions) (&(regions)->defence)
 #define defence_in(holder) ((holder)->defence)
+#define region_share_defence(region, regions) ((void)((region)->defence = &(regions)->defence))
 #else
 #define regions_defence(regions) ((void)(regions), (struct defence *)NULL)
 #define defence_in(holder) ((void)(holder), (struct defence *)NULL)
+#define region_share_defence(region, regions) ((void)0)
 #endif
 
 INLINE uint64_t region_key(const struct region *region)
 {
-    return KHEAP_HARDEN ? defence_in(region)->key : 0;
+    return defence_key(defence_in(region));
 }
 
 INLINE struct region_record *regions_record(struct region *region)
@@ -79,6 +89,7 @@ INLINE bool is_below(const void *a, const void *b)
     return (uintptr_t)a < (uintptr_t)b;
 }
 
+/* Whether the stretch overlaps the `size` bytes at `start`. */
 HELPER bool stretch_meets(struct stretch stretch, const void *start, size_t size)
 {
     return (uintptr_t)start - (uintptr_t)stretch.start < stretch.size ||
@@ -95,7 +106,8 @@ INLINE bool regions_covers(const struct region *region, const void *address)
     return !is_below(address, region->start) && is_below(address, region->end);
 }
 
-/* The links are only mixed in by exclusive or, so that changing one is quick. */
+/* What a record's seal should be. The links to its children are only mixed in by exclusive or, so
+ * that regions_relink can change one without computing all of this again. */
 COLD static size_t regions_checksum(const struct region_record *record)
 {
     size_t sum = (uintptr_t)record;
@@ -104,7 +116,7 @@ COLD static size_t regions_checksum(const struct region_record *record)
     return sum ^ (uintptr_t)record->child[0] ^ (uintptr_t)record->child[1];
 }
 
-/* After any change to a record. */
+/* Call this after any change to a record's fields. */
 HELPER void regions_seal(struct region_record *record)
 {
     record->seal = regions_checksum(record);
@@ -127,13 +139,15 @@ HELPER struct regions_link regions_link_of(struct region_record *record, bool si
     return (struct regions_link){&record->child[side], &record->seal};
 }
 
+/* Points a link at `record`, and keeps its seal right. */
 HELPER void regions_relink(struct regions_link link, struct region_record *record)
 {
     *link.seal ^= (uintptr_t)*link.to ^ (uintptr_t)record;
     *link.to = record;
 }
 
-/* The link that leads to a record, or would by its priority. */
+/* The link that leads to a record or, if the record is not in the tree, the link at which its
+ * priority would put it. */
 COLD static struct regions_link regions_link_to(struct regions *regions,
                                                 const struct region_record *record)
 {
@@ -143,7 +157,8 @@ COLD static struct regions_link regions_link_to(struct regions *regions,
     return link;
 }
 
-/* Takes the place of a tree, which it parts into its two children. It has none as yet. */
+/* Inserts a record, which must have no children yet. It takes the place of a subtree, whose records
+ * are then shared out between its two sides by address. */
 COLD static void regions_insert(struct regions *regions, struct region_record *record)
 {
     struct regions_link link = regions_link_to(regions, record);
@@ -164,7 +179,8 @@ COLD static void regions_insert(struct regions *regions, struct region_record *r
     regions->recent = &record->region;
 }
 
-/* Its two children are merged in its place. The heap's first record never leaves. */
+/* Removes a record, and merges its two subtrees in its place. The heap's first record never leaves,
+ * so the tree is never empty. */
 COLD static void regions_remove(struct regions *regions, const struct region_record *record)
 {
     struct regions_link link = regions_link_to(regions, record);
@@ -217,8 +233,12 @@ COLD HELPER struct region_record *regions_down_from(const struct regions *region
                                                     uintptr_t address)
 {
     struct region_record *below = NULL;
-    for (struct region_record *tree = regions->root; tree; tree = tree->child[below == tree])
-        below = (uintptr_t)tree->base <= address ? tree : below;
+    for (struct region_record *tree = regions->root; tree;) {
+        bool goes_higher = (uintptr_t)tree->base <= address;
+        if (goes_higher)
+            below = tree;
+        tree = tree->child[goes_higher];
+    }
     return below;
 }
 
@@ -226,6 +246,8 @@ COLD HELPER struct region_record *regions_down_from(const struct regions *region
     for (struct region_record * (record) = regions_from(regions, NULL); (record);                  \
          (record) = regions_after(regions, record))
 
+/* The slow half of regions_find. It makes any record that it finds the recent one, even if
+ * `address` is not in that record's region. */
 NEVER_INLINE static struct region *regions_search(struct regions *regions, const void *address)
 {
     struct region_record *record = regions_from(regions, address);
@@ -235,13 +257,15 @@ NEVER_INLINE static struct region *regions_search(struct regions *regions, const
     return regions_covers(&record->region, address) ? &record->region : NULL;
 }
 
+/* The region that holds `address`, or NULL. */
 INLINE struct region *regions_find(struct regions *regions, const void *address)
 {
     return likely(regions_covers(regions->recent, address)) ? regions->recent
                                                             : regions_search(regions, address);
 }
 
-/* As regions_find, for a heap that may be damaged: it trusts no record before its seal. */
+/* Like regions_find, for a heap that may be damaged: it tests each record's seal before using
+ * it. */
 COLD HELPER struct region *regions_find_sealed(struct regions *regions, const void *address)
 {
     for (struct region_record *tree = regions->root; tree && tree->seal == regions_checksum(tree);
@@ -252,7 +276,7 @@ COLD HELPER struct region *regions_find_sealed(struct regions *regions, const vo
 }
 
 /* Whether the tree can be trusted. It finds each record in turn from the root, and tests every seal
- * on the way down. `recent` has no seal, so it starts again. */
+ * on the way down. `recent` has no seal and cannot be tested, so it is reset. */
 COLD static bool regions_check(struct regions *regions)
 {
     regions->suspect = NULL;
@@ -265,8 +289,12 @@ COLD static bool regions_check(struct regions *regions)
             regions->suspect = tree;
             if (tree->seal != regions_checksum(tree))
                 return false;
-            next = is_below(last, tree->base) ? tree : next;
-            tree = tree->child[next != tree];
+            if (is_below(last, tree->base)) {
+                next = tree;
+                tree = tree->child[0];
+            } else {
+                tree = tree->child[1];
+            }
         }
         last = next ? next->base : NULL;
     } while (last);
