@@ -1,5 +1,11 @@
-/* The core: the back end that KHEAP_BACKEND names, its regions, and the lock over both. Every
- * function in this folder is called with that lock held, and none calls a hook. */
+/* The core: the back end that KHEAP_BACKEND names, its regions, and the lock over both.
+ *
+ * The back end only places blocks. The core gives it memory (growth.h) and takes memory away from
+ * it (sweep.h finds what can go, and cut.h takes it out). The core also keeps the blocks that are a
+ * whole grant (page_blocks.h), and hides that difference from the layers above (blocks.h).
+ *
+ * Every function in this folder is called with the lock held. None calls a hook: supply/ does
+ * that. */
 #ifndef KHEAP_CORE_H
 #define KHEAP_CORE_H
 
@@ -13,7 +19,8 @@
 
 #include "defaults.h"
 
-/* Rounded so that no padding comes between the regions and the back end: see regions_of. */
+/* regions_of expects `struct regions` to end exactly where the back end's state begins. So its room
+ * is rounded up to the back end's alignment, and it lies at the end of that room. */
 #define CORE_REGIONS_ROOM                                                                          \
     ((sizeof(struct regions) + _Alignof(struct backend) - 1) / _Alignof(struct backend) *          \
      _Alignof(struct backend))
@@ -23,29 +30,34 @@ enum spacing { NO_GRANT_YET, GRANT_FOLLOWED, GRANT_LAY_APART };
 
 /* See page_blocks.h. */
 struct page_blocks {
-    size_t bytes, idle_bytes;
+    size_t bytes, idle_bytes; /* of all page blocks, and of the idle ones */
     struct page_block *idle;
     uint32_t count;
-    uint32_t misaligned; /* bits that the hook's addresses had, and a block could not */
-    bool are_in_demand;  /* a request has found no room but an idle one, and none was freed since */
+    uint32_t misaligned; /* low address bits that grants have had, where a block needed zeros */
+    bool are_in_demand;  /* only an idle one could serve a request, and none was freed since */
 };
 
 struct core {
     struct lock lock;
     shared_t fail_allocation; /* attempts until a planned failure, or 0; read without the lock */
-    size_t fail_growth;
-    size_t least_free;
+    size_t fail_growth;       /* growths until a planned failure, or 0 */
+    size_t least_free;        /* the low-water mark of the back end's free bytes */
     struct page_blocks page_blocks;
-    char *frontier;    /* where the latest grant ends */
-    bool adjoining;    /* it lengthened a region */
-    uint8_t spacing;   /* an enum spacing */
-    bool gives_back;   /* there is a release hook */
-    bool from_top;     /* trim_from_top */
-    bool is_releasing; /* some call is handing free memory to the hook, unasked */
-    uint8_t frees_until_sweep;
-    uint32_t sweeps;      /* that have come to their end */
-    uintptr_t swept_from; /* without BACKEND_SWEEPS: the regions from here up have been looked at */
-    size_t extra_margin;  /* beyond keep_free: see give_back.h */
+
+    /* Growing */
+    char *frontier;  /* where the latest grant ends, and so where the next may begin */
+    bool adjoining;  /* the latest grant could extend a region */
+    uint8_t spacing; /* an enum spacing */
+
+    /* Giving back */
+    bool gives_back;           /* there is a release hook */
+    bool from_top;             /* the config's trim_from_top */
+    bool is_releasing;         /* some call is handing free memory to the hook, unasked */
+    uint8_t frees_until_sweep; /* see supply/give_back.h */
+    uint32_t sweeps;           /* how many have come to their end */
+    uintptr_t swept_from; /* without BACKEND_SWEEPS: the regions from here up have been swept */
+    size_t extra_margin;  /* what is kept beyond keep_free: see supply/give_back.h */
+
     _Alignas(struct regions) _Alignas(struct backend) char regions[CORE_REGIONS_ROOM];
     struct backend backend;
 };
@@ -55,7 +67,8 @@ INLINE struct regions *core_regions(struct core *core)
     return regions_of(&core->backend);
 }
 
-/* A planned failure counts allocations on the slow path, so there is no other path before it. */
+/* Opens the fast path, unless a failure is planned. Allocations are counted only on the slow path,
+ * so until that failure every allocation has to take it. */
 HELPER void core_open_fast_path(struct core *core)
 {
     if (!shared_load(&core->fail_allocation, relaxed))
@@ -66,7 +79,7 @@ HELPER void core_open_fast_path(struct core *core)
 COLD static bool core_allocation_is_due(struct core *core)
 {
     size_t left = shared_load(&core->fail_allocation, relaxed);
-    shared_store(&core->fail_allocation, left - !!left, relaxed);
+    shared_store(&core->fail_allocation, left ? left - 1 : 0, relaxed);
     core_open_fast_path(core);
     return left == 1;
 }
@@ -76,7 +89,7 @@ INLINE void core_reset_low_water(struct core *core)
     core->least_free = BACKEND_COUNTS ? backend_free_bytes(&core->backend) : 0;
 }
 
-/* After anything that may have used free memory up. */
+/* Updates the low-water mark. Call this after anything that may have used free memory up. */
 INLINE void core_note_low_water(struct core *core)
 {
     if (BACKEND_COUNTS && unlikely(backend_free_bytes(&core->backend) < core->least_free))
@@ -90,7 +103,8 @@ ALWAYS_INLINE void *core_alloc(struct core *core, size_t size, size_t align)
     return block;
 }
 
-/* One step of catching up with the heap's growth. False if none was needed. */
+/* Makes one step of rebuilding the page map after the heap has changed size. Returns false if no
+ * step was needed. */
 HELPER bool core_rebuild_step(struct core *core)
 {
     if (!backend_needs_rebuild(&core->backend))

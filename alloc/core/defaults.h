@@ -1,11 +1,18 @@
-/* Stand-ins for the optional parts of backend.h that the chosen back end leaves out. */
+/* Stand-ins for the optional functions that the chosen back end leaves out. With them, the layers
+ * above can call any function of backend.h, sweep.h and fast.h without an #if. Where those layers
+ * have to know, they test a BACKEND_ macro, which is defined as 0 here if the back end has not
+ * defined it. */
 #ifndef KHEAP_DEFAULTS_H
 #define KHEAP_DEFAULTS_H
 
 #include "../backends/fast.h"
+#include "../backends/options.h"
 #include "../backends/sweep.h"
 
+/* ---- backend.h ---- */
+
 #ifndef BACKEND_RESIZES
+/* A block stays where it is while more than half of it is wanted, or if it is tiny. */
 static inline bool backend_resize(struct backend *backend, void *block, size_t size)
 {
     size_t usable = backend_size(backend, block);
@@ -33,7 +40,7 @@ static bool backend_shrink(struct backend *backend, struct region *region, char 
 static bool backend_check(struct backend *backend, const struct walk *walk)
 {
     (void)backend, (void)walk;
-    return true; /* no lists, so the walk has seen all that there is */
+    return true; /* the walk is the only check that such a back end gets */
 }
 #endif
 
@@ -95,11 +102,15 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 }
 #endif
 
+/* ---- sweep.h; core/sweep.h does without the rest of it ---- */
+
 #ifndef BACKEND_SWEEPS
 #define BACKEND_SWEEPS 0
 #define backend_round_up(backend, size, align) (size)
 #define backend_reserve_outside(backend, size, avoided) NULL
 #endif
+
+/* ---- fast.h ---- */
 
 #ifndef BACKEND_FAST
 #define BACKEND_FAST 0
@@ -109,32 +120,36 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 #define CORE_IS_FAST (BACKEND_FAST && !KHEAP_GUARD)
 
 #if !CORE_IS_FAST
-#define backend_free_sized(backend, block, usable) backend_free(backend, block)
-#define backend_reserve backend_alloc
-#define backend_learn(backend, region, block) ((void)0)
+
+/* Without the fast path there are no slots, and nothing is kept idle. */
 #define backend_open(backend) ((void)0)
-#define backend_needs_rebuild(backend) ((void)(backend), false)
-#define backend_rebuild_step(backend) ((void)0)
+#define backend_free_sized(backend, block, usable) backend_free(backend, block)
 #define backend_preferred_growth(backend, size, align, adjoining, is_short)                        \
     ((void)(is_short), (size))
-#define backend_has_tables_for(size, align) false
 #define backend_merge_idle(backend, budget) ((void)(budget))
 #define backend_can_merge_idle(backend) true
 #define backend_thin(backend) false
 #define backend_visit_free_slots(backend, walk) ((void)0)
+
+/* Without the fast path there is no page map, nor any other table. */
+#define backend_has_tables_for(size, align) false
+#define backend_learn(backend, region, block) ((void)0)
+#define backend_forget(backend, start, size) ((void)0)
+#define backend_needs_rebuild(backend) ((void)(backend), false)
+#define backend_is_rebuilding(backend) false
+#define backend_rebuild_step(backend) ((void)0)
 #define backend_drop_tables(backend) ((void)(backend), false)
 #define backend_move_tables(backend) ((void)0)
-#define backend_is_rebuilding(backend) false
-#define backend_forget(backend, start, size) ((void)0)
 
+/* What the heap reserves for itself is an ordinary live block. */
+#define backend_reserve backend_alloc
 #define backend_unreserve free_own_block
 HELPER void free_own_block(struct backend *backend, void *block)
 {
-    if (!KHEAP_HARDEN || backend_is_live(backend, region_of(backend, block), block))
+    if (backend_trusts_own_block(backend, block))
         backend_free(backend, block);
-    else
-        defence_note(defence_of(backend), block);
 }
+
 #endif
 
 #endif

@@ -1,19 +1,33 @@
-/* Taking memory in. What adjoins a region lengthens it, and may join it to the next; any other
- * memory becomes a region of its own. */
+/* Taking memory into the heap, and working out how much to ask for.
+ *
+ * New memory that starts where a region's memory ends extends that region, and may then join it to
+ * the next one. Any other memory becomes a region of its own, and pays for a record, for the back
+ * end's notes (see BACKEND_NOTE_SHIFT) and for a bitmap of grant boundaries. regions/regions.h
+ * draws these.
+ *
+ * Memory is either *kept* or *granted*. Kept memory never goes back: it is the caller's own, or the
+ * heap has no `release` hook. Granted memory may go back, so its boundaries have to be
+ * remembered. */
 #ifndef KHEAP_GROWTH_H
 #define KHEAP_GROWTH_H
 
 #include "../regions/boundaries.h"
 #include "core.h"
 
+/* ---- The layout of a region ---- */
+
 #define CORE_RECORD_SIZE round_up(sizeof(struct region_record), GRAIN)
 
-/* backend.h promises an extension of a page or more, unless the back end can take less. */
+/* backend.h promises to extend a region by a page or more, unless the back end reshapes its
+ * regions. */
 #define CORE_LEAST_EXTENSION (BACKEND_RESHAPES ? REGION_MIN : PAGE)
 
-/* Notes cannot move, so they have room for the heap to double, and for this much more. */
+/* A back end's table of notes lies before its region and cannot grow. So the table is made large
+ * enough for the region to be extended by as much as the heap already has, and by this much
+ * more. */
 #define CORE_NOTES_SPARE ((size_t)256 << 10)
 
+/* The size up to which a new region of `size` bytes may be extended. */
 static size_t core_limit_for(struct core *core, size_t size)
 {
     size_t spare = REGION_MAX - size;
@@ -24,11 +38,14 @@ static size_t core_limit_for(struct core *core, size_t size)
     return BACKEND_EXTENDS ? size + spare : size;
 }
 
+/* The size of the table of notes for a region that may reach `limit` bytes. */
 static size_t core_note_bytes(size_t limit)
 {
     return BACKEND_NOTE_SHIFT ? round_up((limit >> BACKEND_NOTE_SHIFT) + 2, GRAIN) : 0;
 }
 
+/* Whether regions have a bitmap of grant boundaries. They need none if each is a single grant, or
+ * if any page may go back. */
 ALWAYS_INLINE bool core_tracks_boundaries(struct core *core)
 {
     return BACKEND_EXTENDS && !regions_go_by_pages(core_regions(core));
@@ -46,14 +63,17 @@ static size_t core_overhead(struct core *core, size_t size, size_t granted)
            core_bitmap_bytes(core, granted) + 2 * GRAIN;
 }
 
-/* Where the region would end if its record had this size. Not at 0, at the top of memory. */
+/* Where the region would end if its record had this size. */
 ALWAYS_INLINE char *core_end_for(struct core *core, const struct region_record *record, size_t size)
 {
     uintptr_t top = (uintptr_t)record->base + size;
-    return (char *)(round_down(top - !top, GRAIN) - core_bitmap_bytes(core, size - record->kept));
+    if (!top) /* at the top of the address space, give up a grain, so that the end is not 0 */
+        top = UINTPTR_MAX;
+    return (char *)(round_down(top, GRAIN) - core_bitmap_bytes(core, size - record->kept));
 }
 
-/* Its seams are left to the caller. */
+/* Changes a record's size, moves its region's end to match, and blanks the notes of any new memory.
+ * The caller must move the bitmap of boundaries, and tell the back end. */
 COLD static void core_set_size(struct core *core, struct region_record *record, size_t size)
 {
     struct region *region = &record->region;
@@ -69,7 +89,8 @@ COLD static void core_set_size(struct core *core, struct region_record *record, 
     regions_seal(record);
 }
 
-/* Files a record of no size as yet, after the `taken` bytes at `base`. */
+/* Makes a record for the memory at `base`, after the `taken` bytes that are in use there, and
+ * inserts it in the tree. Its size is 0 until core_set_size is called. */
 COLD static struct region_record *core_new_record(struct core *core, char *base, size_t taken,
                                                   size_t kept, size_t limit)
 {
@@ -78,10 +99,9 @@ COLD static struct region_record *core_new_record(struct core *core, char *base,
     unpoison_memory(record, sizeof *record); /* a leak checker finds the grants through it */
     *record = (struct region_record){
         .region = {.start = start, .end = start}, .base = base, .kept = kept, .limit = limit};
-#if KHEAP_HARDEN
-    record->region.defence = defence_of(&core->backend);
-#endif
+    region_share_defence(&record->region, core_regions(core));
     if (BACKEND_NOTE_SHIFT) {
+        /* The first note is that of the byte before the region; core_set_size blanks the rest. */
         record->region.notes = (uintptr_t)notes - ((uintptr_t)(start - 1) >> BACKEND_NOTE_SHIFT);
         *notes = (char)BACKEND_NOTE_BLANK;
     }
@@ -97,20 +117,23 @@ COLD static void core_remove_record(struct core *core, struct region_record *rec
     core_regions(core)->total -= record->size;
 }
 
-/* Whether these bytes can follow the record's. Kept bytes come first in a record, and seams only at
- * whole pages. */
+/* ---- Taking memory in ---- */
+
+/* Whether `size` more bytes, kept or granted, may be added at the top of a record. */
 HELPER bool core_may_append(struct core *core, const struct region_record *record, size_t size,
                             bool kept)
 {
     size_t granted = record->size - record->kept;
     if (!BACKEND_EXTENDS || size > record->limit - record->size)
         return false;
-    return kept ? !granted
-                : granted % PAGE == 0 &&
-                      (!core_tracks_boundaries(core) || granted + size <= BOUNDARIES_REACH);
+    if (kept)
+        return !granted; /* a record's kept bytes all come before its grants */
+    if (granted % PAGE)
+        return false; /* a boundary can lie only at a whole number of pages */
+    return !core_tracks_boundaries(core) || granted + size <= BOUNDARIES_REACH;
 }
 
-/* The record that ends at `address`, if `size` more bytes can lengthen it. */
+/* The record whose memory ends at `address`, if `size` more bytes may extend it; otherwise NULL. */
 COLD static struct region_record *core_extensible(struct core *core, char *address, size_t size,
                                                   bool kept)
 {
@@ -121,22 +144,29 @@ COLD static struct region_record *core_extensible(struct core *core, char *addre
     return fits ? record : NULL;
 }
 
-/* The least by which so many bytes raise a region's end, as its seams may need more room. */
+/* The least by which `size` more bytes raise a region's end. Its bitmap may take some of them. */
 NEVER_INLINE static size_t core_gain(struct core *core, size_t size, bool kept)
 {
     return round_down(size, GRAIN) - (kept ? 0 : core_bitmap_bytes(core, size));
 }
 
-/* Only records without a bitmap of seams are joined, as the two bitmaps would need room at the top.
- */
+/* Joins a region to the next one, if their memory now adjoins and one record can describe both. */
 COLD static void core_join_next(struct core *core, struct region_record *record)
 {
     struct region_record *next = regions_after(core_regions(core), record);
-    if (!BACKEND_RESHAPES || !next || next->base != regions_top(record) ||
-        (next->kept != next->size && (core_tracks_boundaries(core) || next->kept)) ||
-        !core_may_append(core, record, next->size, next->kept) ||
-        (size_t)((char *)next - next->base) >= GRAIN /* the heap itself lies between */)
+    if (!BACKEND_RESHAPES || !next || next->base != regions_top(record))
         return;
+    /* Grants can come along only if they have no bitmap, as two bitmaps would need more room at the
+     * top, and only if no kept bytes lie before them. */
+    bool has_grants = next->kept != next->size;
+    if (has_grants && (core_tracks_boundaries(core) || next->kept))
+        return;
+    if (!core_may_append(core, record, next->size, next->kept != 0))
+        return;
+    bool heap_lies_between = (size_t)((char *)next - next->base) >= GRAIN;
+    if (heap_lies_between)
+        return;
+
     char *from = record->region.end;
     core_remove_record(core, next);
     record->kept += next->kept;
@@ -146,23 +176,27 @@ COLD static void core_join_next(struct core *core, struct region_record *record)
     backend_join(&core->backend, from, to);
 }
 
-/* The first `taken` bytes are in use. `kept` memory never goes back. False, with nothing written,
- * if too little would be left. */
+/* Gives memory to the back end, as an extension of a region or as a new one. Its first `taken`
+ * bytes are in use already, by the heap itself. Returns false, having written nothing, if it is too
+ * small. */
 COLD static bool core_take_in(struct core *core, char *memory, size_t size, size_t taken, bool kept)
 {
     struct region_record *record = core_extensible(core, memory, size, kept);
     bool extends = record && core_gain(core, size, kept) >= CORE_LEAST_EXTENSION;
     if (!extends && size - taken < core_overhead(core, size, kept ? 0 : size) + REGION_MIN)
         return false;
+
     poison_memory(memory + taken, size - taken);
     if (!extends)
         record = core_new_record(core, memory, taken, 0, core_limit_for(core, size));
     char *old_end = record->region.end;
     size_t old_size = record->size;
-    record->kept += kept ? size : 0;
+    if (kept)
+        record->kept += size;
     core_set_size(core, record, old_size + size);
     if (core_tracks_boundaries(core) && !kept)
         boundaries_add(record, (heap_word_t *)(void *)old_end, old_size);
+
     if (extends)
         backend_extend(&core->backend, &record->region, old_end);
     else
@@ -171,14 +205,15 @@ COLD static bool core_take_in(struct core *core, char *memory, size_t size, size
     return true;
 }
 
+/* Whether the heap already has any of this memory. */
 static bool core_overlaps(struct core *core, const char *memory, size_t size)
 {
     struct region_record *next = regions_from(core_regions(core), memory);
     return next && max_size((uintptr_t)next->base, (uintptr_t)memory) - (uintptr_t)memory < size;
 }
 
-/* Adds the caller's own memory, in several regions if it is too long for one. It overlaps
- * nothing. False if it is too small. */
+/* Adds the caller's own memory, which must not overlap the heap's. If it is too large for one
+ * region, it becomes several. Returns false if it is too small. */
 COLD static bool core_add_memory(struct core *core, char *memory, size_t size, size_t taken)
 {
     size_t first = min_size(size, REGION_MAX);
@@ -188,14 +223,19 @@ COLD static bool core_add_memory(struct core *core, char *memory, size_t size, s
     return added;
 }
 
-/* The whole pages that hold `room` bytes and, if they are to have any, their own seams. */
+/* ---- Grants ---- */
+
+/* The bytes, in whole pages, that hold `room` bytes and, with `has_bitmap`, a bitmap of their own
+ * boundaries. The bitmap has to cover itself and the rounding too, so it is sized for a little
+ * more. */
 static size_t core_with_bitmap(struct core *core, size_t room, bool has_bitmap)
 {
-    return round_up(room + (has_bitmap ? core_bitmap_bytes(core, room + room / 64 + PAGE) : 0),
-                    PAGE);
+    size_t bitmap = has_bitmap ? core_bitmap_bytes(core, room + room / 64 + PAGE) : 0;
+    return round_up(room + bitmap, PAGE);
 }
 
-/* The grant that leaves `room` bytes even if it adjoins nothing. Its notes are a part of itself. */
+/* The size of a grant that leaves the back end `room` bytes even if it adjoins nothing. A table of
+ * notes grows with the grant that it is a part of, so the sum is repeated until it settles. */
 COLD static size_t core_lone_grant(struct core *core, size_t room)
 {
     size_t grant = 0, previous;
@@ -207,14 +247,16 @@ COLD static size_t core_lone_grant(struct core *core, size_t room)
     return grant;
 }
 
-/* What growth has to make room for: to resize `block` or, for NULL, to allocate. */
+/* What the heap has to grow for: to resize `block` or, if that is NULL, to allocate. */
 struct core_need {
     void *block;
     size_t size, align;
 };
 
-/* The grant that meets a need. If it is `expected` to start at `at`, that may be only what the free
- * end of a region lacks. */
+/* The size of a grant that meets a need. If the grant is `expected` to start at `at`, and would
+ * extend a region there, it need only make up what the free end of that region lacks. A back end
+ * that does not reshape its regions cannot tell that, and gets enough whether the grant adjoins or
+ * not. */
 COLD static size_t core_grant_for(struct core *core, const struct core_need *need, char *at,
                                   bool expected)
 {
@@ -228,6 +270,8 @@ COLD static size_t core_grant_for(struct core *core, const struct core_need *nee
     return BACKEND_RESHAPES ? lack : max_size(whole, lack);
 }
 
+/* Remembers where a grant ends, and whether it followed the one before, to plan the next growth
+ * by. */
 HELPER void core_move_frontier(struct core *core, char *memory, size_t size)
 {
     if (!KHEAP_NO_WHOLE_PAGES)
@@ -235,8 +279,9 @@ HELPER void core_move_frontier(struct core *core, char *memory, size_t size)
     core->frontier = (char *)((uintptr_t)memory + size);
 }
 
-/* Takes in a grant that overlaps nothing. False if it is of no use, or if it could go back and does
- * not meet the need: a call that is refused after all must not leave the heap larger. */
+/* Takes in a grant that does not overlap the heap. Returns false if the grant is of no use. It also
+ * refuses one that could go back and is too small for the need, because a call that fails after all
+ * must not leave the heap larger. */
 COLD static bool core_add_grant(struct core *core, char *memory, size_t size,
                                 const struct core_need *need)
 {
