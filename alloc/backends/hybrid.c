@@ -4,11 +4,11 @@
  * This file decides which of them serves a request that the fast path could not. */
 #include "shallow.h"
 
-#include "hybrid/batches.h"
+#include "hybrid/cache_batches.h"
 #include "hybrid/check.h"
 #include "hybrid/regions.h"
 #include "hybrid/room.h"
-#include "hybrid/relocate.h"
+#include "hybrid/move_tables.h"
 
 #define BACKEND_RESIZES 1
 #define BACKEND_COUNTS 1
@@ -106,7 +106,7 @@ OUTLINE void *take_of_class(struct backend *hybrid, size_t size, size_t align, b
                             struct ring *ring, size_t slot_size)
 {
     void *block;
-    if (span_take(hybrid, ring_front(hybrid, ring), slot_size, &block))
+    if (span_take(hybrid, ring_span_with_room(hybrid, ring), slot_size, &block))
         return block;
     return take_without_slot(hybrid, size, align, may_grow, ring, slot_size);
 }
@@ -140,13 +140,13 @@ ALWAYS_INLINE void *take_any(struct backend *hybrid, size_t size, size_t align, 
 }
 
 /* A slot of a longer class is better than none. */
-COLD static void *take_longer_slot(struct backend *hybrid, size_t size, size_t align)
+COLD static void *take_larger_slot(struct backend *hybrid, size_t size, size_t align)
 {
     size_t step = max_size(align, GRAIN);
     void *block = NULL;
     for (size = round_up(size + !size, step); size < hybrid->small_limit; size += step)
         if (small_ring(hybrid, size)->pages &&
-            span_take(hybrid, ring_front(hybrid, small_ring(hybrid, size)), size, &block))
+            span_take(hybrid, ring_span_with_room(hybrid, small_ring(hybrid, size)), size, &block))
             break;
     return block;
 }
@@ -154,7 +154,7 @@ COLD static void *take_longer_slot(struct backend *hybrid, size_t size, size_t a
 ALWAYS_INLINE void *backend_alloc(struct backend *hybrid, size_t size, size_t align)
 {
     void *block = take_any(hybrid, size, align, false);
-    return block ? block : take_longer_slot(hybrid, size, align);
+    return block ? block : take_larger_slot(hybrid, size, align);
 }
 
 ALWAYS_INLINE void *backend_alloc_or_grow(struct backend *hybrid, size_t size, size_t align,

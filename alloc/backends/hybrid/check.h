@@ -18,7 +18,7 @@ COLD static bool is_readable_gap(struct backend *hybrid, const void *address, si
 COLD static bool is_span(struct backend *hybrid, struct span *span)
 {
     return is_readable_gap(hybrid, span, SPAN_HEADER) && map_get(hybrid, span) == 0 &&
-           span_is_sealed(hybrid->view.key, span) && span->pages - 1u < SPAN_PAGES_MAX &&
+           span_is_intact(hybrid->view.key, span) && span->pages - 1u < SPAN_PAGES_MAX &&
            span->size_class - 1u < SLOT_CLASSES - 1 && span->size && span->size % GRAIN == 0 &&
            span_used_slots(span) <= min_size(slots_in(span->pages, span->size), SPAN_SLOTS_MAX) &&
            (span->thinned || is_readable_gap(hybrid, span, span->pages * MAP_PAGE));
@@ -95,7 +95,7 @@ COLD static bool backend_walk(struct backend *hybrid, struct region *region, str
 COLD HELPER void backend_visit_free_slots(struct backend *hybrid, struct walk *walk)
 {
     for (size_t size_class = 0; hybrid->tables && size_class < SLOT_CLASSES; size_class++) {
-        struct span *front = ring_front(hybrid, &hybrid->tables->ring[size_class]);
+        struct span *front = ring_span_with_room(hybrid, &hybrid->tables->ring[size_class]);
         for (struct span *span = front; span != NO_SPAN && span_is_trusted(hybrid, span);
              span = span->next == front ? NO_SPAN : span->next)
             for (size_t left = span->capacity - span_live_slots(span); left; left--)
@@ -124,7 +124,7 @@ COLD static inline bool backend_is_live(struct backend *hybrid, struct region *r
     if (entry <= PAGE_RUN_END)
         return entry <= PAGE_RUN && !padding(block, MAP_PAGE);
     struct span *span = span_at(page_number(block), entry);
-    if (entry >= 0 ? !span_is_sealed(hybrid->view.key, span) || !span_has_used(span, block) ||
+    if (entry >= 0 ? !span_is_intact(hybrid->view.key, span) || !span_has_used(span, block) ||
                          leads_list(span->free, block) ||
                          (size_t)(span_slot(span, 0) - (char *)block) % span->size
                    : gap_ends_at(hybrid, block) || !is_live_block(region, block))

@@ -60,7 +60,7 @@ INLINE bool gap_fit(struct backend *hybrid, struct block *block, struct gap *gap
 
 /* When the best fit will not do: a block that is sure to, or else a few that may, shortest first.
  */
-OUTLINE COLD struct block *gap_search_on(struct backend *hybrid, struct gap *gap)
+OUTLINE COLD struct block *gap_search_further(struct backend *hybrid, struct gap *gap)
 {
     struct store *store = &hybrid->store;
     struct block *block = store_search(store, gap->least / GRAIN + worst_lead(gap->align) + 3);
@@ -80,10 +80,10 @@ OUTLINE COLD struct block *gap_search_on(struct backend *hybrid, struct gap *gap
 INLINE_OR_SHARED void gap_count(struct backend *hybrid, const void *from, size_t pages,
                                 ptrdiff_t change)
 {
-    const struct page_map *home = &hybrid->rebuild.home;
+    const struct page_map *home = &hybrid->rebuild.initial;
     size_t index = page_number(from) - home->first;
     if (index >= home->window || index + pages > home->window)
-        hybrid->rebuild.gaps_away += (size_t)change;
+        hybrid->rebuild.gaps_outside += (size_t)change;
 }
 
 /* False if there is no room that the map reaches. The best fit for `sought` bytes is tried first:
@@ -91,12 +91,13 @@ INLINE_OR_SHARED void gap_count(struct backend *hybrid, const void *from, size_t
 OUTLINE bool gap_open(struct backend *hybrid, struct gap *gap, size_t sought)
 {
     struct block *block = store_search(&hybrid->store, sought / GRAIN - 1);
-    if (unlikely(!block || !gap_fit(hybrid, block, gap)) && !(block = gap_search_on(hybrid, gap)))
+    if (unlikely(!block || !gap_fit(hybrid, block, gap)) &&
+        !(block = gap_search_further(hybrid, gap)))
         return false;
     char *to = gap->from + gap->size;
     if (unlikely(!map_reaches(hybrid, page_number(gap->from)) ||
                  !map_reaches(hybrid, page_number(to) - 1))) {
-        tables_review(hybrid);
+        map_note_if_outgrown(hybrid);
         return false;
     }
     gap_count(hybrid, gap->from, gap->size / MAP_PAGE, 1);

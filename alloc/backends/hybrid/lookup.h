@@ -28,7 +28,7 @@ INLINE bool backend_find(const struct backend_view *view, void *block, struct fo
     found->home = NULL;
     if (likely(entry >= 0)) {
         struct span *span = found->home = span_at(page_number(block), entry);
-        if (!span_is_sealed(view->key, span) || unlikely(!span_has_used(span, block)))
+        if (!span_is_intact(view->key, span) || unlikely(!span_has_used(span, block)))
             return false;
         if (!MANY_CPUS && leads_list(span->free, block))
             return false;
@@ -66,7 +66,7 @@ INLINE bool backend_take_slot(struct backend *hybrid, size_t size, void **block)
     if (unlikely(size >= hybrid->small_limit))
         return false;
     struct span *span = small_ring(hybrid, slot_size)->front;
-    return span_is_sealed(hybrid->view.key, span) &&
+    return span_is_intact(hybrid->view.key, span) &&
            likely(span_take(hybrid, span, slot_size, block));
 }
 

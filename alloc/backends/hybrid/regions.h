@@ -25,7 +25,7 @@ COLD static size_t backend_need(struct backend *hybrid, size_t size, size_t alig
 COLD HELPER size_t backend_preferred_growth(struct backend *hybrid, size_t size, size_t align,
                                             bool adjoining, bool is_short)
 {
-    size_t tables = backend_has_tables_for(size, align) ? tables_lack(hybrid) : 0;
+    size_t tables = backend_has_tables_for(size, align) ? tables_bytes_due(hybrid) : 0;
     size_t total = heap_bytes(hybrid);
     if (hybrid->rebuild.stage == MAP_CLOSED)
         return size;
@@ -55,14 +55,15 @@ COLD static void backend_add(struct backend *hybrid, struct region *region)
     hybrid->view.key =
         KHEAP_HARDEN ? region_key(region) : 0xb5ad4eceda1ce2a9u ^ scatter((uintptr_t)hybrid) >> 8;
     store_add(&hybrid->store, region);
-    tables_follow(hybrid, memory_of(region, region->end),
-                  leaf_steps(region->start, region->end - 1) + 1);
+    map_note_region(hybrid, memory_of(region, region->end),
+                    leaf_steps(region->start, region->end - 1) + 1);
 }
 
 COLD static void backend_extend(struct backend *hybrid, struct region *region, char *old_end)
 {
     store_extend(&hybrid->store, region, old_end);
-    tables_follow(hybrid, memory_of(region, region->end), leaf_steps(old_end - 1, region->end - 1));
+    map_note_region(hybrid, memory_of(region, region->end),
+                    leaf_steps(old_end - 1, region->end - 1));
 }
 
 COLD static bool backend_shrink(struct backend *hybrid, struct region *region, char *end)
@@ -72,8 +73,8 @@ COLD static bool backend_shrink(struct backend *hybrid, struct region *region, c
         return false; /* the last row may not be the first */
     if (!store_shrink(&hybrid->store, region, end))
         return false;
-    tables_follow(hybrid, memory_of(region, end),
-                  -(leaf_steps(end - !goes, region->end - 1) + goes));
+    map_note_region(hybrid, memory_of(region, end),
+                    -(leaf_steps(end - !goes, region->end - 1) + goes));
     return true;
 }
 
@@ -99,13 +100,13 @@ COLD HELPER void backend_forget(struct backend *hybrid, const char *start, size_
     all->to = min_size(all->to, leaves_of((struct stretch){highest->base, highest->size}).to);
     struct page_map plan = map_plan(hybrid);
     bool is_excessive =
-        hybrid->view.map.entry != rebuild->home.entry &&
+        hybrid->view.map.entry != rebuild->initial.entry &&
         page_map_bytes(&hybrid->view.map) > MAP_EXCESS * page_map_bytes(&plan) + PAGE;
     if (rebuild->stage == MAP_OUTGROWN) /* that may no longer be so */
         rebuild->stage = MAP_SETTLED;
     if (rebuild->stage == MAP_SETTLED && is_excessive)
         tables_start(hybrid);
-    tables_review(hybrid);
+    map_note_if_outgrown(hybrid);
 }
 
 COLD static size_t backend_lack(struct backend *hybrid, struct region *region, void *block,
@@ -119,7 +120,7 @@ COLD static void backend_join(struct backend *hybrid, char *from, char *to)
 {
     store_close_gap(&hybrid->store, from, true, to, true);
     struct region *region = region_of(hybrid, from);
-    tables_follow(hybrid, memory_of(region, region->end), leaf_steps(from - 1, to) - 1);
+    map_note_region(hybrid, memory_of(region, region->end), leaf_steps(from - 1, to) - 1);
 }
 
 COLD static void backend_visit_free(struct backend *hybrid, size_t least, struct walk *walk)
@@ -131,8 +132,8 @@ COLD static void backend_split(struct backend *hybrid, char *stretch, char *from
 {
     struct region *lower = region_of(hybrid, stretch), *upper = region_of(hybrid, to);
     store_open_gap(&hybrid->store, block_of(stretch), from, to);
-    tables_follow(hybrid, memory_of(lower, from), 1 - leaf_steps(from - 1, to));
-    tables_follow(hybrid, memory_of(upper, upper->end), 0);
+    map_note_region(hybrid, memory_of(lower, from), 1 - leaf_steps(from - 1, to));
+    map_note_region(hybrid, memory_of(upper, upper->end), 0);
 }
 
 #endif

@@ -42,7 +42,7 @@ COLD static uint32_t span_held_pages(struct backend *hybrid, const struct span *
 }
 
 /* Returns how many stretches those pages made. The span itself may be among them. */
-COLD static budget_t span_give_stretches(struct backend *hybrid, struct span *span, uint32_t pages)
+COLD static budget_t span_give_pieces(struct backend *hybrid, struct span *span, uint32_t pages)
 {
     struct ring *ring = &hybrid->tables->ring[span->size_class];
     budget_t stretches = 0;
@@ -61,7 +61,7 @@ OUTLINE budget_t span_close(struct backend *hybrid, struct span *span)
     ring_unlink(ring, span);
     gap_count(hybrid, span, span->pages, -1);
     if (unlikely(span->thinned))
-        return 2 * span_give_stretches(hybrid, span, span_held_pages(hybrid, span));
+        return 2 * span_give_pieces(hybrid, span, span_held_pages(hybrid, span));
     span_give_pages(hybrid, ring, (char *)span, span->pages);
     return 1;
 }
@@ -77,7 +77,7 @@ INLINE size_t span_sparse_at(const struct span *span)
 }
 
 /* Puts a span with so many live slots at the back of its ring. */
-INLINE void span_enlist(struct backend *hybrid, struct span *span, size_t live)
+INLINE void span_join_ring(struct backend *hybrid, struct span *span, size_t live)
 {
     size_t floor = live ? min_size(span_sparse_at(span), live - 1) : 0;
     span->floor = (uint8_t)floor;
@@ -132,7 +132,7 @@ OUTLINE budget_t span_retire(struct backend *hybrid, struct span *span)
 OUTLINE budget_t span_settle(struct backend *hybrid, struct span *span)
 {
     if (!span->next)
-        span_enlist(hybrid, span, span->capacity - (size_t)1);
+        span_join_ring(hybrid, span, span->capacity - (size_t)1);
     return !span->countdown && span_has_emptied(hybrid, span) ? span_retire(hybrid, span) : 0;
 }
 

@@ -45,7 +45,7 @@ struct ring {
 static const struct span no_span;
 #define NO_SPAN ((struct span *)(uintptr_t)&no_span)
 
-INLINE bool span_is_sealed(uint64_t key, const struct span *span)
+INLINE bool span_is_intact(uint64_t key, const struct span *span)
 {
 #if KHEAP_HARDEN
     return likely(span->canary == key);
@@ -57,7 +57,7 @@ INLINE bool span_is_sealed(uint64_t key, const struct span *span)
 /* The same, and notes one that is not. Nothing is ever again taken from that, or given to it. */
 INLINE bool span_is_trusted(struct backend *hybrid, const struct span *span)
 {
-    if (!KHEAP_HARDEN || span_is_sealed(defence_of(hybrid)->key, span))
+    if (!KHEAP_HARDEN || span_is_intact(defence_of(hybrid)->key, span))
         return true;
     defence_note(defence_of(hybrid), span);
     return false;
@@ -151,7 +151,7 @@ INLINE bool span_put(struct span *span, void *slot, uint64_t key)
 }
 
 /* The front of a ring. A damaged one takes the others out with it: they can only be emptied. */
-INLINE struct span *ring_first(struct backend *hybrid, struct ring *ring)
+INLINE struct span *ring_trusted_front(struct backend *hybrid, struct ring *ring)
 {
     if (KHEAP_HARDEN && ring->front != NO_SPAN && !span_is_trusted(hybrid, ring->front))
         ring->front = NO_SPAN;
@@ -162,7 +162,7 @@ INLINE struct span *ring_first(struct backend *hybrid, struct ring *ring)
  * time to gather more free slots. */
 INLINE_OR_SHARED void ring_link(struct backend *hybrid, struct ring *ring, struct span *span)
 {
-    struct span *front = ring_first(hybrid, ring);
+    struct span *front = ring_trusted_front(hybrid, ring);
     if (front == NO_SPAN) {
         ring->front = span->next = span->prev = span;
         return;
@@ -191,12 +191,12 @@ INLINE void span_set_full(struct ring *ring, struct span *span)
 }
 
 /* The first span that has room, or NO_SPAN. A full one leaves the ring. */
-INLINE struct span *ring_front(struct backend *hybrid, struct ring *ring)
+INLINE struct span *ring_span_with_room(struct backend *hybrid, struct ring *ring)
 {
-    struct span *span = ring_first(hybrid, ring);
+    struct span *span = ring_trusted_front(hybrid, ring);
     if (span != NO_SPAN && !span_has_room(span)) {
         span_set_full(ring, span);
-        span = ring_first(hybrid, ring);
+        span = ring_trusted_front(hybrid, ring);
     }
     return span;
 }

@@ -38,11 +38,11 @@ struct heap_extent {
 /* A page map that the heap has outgrown is replaced a step at a time: see tables.h. */
 struct map_rebuild {
     enum { MAP_CLOSED, MAP_SETTLED, MAP_OUTGROWN, MAP_BLANKING, MAP_MOVING } stage;
-    bool has_grown;        /* the heap is more than its first memory */
-    struct page_map other; /* the next one while it is blanked, and then the last */
-    size_t done;           /* bytes blanked, or leaves moved */
-    struct page_map home;  /* the first, if it and the tables lie in the first memory */
-    size_t gaps_away;      /* spans and runs that the window of `home` does not cover */
+    bool has_grown;          /* the heap is more than its first memory */
+    struct page_map other;   /* the next one while it is blanked, and then the last */
+    size_t done;             /* bytes blanked, or leaves moved */
+    struct page_map initial; /* the first, if it and the tables lie in the first memory */
+    size_t gaps_outside;     /* spans and runs that the window of `home` does not cover */
     struct heap_extent extent;
 };
 

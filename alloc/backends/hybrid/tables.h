@@ -7,7 +7,7 @@
 #ifndef KHEAP_HYBRID_TABLES_H
 #define KHEAP_HYBRID_TABLES_H
 
-#include "entries.h"
+#include "map_access.h"
 
 #define TABLES_FROM ((size_t)32 << 10)
 
@@ -60,8 +60,8 @@ static bool map_suffices(struct backend *hybrid, const struct page_map *map)
 /* Whether a map that may not suffice has at least a leaf for every span and run. */
 HELPER bool map_holds_gaps(const struct map_rebuild *rebuild, const struct page_map *map)
 {
-    return map->first == rebuild->home.first && map->window == rebuild->home.window &&
-           LEAVES_PER_GAP * rebuild->gaps_away <= map->buckets / 2;
+    return map->first == rebuild->initial.first && map->window == rebuild->initial.window &&
+           LEAVES_PER_GAP * rebuild->gaps_outside <= map->buckets / 2;
 }
 
 /* The shape of a map for the heap, with room for that to grow by half once it has grown at all:
@@ -80,21 +80,21 @@ COLD static struct page_map map_plan(struct backend *hybrid)
     return map;
 }
 
-HELPER bool tables_lag(struct backend *hybrid)
+HELPER bool map_lags_heap(struct backend *hybrid)
 {
     return hybrid->rebuild.stage == MAP_SETTLED && heap_bytes(hybrid) >= TABLES_FROM &&
            !map_suffices(hybrid, &hybrid->view.map);
 }
 
-COLD static void tables_review(struct backend *hybrid)
+COLD static void map_note_if_outgrown(struct backend *hybrid)
 {
-    if (tables_lag(hybrid))
+    if (map_lags_heap(hybrid))
         hybrid->rebuild.stage = MAP_OUTGROWN;
 }
 
 /* A region is now this memory, or has gone if that has no size. The heap has so many `more` leaves,
  * which wraps around for fewer. */
-COLD static void tables_follow(struct backend *hybrid, struct stretch region, size_t more)
+COLD static void map_note_region(struct backend *hybrid, struct stretch region, size_t more)
 {
     struct heap_extent *extent = &hybrid->rebuild.extent;
     struct leaf_range range = leaves_of(region);
@@ -105,21 +105,21 @@ COLD static void tables_follow(struct backend *hybrid, struct stretch region, si
     if (region.size >= extent->longest.size || region.start == extent->longest.start)
         extent->longest = region;
     extent->leaves += more;
-    tables_review(hybrid);
+    map_note_if_outgrown(hybrid);
 }
 
-NEVER_INLINE static void map_let_go(struct backend *hybrid, const struct page_map *map)
+NEVER_INLINE static void map_drop_user(struct backend *hybrid, const struct page_map *map)
 {
     if (map->entry && !--*page_map_users(map))
         backend_unreserve(hybrid, page_map_users(map));
 }
 
-HELPER size_t map_room(const struct page_map *map)
+HELPER size_t map_block_size(const struct page_map *map)
 {
     return sizeof *page_map_users(map) + page_map_bytes(map);
 }
 
-/* Starts to replace the map by the other one, in its map_room at `users`. False for NULL. */
+/* Starts to replace the map by the other one, in its map_block_size at `users`. False for NULL. */
 COLD static bool map_start(struct map_rebuild *rebuild, size_t *users)
 {
     if (!users)
@@ -155,7 +155,7 @@ COLD static void map_switch(struct backend *hybrid)
 
 COLD static void map_settle(struct backend *hybrid)
 {
-    map_let_go(hybrid, &hybrid->rebuild.other);
+    map_drop_user(hybrid, &hybrid->rebuild.other);
     hybrid->settled_window = hybrid->view.map.window;
     hybrid->rebuild.stage = MAP_SETTLED;
 }
@@ -165,8 +165,8 @@ COLD static void map_settle(struct backend *hybrid)
 COLD static void map_move_some(struct backend *hybrid)
 {
     struct map_rebuild *rebuild = &hybrid->rebuild;
-    bool goes_home = rebuild->other.entry && hybrid->view.map.entry == rebuild->home.entry;
-    const struct page_map *visited = goes_home ? &rebuild->home : &rebuild->other;
+    bool goes_home = rebuild->other.entry && hybrid->view.map.entry == rebuild->initial.entry;
+    const struct page_map *visited = goes_home ? &rebuild->initial : &rebuild->other;
     size_t leaves = page_map_leaves(visited);
     for (size_t end = min_size(rebuild->done + LEAVES_MOVED_PER_STEP, leaves);
          rebuild->done < end;) {
@@ -191,10 +191,10 @@ ALWAYS_INLINE void tables_start(struct backend *hybrid)
             hybrid->tables->ring[size_class].front = NO_SPAN;
     }
     rebuild->other = map_plan(hybrid);
-    if (map_start(rebuild, backend_reserve(hybrid, map_room(&rebuild->other), GRAIN)) &&
+    if (map_start(rebuild, backend_reserve(hybrid, map_block_size(&rebuild->other), GRAIN)) &&
         !rebuild->has_grown) {
-        rebuild->home = rebuild->other;
-        ++*page_map_users(&rebuild->home);
+        rebuild->initial = rebuild->other;
+        ++*page_map_users(&rebuild->initial);
     }
 }
 
@@ -223,13 +223,13 @@ COLD HELPER void backend_rebuild_step(struct backend *hybrid)
         map_switch(hybrid);
     else /* the heap has outgrown this one too */
         map_settle(hybrid);
-    tables_review(hybrid);
+    map_note_if_outgrown(hybrid);
 }
 
 /* What the next page map would take, and the tables if they are missing; 0 if neither is due. */
-COLD static size_t tables_lack(struct backend *hybrid)
+COLD static size_t tables_bytes_due(struct backend *hybrid)
 {
-    if (hybrid->rebuild.stage != MAP_OUTGROWN && !tables_lag(hybrid))
+    if (hybrid->rebuild.stage != MAP_OUTGROWN && !map_lags_heap(hybrid))
         return 0;
     struct page_map map = map_plan(hybrid);
     return page_map_bytes(&map) + (hybrid->tables ? 0 : TABLES_SIZE);
@@ -239,7 +239,7 @@ COLD HELPER void backend_open(struct backend *hybrid)
 {
     if (hybrid->rebuild.stage == MAP_CLOSED)
         hybrid->rebuild.stage = MAP_SETTLED;
-    tables_review(hybrid);
+    map_note_if_outgrown(hybrid);
 }
 
 #endif

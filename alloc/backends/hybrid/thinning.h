@@ -87,13 +87,13 @@ static void span_thin(struct backend *hybrid, struct span *span)
     span->capacity = (uint8_t)capacity;
     span->unused = 0;
     span->thinned = true;
-    span_give_stretches(hybrid, span, held & ~kept);
+    span_give_pieces(hybrid, span, held & ~kept);
 }
 
 /* A sparse span of the ring, or NULL. Only the front can have filled up since it became sparse. */
 HELPER struct span *ring_sparse_span(struct backend *hybrid, struct ring *ring)
 {
-    struct span *front = ring_first(hybrid, ring);
+    struct span *front = ring_trusted_front(hybrid, ring);
     if (front == NO_SPAN || !span_is_trusted(hybrid, front->next))
         return NULL;
     if (front->next != front && front->next->sparse)
@@ -111,7 +111,7 @@ HELPER bool backend_thin(struct backend *hybrid)
         if (!span->parked)
             span_thin(hybrid, span);
         ring_unlink(ring, span);
-        span_enlist(hybrid, span, span_live_slots(span));
+        span_join_ring(hybrid, span, span_live_slots(span));
         if (!span_has_room(span))
             span_set_full(ring, span);
         return true;

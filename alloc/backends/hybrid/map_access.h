@@ -3,8 +3,8 @@
  *
  * The map is always told of spans and runs, so they open only where it reaches. That a page is
  * tagged it learns later, from the first block that is freed there. */
-#ifndef KHEAP_HYBRID_ENTRIES_H
-#define KHEAP_HYBRID_ENTRIES_H
+#ifndef KHEAP_HYBRID_MAP_ACCESS_H
+#define KHEAP_HYBRID_MAP_ACCESS_H
 
 #include "state.h"
 
@@ -32,7 +32,7 @@ COLD static void map_move_in(struct backend *hybrid, uintptr_t page, int8_t *lea
 }
 
 /* A leaf that has an entry has moved already. */
-OUTLINE int8_t *map_search_anew(struct backend *hybrid, uintptr_t page)
+OUTLINE int8_t *map_search_uncached(struct backend *hybrid, uintptr_t page)
 {
     int8_t *entry = page_map_search(&hybrid->view.map, page);
     if (likely(hybrid->rebuild.stage != MAP_MOVING)) {
@@ -52,7 +52,7 @@ OUTLINE int8_t *map_search(struct backend *hybrid, uintptr_t page)
 {
     if ((page | (LEAF_PAGES - 1)) == hybrid->recent.last_page)
         return hybrid->recent.entries + page % LEAF_PAGES;
-    return map_search_anew(hybrid, page);
+    return map_search_uncached(hybrid, page);
 }
 
 /* NULL if the page has no leaf. */

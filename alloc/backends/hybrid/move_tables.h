@@ -1,8 +1,8 @@
 /* Getting hybrid's tables out of the way: of a long block, or of a grant that could go back. They
  * grow again, as tables.h has it, in the memory that stays. A map that another CPU's cache still
  * uses cannot leave. */
-#ifndef KHEAP_HYBRID_RELOCATE_H
-#define KHEAP_HYBRID_RELOCATE_H
+#ifndef KHEAP_HYBRID_MOVE_TABLES_H
+#define KHEAP_HYBRID_MOVE_TABLES_H
 
 #include "../../regions/boundaries.h"
 #include "tables.h"
@@ -13,13 +13,13 @@ HELPER bool map_is_shared(const struct page_map *map)
 }
 
 /* Goes back to the first map, or to no tables at all. */
-COLD static void tables_go_home(struct backend *hybrid)
+COLD static void tables_restore_initial(struct backend *hybrid)
 {
     struct map_rebuild *rebuild = &hybrid->rebuild;
-    rebuild->other = rebuild->home;
+    rebuild->other = rebuild->initial;
     map_switch(hybrid);
-    if (rebuild->home.entry) {
-        ++*page_map_users(&rebuild->home);
+    if (rebuild->initial.entry) {
+        ++*page_map_users(&rebuild->initial);
         return;
     }
     backend_unreserve(hybrid, hybrid->tables);
@@ -31,18 +31,18 @@ COLD HELPER bool backend_drop_tables(struct backend *hybrid)
 {
     struct map_rebuild *rebuild = &hybrid->rebuild;
     const struct page_map *map = &hybrid->view.map;
-    if (rebuild->gaps_away)
+    if (rebuild->gaps_outside)
         return false;
     if (rebuild->stage == MAP_BLANKING) {
         map_settle(hybrid);
     } else if (rebuild->stage != MAP_MOVING) {
         if (!hybrid->tables || map_is_shared(map)) /* as the first map is, with `home` */
             return false;
-        tables_go_home(hybrid);
+        tables_restore_initial(hybrid);
     }
     if (rebuild->stage == MAP_MOVING)
         map_move_some(hybrid);
-    tables_review(hybrid);
+    map_note_if_outgrown(hybrid);
     return true;
 }
 
@@ -55,8 +55,8 @@ INLINE bool backend_is_rebuilding(struct backend *hybrid)
  */
 COLD static struct page_map map_plan_least(struct backend *hybrid)
 {
-    struct page_map usual = map_plan(hybrid), least = hybrid->rebuild.home;
-    least.buckets = 2 * LEAVES_PER_GAP * hybrid->rebuild.gaps_away;
+    struct page_map usual = map_plan(hybrid), least = hybrid->rebuild.initial;
+    least.buckets = 2 * LEAVES_PER_GAP * hybrid->rebuild.gaps_outside;
     return page_map_bytes(&least) < page_map_bytes(&usual) ? least : usual;
 }
 
@@ -76,7 +76,7 @@ COLD HELPER void backend_move_tables(struct backend *hybrid)
     struct map_rebuild *rebuild = &hybrid->rebuild;
     rebuild->other = map_plan_least(hybrid);
     if (kept[0].size)
-        map_start(rebuild, backend_reserve_outside(hybrid, map_room(&rebuild->other), kept));
+        map_start(rebuild, backend_reserve_outside(hybrid, map_block_size(&rebuild->other), kept));
 }
 
 #endif

@@ -1,12 +1,12 @@
 /* What hybrid does for a cache: it lends a view of the page map, and moves blocks in batches. */
-#ifndef KHEAP_HYBRID_BATCHES_H
-#define KHEAP_HYBRID_BATCHES_H
+#ifndef KHEAP_HYBRID_CACHE_BATCHES_H
+#define KHEAP_HYBRID_CACHE_BATCHES_H
 
 #include "lookup.h"
 
 HELPER void backend_close_view(struct backend *hybrid, struct backend_view *view)
 {
-    map_let_go(hybrid, &view->map);
+    map_drop_user(hybrid, &view->map);
 }
 
 INLINE void backend_update_view(struct backend *hybrid, struct backend_view *view)
@@ -27,7 +27,7 @@ INLINE bool backend_has_slots(struct backend *hybrid, size_t small_size)
 HELPER size_t backend_take_slots(struct backend *hybrid, size_t small_size,
                                  struct idle_block **list, size_t most)
 {
-    struct span *span = ring_front(hybrid, small_ring(hybrid, small_size));
+    struct span *span = ring_span_with_room(hybrid, small_ring(hybrid, small_size));
     if (span == NO_SPAN || !most)
         return 0;
     size_t count = (size_t)span->capacity - span->countdown - span->floor - span->unused;
@@ -147,7 +147,7 @@ INLINE size_t give_first_blocks(struct backend *hybrid, struct idle_block **list
     struct idle_block *block = *list;
     if (MANY_CPUS && is_small_slot(usable)) {
         struct span *span = span_at(page_number(block), map_get(hybrid, block));
-        size_t count = span_is_sealed(key, span)
+        size_t count = span_is_intact(key, span)
                            ? span_put_slots(span, key, list, min_size(most, SLOTS_PER_WORK_UNIT))
                            : 0;
         if (!KHEAP_HARDEN || count)
