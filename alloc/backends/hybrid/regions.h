@@ -52,8 +52,7 @@ HELPER size_t leaf_steps(const char *low, const char *high)
 
 COLD static void backend_add(struct backend *hybrid, struct region *region)
 {
-    hybrid->view.key =
-        KHEAP_HARDEN ? region_key(region) : 0xb5ad4eceda1ce2a9u ^ scatter((uintptr_t)hybrid) >> 8;
+    hybrid->view.key = idle_choose_key(hybrid, region);
     store_add(&hybrid->store, region);
     map_note_region(hybrid, memory_of(region, region->end),
                     leaf_steps(region->start, region->end - 1) + 1);
