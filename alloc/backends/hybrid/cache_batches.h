@@ -1,4 +1,8 @@
-/* What hybrid does for a cache: it lends a view of the page map, and moves blocks in batches. */
+/* What hybrid does for a CPU's cache. It lends the cache a view of the page map, with which the
+ * cache identifies blocks without the lock. And it moves blocks in batches, so that one turn at the
+ * lock serves many calls: slots to and from a span, and buffers to and from one gap of the store.
+ *
+ * The caller holds the heap's lock. fast.h has the contracts. */
 #ifndef KHEAP_HYBRID_CACHE_BATCHES_H
 #define KHEAP_HYBRID_CACHE_BATCHES_H
 
@@ -24,17 +28,20 @@ INLINE bool backend_has_slots(struct backend *hybrid, size_t small_size)
     return small_size < hybrid->small_limit && small_ring(hybrid, small_size)->pages;
 }
 
+/* A batch comes from one span. If the span's free list is longer than `most`, the batch is cut off
+ * its front. Otherwise the batch is the whole list, topped up with slots that were never used. */
 HELPER size_t backend_take_slots(struct backend *hybrid, size_t small_size,
                                  struct idle_block **list, size_t most)
 {
     struct span *span = ring_span_with_room(hybrid, small_ring(hybrid, small_size));
     if (span == NO_SPAN || !most)
         return 0;
-    size_t count = (size_t)span->capacity - span->countdown - span->floor - span->unused;
+    size_t count = span_listed_slots(span);
     uint64_t key = hybrid->view.key;
     struct idle_block *first = span->free, *last = first;
     if (count > most) {
-        for (size_t left = count = most; idle_is_sealed(key, last) && --left;)
+        count = most;
+        for (size_t left = most; idle_is_sealed(key, last) && --left;)
             last = last->next;
         if (!idle_is_sealed(key, last)) {
             span_drop_free_slots(hybrid, span, last);
@@ -55,8 +62,9 @@ HELPER size_t backend_take_slots(struct backend *hybrid, size_t small_size,
     return count;
 }
 
-/* Does run_write and gap_count for each run of a row, and looks each leaf up once. No run crosses a
- * leaf, being aligned to its size. */
+/* Each buffer is a run. This does the work of run_write and gap_count for all the buffers between
+ * `from` and `to`, and looks each leaf up only once. A buffer is aligned to its size, so it never
+ * crosses from one leaf to the next. */
 INLINE void buffers_write(struct backend *hybrid, char *from, char *to, size_t size,
                           ptrdiff_t first, ptrdiff_t last, ptrdiff_t change)
 {
@@ -71,7 +79,7 @@ INLINE void buffers_write(struct backend *hybrid, char *from, char *to, size_t s
     }
 }
 
-/* The row is cut from the best fit for a single block, so that short holes are used up first. */
+/* The batch is cut from the best fit for a single buffer, so that small holes are used up first. */
 HELPER size_t backend_take_buffers(struct backend *hybrid, size_t size, struct idle_block **list,
                                    size_t most)
 {
@@ -83,16 +91,18 @@ HELPER size_t backend_take_buffers(struct backend *hybrid, size_t size, struct i
     if (!gap_open(hybrid, &gap, size))
         return 0;
     char *to = gap.from + gap.size;
-    gap_count(hybrid, gap.from, gap.size / MAP_PAGE, -1); /* each run counts instead */
+    gap_count(hybrid, gap.from, gap.size / MAP_PAGE, -1); /* each buffer is counted instead */
     buffers_write(hybrid, gap.from, to, size, run_entry(class_of_size(size)), PAGE_RUN_END, 1);
     size_t count = 0;
-    for (char *run = to; run != gap.from; count++)
-        idle_push(list, hybrid->view.key, run -= size);
+    for (char *run = to; run != gap.from; count++) {
+        run -= size;
+        idle_push(list, hybrid->view.key, run);
+    }
     return count;
 }
 
-/* Merges the first blocks of a list into the store in one step, as many as lie side by side, up to
- * `most`. The caller has checked the first one's link. Returns how many. */
+/* Merges buffers from the front of a list into the store in one step: as many as lie side by side,
+ * up to `most`. Returns how many. The caller has tested the seal of the first. */
 OUTLINE size_t give_buffers(struct backend *hybrid, struct idle_block **list, size_t size,
                             size_t most)
 {
@@ -117,8 +127,11 @@ OUTLINE size_t give_buffers(struct backend *hybrid, struct idle_block **list, si
     return count;
 }
 
-/* Gives a span the first slots of a list, as many as are its own, up to `most`. They are linked
- * already. Returns how many; or 0, with the list at a damaged one. */
+/* Moves slots from the front of a list to their span: as many as belong to it, up to `most`, and no
+ * further than its countdown goes. They are linked already, so only the last link changes. Returns
+ * how many, or 0 with *list at a damaged slot.
+ *
+ * A thinned span takes one slot at a time, as another span may now lie between its pieces. */
 INLINE size_t span_put_slots(struct span *span, uint64_t key, struct idle_block **list, size_t most)
 {
     struct idle_block *first = *list, *last, *next = first;
@@ -134,36 +147,41 @@ INLINE size_t span_put_slots(struct span *span, uint64_t key, struct idle_block 
     }
     idle_link(key, last, span->free);
     span->free = first;
-    span->countdown = (uint8_t)(span->countdown - (count -= left));
+    count -= left;
+    span->countdown = (uint8_t)(span->countdown - count);
     *list = next;
     return count;
 }
 
-/* Gives back the first blocks of a list. Returns how many; or 0, with the list at the damage. */
+/* Frees a batch from the front of a list, or else one block. Returns how many blocks, or 0 with
+ * *list at the damage. The caller charges one work unit, and any more are charged here. */
 INLINE size_t give_first_blocks(struct backend *hybrid, struct idle_block **list, size_t usable,
                                 size_t most, budget_t *budget)
 {
     uint64_t key = hybrid->view.key;
     struct idle_block *block = *list;
-    if (MANY_CPUS && is_small_slot(usable)) {
+    if (is_batched_slot(usable)) {
         struct span *span = span_at(page_number(block), map_get(hybrid, block));
         size_t count = span_is_intact(key, span)
                            ? span_put_slots(span, key, list, min_size(most, SLOTS_PER_WORK_UNIT))
                            : 0;
-        if (!KHEAP_HARDEN || count)
-            *budget -= span->countdown ? 0 : span_settle(hybrid, span);
+        if (idle_met_damage(count))
+            return 0;
+        if (!span->countdown)
+            *budget -= span_settle(hybrid, span);
         return count;
     }
     if (!idle_is_sealed(key, block) ||
-        (usable % GRAIN && !store_trusts_tag(&hybrid->store, block_of(block))))
+        (size_has_tag(usable) && !store_trusts_tag(&hybrid->store, block_of(block))))
         return 0;
-    if (MANY_CPUS && is_buffer_size(usable) && !padding(block, usable)) {
+    if (is_batched_buffer(block, usable)) {
         --*budget;
         return give_buffers(hybrid, list, usable, min_size(most, BUFFERS_PER_WORK_UNIT));
     }
     *list = block->next;
     backend_free_sized(hybrid, block, usable);
-    *budget -= usable % GRAIN == 0;
+    if (!size_has_tag(usable)) /* a slot or a run may close a gap, which takes longer */
+        --*budget;
     return 1;
 }
 
@@ -176,11 +194,12 @@ HELPER size_t backend_give_blocks(struct backend *hybrid, struct idle_block **li
     do {
         size_t given = give_first_blocks(hybrid, &first, usable, left, &spare);
         left -= given;
-        if (KHEAP_HARDEN && unlikely(!given)) {
+        if (idle_met_damage(given)) {
             defence_note(defence_of(hybrid), first);
             first = NULL;
         }
-    } while (--spare > 0 && left && (!KHEAP_HARDEN || first));
+        spare--;
+    } while (spare > 0 && left && !idle_ends_early(first));
     *list = first;
     *budget = spare;
     return most - left;

@@ -1,11 +1,16 @@
-/* Whole map pages out of the store, for spans and runs. The page map tells where another gap is
- * next door, and then no tag comes between the two: a row of pages wastes nothing. */
+/* Gaps: whole map pages that are taken out of the store, to be a span or a run.
+ *
+ *   ... | tagged block | fence |   gap   |   gap   | 8 idle bytes | tagged block | ...
+ *
+ * The store's row of tagged blocks ends with a fence before a gap, and a new row starts after it.
+ * The page map tells when the neighbour is another gap, and then nothing comes between the two. So
+ * pages that are allocated side by side waste no memory. */
 #ifndef KHEAP_HYBRID_GAPS_H
 #define KHEAP_HYBRID_GAPS_H
 
 #include "tables.h"
 
-/* When no free block is sure to hold an aligned gap, this many are tried that may. */
+/* When no free block is sure to hold an aligned gap, up to this many smaller ones are tried. */
 #define GAP_PROBES 8
 
 OUTLINE bool is_gap_page(struct backend *hybrid, const char *address)
@@ -24,24 +29,29 @@ INLINE bool gap_starts_at(struct backend *hybrid, const char *address)
     return !padding(address, MAP_PAGE) && is_gap_page(hybrid, address);
 }
 
-/* The lowest place for a gap in a free block, were that long enough. */
+/* Returns the lowest address at which a gap could start in a free block, if the block were large
+ * enough. A block that starts its row lets the new gap touch the one before it. Otherwise a fence
+ * must fit before the gap, and what is left before the fence must be nothing or a whole block. */
 INLINE char *gap_place(struct backend *hybrid, struct block *block, size_t align)
 {
     char *row = payload_of(block) - GRAIN;
     if (!padding(row, align) && gap_ends_at(hybrid, row))
         return row;
     char *from = row + GRAIN + padding(row + GRAIN, align);
-    return from == row + 2 * GRAIN ? from + align : from; /* one unit is no block */
+    return from == row + 2 * GRAIN ? from + align : from; /* one unit is too small for a block */
 }
 
-/* A gap that is being looked for. If its length may vary, it does so in steps of its alignment. */
+/* A request for a gap, and its answer. */
 struct gap {
-    size_t least, most, align;
-    char *from;
+    size_t least, most; /* the bytes wanted; the length varies in steps of `align` */
+    size_t align;
+    char *from; /* where the gap was placed */
     size_t size;
 };
 
-/* Places as much of the gap in a free block as fits, and returns whether that is enough. */
+/* Places as much of the gap in a free block as fits, and returns whether that is enough. The gap
+ * gives up one step if it would leave a single unit, which is too small for a block. It also does
+ * if it would cover the next tag, unless that is only the fence before another gap. */
 INLINE bool gap_fit(struct backend *hybrid, struct block *block, struct gap *gap)
 {
     char *end = payload_of(block_after(block));
@@ -58,8 +68,9 @@ INLINE bool gap_fit(struct backend *hybrid, struct block *block, struct gap *gap
     return (ptrdiff_t)gap->size >= (ptrdiff_t)gap->least;
 }
 
-/* When the best fit will not do: a block that is sure to, or else a few that may, shortest first.
- */
+/* Looks for a free block when the best fit cannot hold the gap. It tries a block that is sure to be
+ * large enough, or else the current one, and then a few from the bins, smallest first. Returns the
+ * block in which the gap has been placed, or NULL. */
 OUTLINE COLD struct block *gap_search_further(struct backend *hybrid, struct gap *gap)
 {
     struct store *store = &hybrid->store;
@@ -68,32 +79,39 @@ OUTLINE COLD struct block *gap_search_further(struct backend *hybrid, struct gap
     size_t bin = bin_for(gap->least / GRAIN - 1) - 1;
     for (int probes = 0; !block || !gap_fit(hybrid, block, gap); probes++) {
         block = probes && block ? block->next : NULL;
-        if (probes == GAP_PROBES || (!block && !bins_above(&store->bins, bin, &block)) ||
-            !bins_trust_found(&store->bins, block))
+        if (probes == GAP_PROBES)
+            return NULL;
+        if (!block && !bins_above(&store->bins, bin, &block))
+            return NULL;
+        if (!bins_trust_found(&store->bins, block))
             return NULL;
         bin = block->bin;
     }
     return block;
 }
 
-/* Counts a span or a run as it opens, with 1, and as it closes, with -1. */
+/* Keeps count of the spans and runs that the initial page map does not cover. `change` is 1 when
+ * one opens, and -1 when it closes. */
 INLINE_OR_SHARED void gap_count(struct backend *hybrid, const void *from, size_t pages,
                                 ptrdiff_t change)
 {
-    const struct page_map *home = &hybrid->rebuild.initial;
-    size_t index = page_number(from) - home->first;
-    if (index >= home->window || index + pages > home->window)
+    const struct page_map *initial = &hybrid->rebuild.initial;
+    size_t index = page_number(from) - initial->first;
+    if (index >= initial->window || index + pages > initial->window)
         hybrid->rebuild.gaps_outside += (size_t)change;
 }
 
-/* False if there is no room that the map reaches. The best fit for `sought` bytes is tried first:
- * it may be the hole, one unit shorter, that a gap like this one left. */
+/* Takes a gap out of the store; the caller then enters it in the page map. Returns false if there
+ * is no room, or if the map does not reach the room that was found. The best fit for `sought` bytes
+ * is tried first, less one unit: a gap like this one leaves a hole of that size when it closes. */
 OUTLINE bool gap_open(struct backend *hybrid, struct gap *gap, size_t sought)
 {
     struct block *block = store_search(&hybrid->store, sought / GRAIN - 1);
-    if (unlikely(!block || !gap_fit(hybrid, block, gap)) &&
-        !(block = gap_search_further(hybrid, gap)))
-        return false;
+    if (unlikely(!block || !gap_fit(hybrid, block, gap))) {
+        block = gap_search_further(hybrid, gap);
+        if (!block)
+            return false;
+    }
     char *to = gap->from + gap->size;
     if (unlikely(!map_reaches(hybrid, page_number(gap->from)) ||
                  !map_reaches(hybrid, page_number(to) - 1))) {
@@ -105,47 +123,12 @@ OUTLINE bool gap_open(struct backend *hybrid, struct gap *gap, size_t sought)
     return true;
 }
 
-/* The map has forgotten it already. */
+/* Gives a gap back to the store. The caller has already set its entries to PAGE_TAGGED. */
 HELPER void gap_close(struct backend *hybrid, char *from, size_t size)
 {
     char *to = from + size;
     store_close_gap(&hybrid->store, from, !gap_ends_at(hybrid, from), to,
                     !gap_starts_at(hybrid, to));
-}
-
-/* What the map holds for the first page of a run. */
-INLINE ptrdiff_t run_entry(size_t size_class)
-{
-    return PAGE_RUN - (ptrdiff_t)(size_class - SMALL_CLASSES);
-}
-
-/* Only a run's first and last pages are written, so any length takes the same time. */
-static void run_write(struct backend *hybrid, char *run, size_t size, ptrdiff_t first,
-                      ptrdiff_t last)
-{
-    size_t page = page_number(run), more = size / MAP_PAGE - 1;
-    int8_t *entry = map_entry(hybrid, page);
-    bool is_in_one_leaf = page % LEAF_PAGES + more < LEAF_PAGES;
-    shared_store_byte(is_in_one_leaf ? entry + more : map_entry(hybrid, page + more), last);
-    shared_store_byte(entry, first);
-}
-
-OUTLINE void *run_open(struct backend *hybrid, size_t size_class, size_t size, size_t align)
-{
-    struct gap gap;
-    gap.least = gap.most = size;
-    gap.align = max_size(align, MAP_PAGE);
-    if (!gap_open(hybrid, &gap, size))
-        return NULL;
-    run_write(hybrid, gap.from, size, run_entry(size_class), PAGE_RUN_END);
-    return idle_unmark(gap.from);
-}
-
-OUTLINE void run_close(struct backend *hybrid, void *run, size_t size)
-{
-    run_write(hybrid, run, size, PAGE_TAGGED, PAGE_TAGGED);
-    gap_count(hybrid, run, size / MAP_PAGE, -1);
-    gap_close(hybrid, run, size);
 }
 
 #endif

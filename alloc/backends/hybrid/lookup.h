@@ -1,22 +1,27 @@
-/* From an address to its block, and the fast path of one CPU. */
+/* From an address to its block: the start of every free. The page map says whether the address is
+ * in a span, starts a run, or lies among tagged blocks, and that gives the block's size.
+ *
+ * backend_find, backend_take_slot and backend_give_slot are the fast path, and are inlined into the
+ * public calls. The functions after them need the heap's lock. fast.h has the contracts. */
 #ifndef KHEAP_HYBRID_LOOKUP_H
 #define KHEAP_HYBRID_LOOKUP_H
 
 #include "lifetimes.h"
+#include "runs.h"
 #include "span_life.h"
 
-/* Notes the key and the mark in *found, for the free that writes them next. */
+/* Returns whether a block lacks the mark of a freed one. It leaves the key and the mark in *found,
+ * for the free that is about to write them. */
 INLINE bool lacks_mark(const struct backend_view *view, void *block, struct found_block *found)
 {
     found->key = view->key;
-    found->mark = (uint64_t)idle_mark(view->key, block);
-    if (KHEAP_HARDEN && WORD_BITS == 64)
-        OPAQUE(found->mark);
+    found->mark = idle_wide_mark(view->key, block);
     return likely((uint64_t)((const struct idle_block *)block)->mark != found->mark);
 }
 
-/* A tagged block that starts a page is left in doubt: what lies before it may be a run or a span,
- * whose last bytes are no tag, or no memory at all. So is any block with its mark. */
+/* Two kinds of live block cannot be identified here, and are left to backend_is_live. One is a
+ * block that holds its own mark. The other is a tagged block that starts a map page, whose tag
+ * cannot be read safely: the page before may be the end of a run or a span, or no memory at all. */
 INLINE bool backend_find(const struct backend_view *view, void *block, struct found_block *found)
 {
     int8_t *at;
@@ -30,7 +35,7 @@ INLINE bool backend_find(const struct backend_view *view, void *block, struct fo
         struct span *span = found->home = span_at(page_number(block), entry);
         if (!span_is_intact(view->key, span) || unlikely(!span_has_used(span, block)))
             return false;
-        if (!MANY_CPUS && leads_list(span->free, block))
+        if (slot_was_just_freed(span, block))
             return false;
         found->usable = span->size;
         found->small_size = span->small_size;
@@ -54,7 +59,8 @@ INLINE const struct backend_view *backend_view(struct backend *hybrid)
     return &hybrid->view;
 }
 
-/* Spelt out in bytes, or GCC shifts the slot size down and up again. */
+/* Returns the ring for a slot size below SMALL_LIMIT. The offset is spelt out in bytes, or GCC
+ * shifts the size down and up again. */
 INLINE struct ring *small_ring(struct backend *hybrid, size_t size)
 {
     return (void *)((char *)hybrid->tables->ring + size / GRAIN * sizeof(struct ring));
@@ -95,13 +101,15 @@ OUTLINE void free_untagged(struct backend *hybrid, void *block, size_t usable)
         return;
     }
     struct span *span = span_at(page_number(block), map_get(hybrid, block));
-    if (span_is_trusted(hybrid, span) && span_put(span, block, hybrid->view.key))
+    if (!span_is_trusted(hybrid, span))
+        return;
+    if (span_put(span, block, hybrid->view.key))
         span_settle(hybrid, span);
 }
 
 INLINE void backend_free_sized(struct backend *hybrid, void *block, size_t usable)
 {
-    if (usable % GRAIN)
+    if (size_has_tag(usable))
         give_tagged(hybrid, block_of(block));
     else
         free_untagged(hybrid, block, usable);

@@ -1,74 +1,72 @@
-/* Spans: rows of equal slots with no header each, and the rings that hold a class's spans.
+/* Spans. A span is a few map pages (of 1 KiB) that are cut into equal *slots*. A slot has no header
+ * of its own: the page map leads from its address to the span's header, which has the size.
  *
- *   | span | spare | never used ........ | slot | slot | slot |      handed out from the top down
- *   ^ on a map page                      ^ bump               ^ on a map page
+ *   | struct span | spare | never used ........ | slot | slot | slot |
+ *   ^ on a map page                             ^ bump               ^ on a map page
  *
- * The slots end with the span, so each is aligned as its size is. In the page map, each page of a
- * span counts the pages back to its start. Nothing here touches the store. */
+ * Slots are handed out from the top down, and a freed slot goes on the span's free list, from which
+ * it is reused first. The slots end where the span does, so each is aligned as its size is.
+ *
+ * This file takes slots from one span and puts them back. rings.h keeps the spans of a size class
+ * together, and span_life.h opens and closes them. */
 #ifndef KHEAP_SPANS_H
 #define KHEAP_SPANS_H
 
+#include "canary.h"
 #include "classes.h"
 
-#define SPAN_SLOTS_MAX ((size_t)128) /* which bounds a step of thinning */
+#define SPAN_SLOTS_MAX ((size_t)128) /* this bounds the time that thinning one span takes */
 #define SPAN_PAGES_MAX ((size_t)31)
 
+/* Most frees only put a slot on the free list. Three need more: the one that ends a span's being
+ * full, the one that makes it *sparse* (worth thinning), and the one that empties it. So that the
+ * fast path tests for all three at once, a span does not count its live slots. It counts down the
+ * frees until the next of these events: taking a slot adds 1 to `countdown`, a free subtracts 1,
+ * and at 0 span_settle is called. `floor` is the number of slots that will be live by then.
+ *
+ * A span of 16 slots, which is sparse when a quarter of them are live, goes through these states:
+ *
+ *                                               live   countdown   floor
+ *   it opens                                      0        0         0
+ *   16 slots are taken                           16       16         0
+ *   a request finds it full: it leaves its ring  16        1         0
+ *   1 free: it joins the ring again              15       11         4
+ *   2 slots are freed and 1 is taken             14       10         4
+ *   10 frees: it is sparse                        4        4         0
+ *   4 frees: it is empty, and is parked           0        1         0
+ *
+ * So for a span in its ring, live = countdown + floor - parked. The extra 1 of a parked span keeps
+ * the countdown above 0, so that its slots can come and go on the fast path alone. */
 struct span {
-#if KHEAP_HARDEN
-    uint64_t canary; /* the key, which an overflow from below meets first */
-#endif
+    SPAN_CANARY
     struct idle_block *free;
-    struct span *next, *prev; /* the ring of its class; `next` is NULL while it is full */
-    shared_t bump;            /* an address; relaxed, as a slot is passed on after it was taken */
-    uint16_t size, small_size;
-    uint8_t countdown; /* frees until it needs attention: its live slots above the floor, 1 more
-                          while it is parked; just 1 while it is full */
-    uint8_t floor;     /* live slots at which it becomes sparse; 0 once it has, or if it cannot */
-    uint8_t unused, capacity, size_class;
-    uint8_t pages;                   /* at first; thinning may have given some of them up */
-    uint8_t parked, thinned, sparse; /* not bool, as a check reads them in whatever state */
+    struct span *next, *prev; /* its ring; `next` is NULL while it is out of the ring, being full */
+    shared_t bump;            /* the address of the lowest slot that has ever been handed out */
+    uint16_t size;            /* the bytes of a slot */
+    uint16_t small_size;      /* `size` if that is below SMALL_LIMIT, and otherwise 0 */
+    uint8_t countdown, floor;
+    uint8_t unused;   /* the slots below `bump` that can still be handed out */
+    uint8_t capacity; /* all of its slots: live, free and unused */
+    uint8_t size_class;
+    uint8_t pages; /* its length when it opened; thinning may have given some of these up */
+
+    /* The flags are 0 or 1. They are not bool, because the checks read them from damaged spans. */
+    uint8_t parked;  /* it has a place among the parked spans, though it may be in use again */
+    uint8_t thinned; /* thinning.h has been at it */
+    uint8_t sparse;  /* it is new, or has come down to its floor since it joined its ring */
 };
 
 #define SPAN_HEADER round_up(sizeof(struct span), GRAIN)
 
 _Static_assert(SPAN_SLOTS_MAX < UINT8_MAX && SPAN_PAGES_MAX < 32, "the counts and page sets fit");
 
-/* The spans of one class. Each has room, except perhaps the front one. The sparse ones come next
- * after that, where thinning finds them without a search. */
-struct ring {
-    struct span *front;
-    uint32_t pages;  /* in these spans and the full ones */
-    uint32_t misses; /* requests that the store has served, since a span last found no room */
-};
-
-/* The front of a class without spans. It never has room, so it is never written. */
-static const struct span no_span;
-#define NO_SPAN ((struct span *)(uintptr_t)&no_span)
-
-INLINE bool span_is_intact(uint64_t key, const struct span *span)
-{
-#if KHEAP_HARDEN
-    return likely(span->canary == key);
-#else
-    return (void)key, (void)span, true;
-#endif
-}
-
-/* The same, and notes one that is not. Nothing is ever again taken from that, or given to it. */
-INLINE bool span_is_trusted(struct backend *hybrid, const struct span *span)
-{
-    if (!KHEAP_HARDEN || span_is_intact(defence_of(hybrid)->key, span))
-        return true;
-    defence_note(defence_of(hybrid), span);
-    return false;
-}
-
+/* Returns the span that a page is in. `pages_back` is the page's entry in the page map. */
 INLINE struct span *span_at(uintptr_t page, ptrdiff_t pages_back)
 {
     return (struct span *)((page - (size_t)pages_back) * MAP_PAGE);
 }
 
-/* Slots are numbered from the top, as they are handed out. */
+/* Slots are numbered from the top, in the order in which they are first handed out. */
 HELPER char *span_slot(struct span *span, size_t index)
 {
     return (char *)span + span->pages * MAP_PAGE - (index + 1) * span->size;
@@ -79,13 +77,15 @@ HELPER size_t slots_in(size_t pages, size_t size)
     return (pages * MAP_PAGE - SPAN_HEADER) / size;
 }
 
-/* Whether an address in the span has ever been handed out. If not, it is a block that was freed
- * before the span opened. */
+/* Returns whether the span has ever handed out this address. If it has not, a program that frees
+ * the address is freeing a block that was there before the span opened. The load can be relaxed,
+ * because a slot reaches another CPU only after it was taken. */
 INLINE bool span_has_used(const struct span *span, const void *address)
 {
     return (uintptr_t)address >= shared_load(&span->bump, relaxed);
 }
 
+/* Returns the number of slots that have ever been handed out. */
 HELPER size_t span_used_slots(struct span *span)
 {
     return ((uintptr_t)span + span->pages * MAP_PAGE - shared_load(&span->bump, relaxed)) /
@@ -97,12 +97,18 @@ HELPER size_t span_live_slots(const struct span *span)
     return span->next ? (size_t)span->countdown + span->floor - span->parked : span->capacity;
 }
 
+/* Returns the length of the free list of a span that is in its ring and not parked. */
+INLINE size_t span_listed_slots(const struct span *span)
+{
+    return (size_t)span->capacity - span->countdown - span->floor - span->unused;
+}
+
 INLINE bool span_has_room(const struct span *span)
 {
     return span->free || span->unused;
 }
 
-/* The lowest of so many slots that have never been used. */
+/* Takes `count` slots that have never been used, and returns the lowest of them. */
 INLINE char *span_bump(struct span *span, size_t size, size_t count)
 {
     uintptr_t slot = shared_load(&span->bump, relaxed) - count * size;
@@ -111,8 +117,8 @@ INLINE char *span_bump(struct span *span, size_t size, size_t count)
     return (char *)slot;
 }
 
-/* For a span in its ring, whose free list has been damaged at `slot`. They all count as live now.
- */
+/* Notes that a span's free list is damaged at `slot`, and abandons the list. The slots that were on
+ * it count as live from now on. The span must be in its ring. */
 INLINE void span_drop_free_slots(struct backend *hybrid, struct span *span, const void *slot)
 {
     defence_note(defence_of(hybrid), slot);
@@ -121,11 +127,12 @@ INLINE void span_drop_free_slots(struct backend *hybrid, struct span *span, cons
     span->countdown = (uint8_t)(span->capacity - span->unused + span->parked);
 }
 
-/* `size` is the slot size, which the caller knows already. */
+/* Takes a slot into *block. Returns false if the span has none, or its free list is damaged. `size`
+ * is the span's slot size, which the caller knows already. */
 INLINE bool span_take(struct backend *hybrid, struct span *span, size_t size, void **block)
 {
     struct idle_block *slot = span->free;
-    if (KHEAP_HARDEN && slot && !idle_is_sealed(defence_of(hybrid)->key, slot)) {
+    if (slot && !idle_is_sealed(defence_key(defence_of(hybrid)), slot)) {
         span_drop_free_slots(hybrid, span, slot);
         return false;
     }
@@ -140,7 +147,7 @@ INLINE bool span_take(struct backend *hybrid, struct span *span, size_t size, vo
     return true;
 }
 
-/* True if the span is now sparse or empty, or no longer full. */
+/* Frees a slot. Returns true if the countdown has run out, and then span_settle must follow. */
 INLINE bool span_put(struct span *span, void *slot, uint64_t key)
 {
     size_t countdown = span->countdown - (size_t)1;
@@ -148,75 +155,6 @@ INLINE bool span_put(struct span *span, void *slot, uint64_t key)
     idle_push(&span->free, key, slot);
     span->countdown = (uint8_t)countdown;
     return countdown == 0;
-}
-
-/* The front of a ring. A damaged one takes the others out with it: they can only be emptied. */
-INLINE struct span *ring_trusted_front(struct backend *hybrid, struct ring *ring)
-{
-    if (KHEAP_HARDEN && ring->front != NO_SPAN && !span_is_trusted(hybrid, ring->front))
-        ring->front = NO_SPAN;
-    return ring->front;
-}
-
-/* A sparse span goes next to the front. Any other goes at the back, where one that was full has
- * time to gather more free slots. */
-INLINE_OR_SHARED void ring_link(struct backend *hybrid, struct ring *ring, struct span *span)
-{
-    struct span *front = ring_trusted_front(hybrid, ring);
-    if (front == NO_SPAN) {
-        ring->front = span->next = span->prev = span;
-        return;
-    }
-    struct span *next = span->sparse ? front->next : front;
-    span->next = next;
-    span->prev = next->prev;
-    next->prev->next = span;
-    next->prev = span;
-}
-
-HELPER void ring_unlink(struct ring *ring, struct span *span)
-{
-    struct span *next = span->next, *prev = span->prev;
-    if (ring->front == span)
-        ring->front = next == span ? NO_SPAN : next;
-    prev->next = next;
-    next->prev = prev;
-}
-
-INLINE void span_set_full(struct ring *ring, struct span *span)
-{
-    ring_unlink(ring, span);
-    span->next = NULL;
-    span->countdown = 1;
-}
-
-/* The first span that has room, or NO_SPAN. A full one leaves the ring. */
-INLINE struct span *ring_span_with_room(struct backend *hybrid, struct ring *ring)
-{
-    struct span *span = ring_trusted_front(hybrid, ring);
-    if (span != NO_SPAN && !span_has_room(span)) {
-        span_set_full(ring, span);
-        span = ring_trusted_front(hybrid, ring);
-    }
-    return span;
-}
-
-/* Makes the only span of a ring out of pages that the map leads to already. */
-HELPER void ring_start(struct ring *ring, struct span *span, size_t pages, size_t size_class,
-                       size_t size)
-{
-    span->free = NULL;
-    ring->front = span->next = span->prev = span;
-    shared_store(&span->bump, (uintptr_t)span + pages * MAP_PAGE, relaxed);
-    span->size = (uint16_t)size;
-    span->small_size = (uint16_t)(size < SMALL_LIMIT ? size : 0);
-    span->unused = span->capacity = (uint8_t)slots_in(pages, size);
-    span->size_class = (uint8_t)size_class;
-    span->pages = (uint8_t)pages;
-    span->countdown = span->floor = 0;
-    span->parked = span->thinned = false;
-    span->sparse = true;
-    ring->pages += (uint32_t)pages;
 }
 
 #endif

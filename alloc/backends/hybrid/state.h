@@ -3,11 +3,8 @@
 #define KHEAP_HYBRID_STATE_H
 
 #include "../store/regions.h"
-#include "spans.h"
-
-/* With one CPU so many empty spans wait, oldest first, so that blocks which come and go open and
- * close none. With many, the caches see to that. */
-#define PARKED_SPANS (MANY_CPUS ? 0 : 24)
+#include "caching.h"
+#include "rings.h"
 
 /* A small heap does without these, and without the page map. */
 struct hybrid_tables {
