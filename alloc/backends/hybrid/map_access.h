@@ -1,8 +1,11 @@
-/* The page map under the lock. While it is being replaced a leaf may still be in the last table,
- * and then it is moved before it is used.
+/* Reading and writing the page map, for a caller that holds the heap's lock.
  *
- * The map is always told of spans and runs, so they open only where it reaches. That a page is
- * tagged it learns later, from the first block that is freed there. */
+ * page_map.h deals with one table. While the map is being rebuilt (see tables.h) there are two, and
+ * a leaf may still be in the old one. The functions here hide that, by moving such a leaf to the
+ * new table before it is used.
+ *
+ * Every span and run is entered in the map as it opens, so they open only where the map reaches.
+ * Pages of tagged blocks are entered lazily, when the first block is freed there. */
 #ifndef KHEAP_HYBRID_MAP_ACCESS_H
 #define KHEAP_HYBRID_MAP_ACCESS_H
 
@@ -19,8 +22,11 @@ NEVER_INLINE COLD static int8_t *map_add(struct backend *hybrid, uintptr_t page)
     return page_map_add(&hybrid->view.map, page);
 }
 
-/* Half of the present table's places are enough for the leaves of all spans and runs. Any other
- * leaf can be learnt again, and is dropped if it might take one of those. */
+/* Moves a leaf from the old table to the new one. `leaf` may be NULL.
+ *
+ * The leaves of all spans and runs must survive, and half of the new table's buckets are enough for
+ * them. A leaf of tagged pages can be learnt again, so it is dropped once it might take one of
+ * those buckets. */
 COLD static void map_move_in(struct backend *hybrid, uintptr_t page, int8_t *leaf)
 {
     if (!leaf || !leaf_has_entries(leaf, PAGE_UNKNOWN))
@@ -31,7 +37,8 @@ COLD static void map_move_in(struct backend *hybrid, uintptr_t page, int8_t *lea
     leaf_move(to, leaf);
 }
 
-/* A leaf that has an entry has moved already. */
+/* Searches for a page's entry, and remembers its leaf for the next search. While leaves are moving,
+ * it fetches the leaf from the old table instead, unless the entry shows that it has moved. */
 OUTLINE int8_t *map_search_uncached(struct backend *hybrid, uintptr_t page)
 {
     int8_t *entry = page_map_search(&hybrid->view.map, page);
@@ -55,7 +62,7 @@ OUTLINE int8_t *map_search(struct backend *hybrid, uintptr_t page)
     return map_search_uncached(hybrid, page);
 }
 
-/* NULL if the page has no leaf. */
+/* Returns the address of a page's entry, or NULL if the page has no leaf. */
 INLINE int8_t *map_entry(struct backend *hybrid, uintptr_t page)
 {
     size_t index = page - hybrid->view.map.first;
@@ -72,8 +79,9 @@ INLINE ptrdiff_t map_get(struct backend *hybrid, const void *address)
     return entry ? *entry : PAGE_UNKNOWN;
 }
 
-/* As map_entry, and gives the page a leaf if a place can be spared. Leaves that have gone back keep
- * their places, so a table that runs out of them is renewed. */
+/* Returns a page's entry, first giving the page a leaf if it has none and a bucket can be spared.
+ * Otherwise returns NULL. Memory that has left the heap keeps its buckets, so a table can run out
+ * of them though it is large enough, and then it is due to be rebuilt. */
 OUTLINE int8_t *map_claim(struct backend *hybrid, uintptr_t page)
 {
     int8_t *entry = map_entry(hybrid, page);
@@ -86,13 +94,15 @@ OUTLINE int8_t *map_claim(struct backend *hybrid, uintptr_t page)
     return NULL;
 }
 
+/* Returns whether a page has an entry, after claiming one for it if need be. */
 INLINE bool map_reaches(struct backend *hybrid, uintptr_t page)
 {
     return likely(page - hybrid->view.map.first < hybrid->settled_window) ||
            map_claim(hybrid, page);
 }
 
-/* Writes `value`, `value + step` and so on for those of the pages up to `end` that have a leaf. */
+/* Writes `value`, `value + step` and so on to the entries from `page` up to `end`. Pages that have
+ * no leaf are skipped. */
 INLINE void map_fill(struct backend *hybrid, uintptr_t page, uintptr_t end, ptrdiff_t value,
                      ptrdiff_t step)
 {
@@ -101,10 +111,12 @@ INLINE void map_fill(struct backend *hybrid, uintptr_t page, uintptr_t end, ptrd
         int8_t *stop = entry ? entry + min_size(end - page, LEAF_PAGES - page % LEAF_PAGES) : NULL;
         for (; entry != stop; entry++, value += step)
             shared_store_byte(entry, value);
-    } while ((page = round_up(page + 1, LEAF_PAGES)) < end);
+        page = round_up(page + 1, LEAF_PAGES);
+    } while (page < end);
 }
 
-/* Enters the pages of the block's leaf that lie wholly in its region's memory. */
+/* Enters as PAGE_TAGGED the unknown pages of the block's leaf. A page that lies partly outside the
+ * region's memory stays unknown, because the fast path reads a tag wherever a page is tagged. */
 COLD HELPER void backend_learn(struct backend *hybrid, struct region *region, const void *block)
 {
     const struct region_record *record = regions_record(region);

@@ -1,4 +1,8 @@
-/* hybrid's state. */
+/* hybrid's state, and the blocks that it reserves for itself.
+ *
+ * `struct backend` is part of the heap's own structure, so every heap pays for it. The larger
+ * *tables*, which are the rings and the page map, are blocks of the store. A small heap does
+ * without them, and then has only tagged blocks. */
 #ifndef KHEAP_HYBRID_STATE_H
 #define KHEAP_HYBRID_STATE_H
 
@@ -6,62 +10,75 @@
 #include "caching.h"
 #include "rings.h"
 
-/* A small heap does without these, and without the page map. */
 struct hybrid_tables {
     struct ring ring[SLOT_CLASSES];
-    size_t parking_turn;
-    struct span *parked[];
+    size_t parking_turn; /* the index in `parked` that was filled last; it counts down and wraps */
+    struct span *parked[]; /* PARKED_SPANS of them, each of which may be NULL */
 };
 
 #define TABLES_SIZE (sizeof(struct hybrid_tables) + PARKED_SPANS * sizeof(struct span *))
 
+/* A view is all that backend_find needs. With many CPUs, each cache has a copy. */
 struct backend_view {
     struct page_map map;
-    uint64_t key; /* of the marks, and of any seals */
+    uint64_t key; /* the key of the marks, and of any seals and canaries */
 };
 
-/* Leaves of the page map, by the first page of the first and of the one after the last. */
+/* A range of whole leaves of the page map, as page numbers. `to` is just past the end. */
 struct leaf_range {
     uintptr_t from, to;
 };
 
-/* What a page map has to cover. */
+/* The extent is the memory that a page map has to cover. It is kept up to date as regions change,
+ * so that planning a map needs no walk over them. */
 struct heap_extent {
-    struct leaf_range all;  /* the regions lie within this */
-    struct stretch longest; /* a region; after a longer one has gone, perhaps not the longest */
-    size_t leaves;          /* the sum of those that each region touches */
+    struct leaf_range all;  /* every region lies within this */
+    struct stretch longest; /* the largest region, or perhaps a smaller one once that has shrunk */
+    size_t leaves;          /* the leaves that each region touches, summed over the regions */
 };
 
-/* A page map that the heap has outgrown is replaced a step at a time: see tables.h. */
+/* The stages of rebuilding the page map, which tables.h describes. Their order matters. */
+enum map_stage {
+    MAP_CLOSED,   /* backend_open has not been called, so no tables may be made yet */
+    MAP_SETTLED,  /* there is nothing to do */
+    MAP_OUTGROWN, /* a new table is due */
+    MAP_BLANKING, /* the new table has been reserved, and is being blanked */
+    MAP_MOVING    /* the new table is in use, and the old one's leaves are moving in */
+};
+
 struct map_rebuild {
-    enum { MAP_CLOSED, MAP_SETTLED, MAP_OUTGROWN, MAP_BLANKING, MAP_MOVING } stage;
-    bool has_grown;          /* the heap is more than its first memory */
-    struct page_map other;   /* the next one while it is blanked, and then the last */
-    size_t done;             /* bytes blanked, or leaves moved */
-    struct page_map initial; /* the first, if it and the tables lie in the first memory */
-    size_t gaps_outside;     /* spans and runs that the window of `home` does not cover */
+    enum map_stage stage;
+    bool has_grown;        /* the heap has changed size since it got its first memory */
+    struct page_map other; /* the new map while it is being blanked, and after that the old one */
+    size_t done;           /* the bytes blanked so far, or the leaves moved */
+
+    /* A map that was made before the heap grew lies in the first memory, as do the rings. It is
+     * kept so that the heap can go back to it: see move_tables.h. Otherwise `initial` is all zero.
+     */
+    struct page_map initial;
+    size_t gaps_outside; /* the spans and runs that the window of `initial` does not cover */
     struct heap_extent extent;
 };
 
-/* The leaf that was searched for last, as a call asks about the same few pages again and again. A
- * leaf keeps its place for as long as its table is the present one. */
+/* The leaf that was searched for last is remembered, because a call asks about the same few pages
+ * again and again. A leaf does not move for as long as its table is the one in use. */
 struct recent_leaf {
-    uintptr_t last_page; /* or 0 if there is none */
+    uintptr_t last_page; /* the number of the leaf's last page, or 0 if none is remembered */
     int8_t *entries;
 };
 
 /* Small fields come first, where RISC-V reaches them with short instructions. */
 struct backend {
     struct backend_view view;
-    size_t small_limit;           /* sizes below it have a ring: 0 without tables */
-    struct hybrid_tables *tables; /* or NULL */
-    size_t settled_window;        /* the map's, or 0 while leaves are moving in */
-    size_t buckets_taken;
+    size_t small_limit; /* requests below this size have a ring; 0 while there is no page map */
+    struct hybrid_tables *tables; /* NULL in a small heap */
+    size_t settled_window;        /* view.map.window, or 0 while leaves are moving in */
+    size_t buckets_taken;         /* of the table in use */
     struct store store;
     struct map_rebuild rebuild;
     struct recent_leaf recent;
-    uint8_t broken_streaks;
-    uint8_t streak[BIN_COUNT]; /* twice the run so far, plus 1 while its latest block is live */
+    uint8_t broken_streaks; /* lifetimes.h explains this field and the next */
+    uint8_t streak[BIN_COUNT];
 };
 
 #include "../store/sweep.h"
@@ -71,6 +88,8 @@ INLINE uint64_t backend_key(const struct backend_view *view)
     return view->key;
 }
 
+/* Turns a live block of the store into a reserved one, which no walk visits and no user can free.
+ */
 INLINE void *as_reserved(struct backend *hybrid, void *payload)
 {
     struct block *block = block_of(payload);

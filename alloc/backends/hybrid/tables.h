@@ -1,23 +1,33 @@
-/* Keeping hybrid's tables in step with the heap. They are blocks of the store, made once the heap
- * is large enough for them to pay, and only out of what the requests have left.
+/* Keeping hybrid's tables, the rings and the page map, in step with the heap. They are blocks of
+ * the store. They are made once the heap is large enough for them to pay, and only out of the
+ * memory that requests have left.
  *
- * A page map that the heap has outgrown is replaced in steps of a bounded length: a new table is
- * reserved, blanked, and put in use, and then the leaves of the last one move in. Meanwhile memory
- * beyond the map's reach holds only tagged blocks. */
+ * When the heap outgrows its page map, the map is rebuilt. A large one cannot be copied within one
+ * call's time bound, so the slow path makes one bounded step at a time:
+ *
+ *   MAP_SETTLED    the heap grows beyond the map, and the stage becomes
+ *   MAP_OUTGROWN   one step reserves a new table;
+ *   MAP_BLANKING   each step blanks a part of it, and the last puts it in use;
+ *   MAP_MOVING     each step moves some leaves from the old table, and the last lets go of that.
+ *
+ * Meanwhile, memory that the map does not reach holds only tagged blocks. */
 #ifndef KHEAP_HYBRID_TABLES_H
 #define KHEAP_HYBRID_TABLES_H
 
 #include "map_access.h"
 
+/* A heap of fewer bytes than this gets no tables. */
 #define TABLES_FROM ((size_t)32 << 10)
 
 #define BYTES_BLANKED_PER_STEP (1024 * sizeof(size_t))
 #define LEAVES_MOVED_PER_STEP ((size_t)32)
 
-/* The window is for the whole heap unless that fills less than this part of its extent. */
-#define SPARSE 4
+/* The window covers the whole heap, holes and all, unless the regions fill less than 1/4 of that
+ * range. Then it covers the largest region, and the others are hashed. */
+#define SPARSE_EXTENT_SHARE 4
 
-/* No span is longer than a leaf, and a run has entries only at its ends. */
+/* A span or a run has entries in at most two leaves: no span is longer than a leaf, and a run has
+ * entries only at its ends. */
 #define LEAVES_PER_GAP ((size_t)2)
 
 HELPER size_t leaf_number(const char *address)
@@ -41,7 +51,7 @@ HELPER bool window_covers(const struct page_map *map, struct leaf_range range)
     return range.from >= map->first && range.to <= map->first + map->window;
 }
 
-/* The leaves of the heap that a map with this window has to hash. */
+/* Returns how many of the heap's leaves a map with this window may have to hash. */
 static size_t leaves_beyond(const struct page_map *map, const struct heap_extent *extent)
 {
     if (window_covers(map, extent->all))
@@ -52,28 +62,33 @@ static size_t leaves_beyond(const struct page_map *map, const struct heap_extent
     return extent->leaves - min_size(covered, extent->leaves);
 }
 
+/* Returns whether a map can cover the whole heap with its hash table at most half full. */
 static bool map_suffices(struct backend *hybrid, const struct page_map *map)
 {
     return leaves_beyond(map, &hybrid->rebuild.extent) <= map->buckets / 2;
 }
 
-/* Whether a map that may not suffice has at least a leaf for every span and run. */
+/* Returns whether a map has a leaf for every span and run, which is the least that it needs to be
+ * put in use. It may still be too small for the rest of the heap. */
 HELPER bool map_holds_gaps(const struct map_rebuild *rebuild, const struct page_map *map)
 {
     return map->first == rebuild->initial.first && map->window == rebuild->initial.window &&
            LEAVES_PER_GAP * rebuild->gaps_outside <= map->buckets / 2;
 }
 
-/* The shape of a map for the heap, with room for that to grow by half once it has grown at all:
- * upwards, and downwards if it has done so. */
+/* Returns the shape of a map for the heap as it is now. A heap that has grown once is likely to
+ * grow again, so its window gets a margin of half the heap above. Below, it keeps what margin the
+ * old window had, and gets a whole one if the heap has grown down past that. The hash table starts
+ * a third full, so it too has room for half as much again. */
 COLD static struct page_map map_plan(struct backend *hybrid)
 {
     const struct heap_extent *extent = &hybrid->rebuild.extent;
-    bool is_sparse = range_pages(extent->all) / SPARSE > extent->leaves * LEAF_PAGES;
+    bool is_sparse = range_pages(extent->all) / SPARSE_EXTENT_SHARE > extent->leaves * LEAF_PAGES;
     struct leaf_range range = is_sparse ? leaves_of(extent->longest) : extent->all;
     size_t margin =
         hybrid->rebuild.has_grown ? round_up(heap_bytes(hybrid) / MAP_PAGE / 2, LEAF_PAGES) : 0;
-    size_t had_below = range.from - hybrid->view.map.first; /* wraps around if it has been passed */
+    /* If the heap now starts below the old window, this wraps around to a huge number. */
+    size_t had_below = range.from - hybrid->view.map.first;
     struct page_map map = {.first = range.from - min_size(min_size(margin, had_below), range.from)};
     map.window = range.to + margin - map.first;
     map.buckets = 3 * leaves_beyond(&map, extent);
@@ -92,13 +107,14 @@ COLD static void map_note_if_outgrown(struct backend *hybrid)
         hybrid->rebuild.stage = MAP_OUTGROWN;
 }
 
-/* A region is now this memory, or has gone if that has no size. The heap has so many `more` leaves,
- * which wraps around for fewer. */
+/* Updates the heap's extent after a region has changed. `region` is its memory now, with a size of
+ * 0 if it has gone. The heap touches `more` leaves than before; for fewer, that wraps around. */
 COLD static void map_note_region(struct backend *hybrid, struct stretch region, size_t more)
 {
     struct heap_extent *extent = &hybrid->rebuild.extent;
     struct leaf_range range = leaves_of(region);
-    hybrid->rebuild.has_grown |= extent->leaves != 0;
+    if (extent->leaves)
+        hybrid->rebuild.has_grown = true;
     if (!extent->leaves || range.from < extent->all.from)
         extent->all.from = range.from;
     extent->all.to = max_size(extent->all.to, range.to);
@@ -108,6 +124,7 @@ COLD static void map_note_region(struct backend *hybrid, struct stretch region, 
     map_note_if_outgrown(hybrid);
 }
 
+/* A table is freed when its last user lets go: hybrid itself, a cache's view, or `initial`. */
 NEVER_INLINE static void map_drop_user(struct backend *hybrid, const struct page_map *map)
 {
     if (map->entry && !--*page_map_users(map))
@@ -119,7 +136,8 @@ HELPER size_t map_block_size(const struct page_map *map)
     return sizeof *page_map_users(map) + page_map_bytes(map);
 }
 
-/* Starts to replace the map by the other one, in its map_block_size at `users`. False for NULL. */
+/* Starts to build the map that is planned in rebuild->other. `users` is a new block of
+ * map_block_size bytes for it. If that is NULL, nothing starts and the result is false. */
 COLD static bool map_start(struct map_rebuild *rebuild, size_t *users)
 {
     if (!users)
@@ -131,7 +149,7 @@ COLD static bool map_start(struct map_rebuild *rebuild, size_t *users)
     return true;
 }
 
-/* Returns whether all of it is blank. */
+/* Blanks the next part of the new table, and returns whether all of the table is blank now. */
 COLD static bool map_blank_some(struct map_rebuild *rebuild)
 {
     size_t left = page_map_bytes(&rebuild->other) - rebuild->done;
@@ -141,18 +159,19 @@ COLD static bool map_blank_some(struct map_rebuild *rebuild)
     return bytes == left;
 }
 
-/* Puts the other table, which is blank, in use. */
+/* Puts the map in rebuild->other in use, and leaves the old one there for its leaves to move. */
 COLD static void map_switch(struct backend *hybrid)
 {
-    struct page_map last = hybrid->view.map;
+    struct page_map old = hybrid->view.map;
     hybrid->view.map = hybrid->rebuild.other;
     hybrid->recent.last_page = 0;
-    hybrid->rebuild.other = last;
+    hybrid->rebuild.other = old;
     hybrid->rebuild.done = hybrid->buckets_taken = hybrid->settled_window = 0;
     hybrid->rebuild.stage = MAP_MOVING;
-    hybrid->small_limit = SMALL_LIMIT - GRAIN + 1;
+    hybrid->small_limit = SMALL_LIMIT - GRAIN + 1; /* so a size that is rounded up has a ring */
 }
 
+/* Ends a rebuild, or abandons it, and lets go of the table that is not in use. */
 COLD static void map_settle(struct backend *hybrid)
 {
     map_drop_user(hybrid, &hybrid->rebuild.other);
@@ -160,39 +179,43 @@ COLD static void map_settle(struct backend *hybrid)
     hybrid->rebuild.stage = MAP_SETTLED;
 }
 
-/* On the way home nobody else reads the last table, so only the leaves that home has are visited.
- */
+/* Moves the next few leaves from the old table. Usually every leaf of that table is visited, to
+ * blank it for any cache that still reads it. When the heap goes back to its initial map the old
+ * table has no other reader, so it is enough to visit the leaves that the initial map has. */
 COLD static void map_move_some(struct backend *hybrid)
 {
     struct map_rebuild *rebuild = &hybrid->rebuild;
-    bool goes_home = rebuild->other.entry && hybrid->view.map.entry == rebuild->initial.entry;
-    const struct page_map *visited = goes_home ? &rebuild->initial : &rebuild->other;
+    bool is_restoring = rebuild->other.entry && hybrid->view.map.entry == rebuild->initial.entry;
+    const struct page_map *visited = is_restoring ? &rebuild->initial : &rebuild->other;
     size_t leaves = page_map_leaves(visited);
     for (size_t end = min_size(rebuild->done + LEAVES_MOVED_PER_STEP, leaves);
          rebuild->done < end;) {
         uintptr_t page;
         int8_t *leaf = page_map_leaf(visited, rebuild->done++, &page);
-        map_move_in(hybrid, page, goes_home ? page_map_search(&rebuild->other, page) : leaf);
+        map_move_in(hybrid, page, is_restoring ? page_map_search(&rebuild->other, page) : leaf);
     }
     if (rebuild->done == leaves)
         map_settle(hybrid);
 }
 
-/* Without room it gives up, until the heap grows or a span cannot open. */
+/* Reserves a new page map, and the rings too if there are none yet. If there is no room, it gives
+ * up until the heap changes size or a gap cannot open. */
 ALWAYS_INLINE void tables_start(struct backend *hybrid)
 {
     struct map_rebuild *rebuild = &hybrid->rebuild;
     rebuild->stage = MAP_SETTLED;
     if (!hybrid->tables) {
-        if (!(hybrid->tables = backend_reserve(hybrid, TABLES_SIZE, GRAIN)))
+        hybrid->tables = backend_reserve(hybrid, TABLES_SIZE, GRAIN);
+        if (!hybrid->tables)
             return;
         fill_words(hybrid->tables, TABLES_SIZE, 0);
         for (size_t size_class = 0; size_class < SLOT_CLASSES; size_class++)
             hybrid->tables->ring[size_class].front = NO_SPAN;
     }
     rebuild->other = map_plan(hybrid);
-    if (map_start(rebuild, backend_reserve(hybrid, map_block_size(&rebuild->other), GRAIN)) &&
-        !rebuild->has_grown) {
+    if (!map_start(rebuild, backend_reserve(hybrid, map_block_size(&rebuild->other), GRAIN)))
+        return;
+    if (!rebuild->has_grown) {
         rebuild->initial = rebuild->other;
         ++*page_map_users(&rebuild->initial);
     }
@@ -215,18 +238,23 @@ COLD HELPER void backend_rebuild_step(struct backend *hybrid)
         tables_start(hybrid);
         return;
     }
-    if (rebuild->stage == MAP_MOVING)
+    if (rebuild->stage == MAP_MOVING) {
         map_move_some(hybrid);
-    else if (rebuild->stage != MAP_BLANKING || !map_blank_some(rebuild))
-        return;
-    else if (map_suffices(hybrid, &rebuild->other) || map_holds_gaps(rebuild, &rebuild->other))
-        map_switch(hybrid);
-    else /* the heap has outgrown this one too */
-        map_settle(hybrid);
+    } else {
+        if (rebuild->stage != MAP_BLANKING)
+            return;
+        if (!map_blank_some(rebuild))
+            return;
+        if (map_suffices(hybrid, &rebuild->other) || map_holds_gaps(rebuild, &rebuild->other))
+            map_switch(hybrid);
+        else /* the heap has outgrown the new table while it was being blanked */
+            map_settle(hybrid);
+    }
     map_note_if_outgrown(hybrid);
 }
 
-/* What the next page map would take, and the tables if they are missing; 0 if neither is due. */
+/* Returns the bytes that the next page map would take, with the rings if there are none yet.
+ * Returns 0 if no map is due. */
 COLD static size_t tables_bytes_due(struct backend *hybrid)
 {
     if (hybrid->rebuild.stage != MAP_OUTGROWN && !map_lags_heap(hybrid))
