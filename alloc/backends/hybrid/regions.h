@@ -1,4 +1,6 @@
-/* hybrid's dealings with whole regions: the store's, with the page map kept in step. */
+/* hybrid's dealings with whole regions: how much it asks the heap to grow by, and what it does when
+ * a region comes, goes or changes size. The store does the work on the blocks, and each function
+ * here then tells the page map how many leaves the heap has gained or lost. */
 #ifndef KHEAP_HYBRID_REGIONS_H
 #define KHEAP_HYBRID_REGIONS_H
 
@@ -8,22 +10,33 @@
 #define BACKEND_SHRINKS 1
 #define BACKEND_RESHAPES 1
 
-/* What to grow by for a block of up to a page: a part of the heap, within these limits. */
+/* How hybrid tunes its growth.
+ *
+ * A heap that grew by single pages would pay for the `grow` hook at every turn, and would never
+ * have room for a span or a table. So for a block of up to a page, hybrid asks for more than it
+ * needs. The surplus is a share of the heap, so that a large heap calls the hook seldom and a small
+ * one stays small. If the hook refuses, the heap asks again for just what the block needs.
+ *
+ *   grants adjoin   hybrid adds 1/128 of the heap, and at most 64 KiB. For a block under 1 KiB it
+ *                   also adds room for four more of that size.
+ *   they do not     hybrid asks for 1/32 of the heap, and at least 16 KiB. Each such grant is a
+ *                   region of its own and wastes its two ends, so fewer and larger ones pay.
+ *
+ * If only whole grants can go back, one surviving block keeps all of its grant, so the request
+ * stops at 16 KiB. Tables that are due are added on top of all this, and for larger blocks too.
+ *
+ * For example, a heap of 4 MiB that needs a block of 2 KiB asks for room for 34 KiB if its grants
+ * adjoin, and for 128 KiB if they do not. The rounding up of large requests is the store's: see
+ * backend_round_up in store/sweep.h. */
 #define ADJOINING_SHARE 128
 #define ADJOINING_MOST ((size_t)64 << 10)
 #define SCATTERED_SHARE 32
 #define SCATTERED_LEAST ((size_t)16 << 10)
 
-COLD static size_t backend_need(struct backend *hybrid, size_t size, size_t align)
-{
-    (void)hybrid;
-    return store_need(size, align);
-}
-
-/* A heap that grew by single pages would pay for the hook at every turn, and never have room for a
- * span or a table. Each grant that adjoins nothing also wastes its two ends. */
+/* The result is the size of a block, to which the caller adds what a new region needs for its
+ * records. A grant that is meant to have a round size leaves one map page for those. */
 COLD HELPER size_t backend_preferred_growth(struct backend *hybrid, size_t size, size_t align,
-                                            bool adjoining, bool is_short)
+                                            bool adjoining, bool survivors_keep_grants)
 {
     size_t tables = backend_has_tables_for(size, align) ? tables_bytes_due(hybrid) : 0;
     size_t total = heap_bytes(hybrid);
@@ -34,9 +47,17 @@ COLD HELPER size_t backend_preferred_growth(struct backend *hybrid, size_t size,
     if (adjoining)
         size +=
             min_size(total / ADJOINING_SHARE, ADJOINING_MOST) + (size < SMALL_LIMIT ? 4 * size : 0);
-    else /* less room for the region's records */
+    else
         size = max_size(total / SCATTERED_SHARE, SCATTERED_LEAST) - MAP_PAGE;
-    return (is_short ? min_size(size, SCATTERED_LEAST - MAP_PAGE) : size) + tables;
+    if (survivors_keep_grants)
+        size = min_size(size, SCATTERED_LEAST - MAP_PAGE);
+    return size + tables;
+}
+
+COLD static size_t backend_need(struct backend *hybrid, size_t size, size_t align)
+{
+    (void)hybrid;
+    return store_need(size, align);
 }
 
 HELPER struct stretch memory_of(const struct region *region, const char *end)
@@ -44,7 +65,7 @@ HELPER struct stretch memory_of(const struct region *region, const char *end)
     return (struct stretch){region->start, (size_t)(end - region->start)};
 }
 
-/* How many leaves after that of `low` the leaf of `high` is. */
+/* Returns how many boundaries between leaves of the page map lie from `low` to `high`. */
 HELPER size_t leaf_steps(const char *low, const char *high)
 {
     return leaf_number(high) - leaf_number(low);
@@ -67,20 +88,25 @@ COLD static void backend_extend(struct backend *hybrid, struct region *region, c
 
 COLD static bool backend_shrink(struct backend *hybrid, struct region *region, char *end)
 {
-    bool goes = end == region->start;
-    if (goes && block_after(first_block(region)) != fence_at(region->end))
-        return false; /* the last row may not be the first */
+    bool is_whole = end == region->start;
+    /* The store looks only at the region's last row, and there may be gaps and rows before that. */
+    if (is_whole && block_after(first_block(region)) != fence_at(region->end))
+        return false;
     if (!store_shrink(&hybrid->store, region, end))
         return false;
-    map_note_region(hybrid, memory_of(region, end),
-                    -(leaf_steps(end - !goes, region->end - 1) + goes));
+    size_t lost_leaves =
+        is_whole ? leaf_steps(end, region->end - 1) + 1 : leaf_steps(end - 1, region->end - 1);
+    map_note_region(hybrid, memory_of(region, end), -lost_leaves);
     return true;
 }
 
-/* A map is renewed when it is this many times as long as it need be. */
+/* After memory has left the heap, the page map is rebuilt if it takes over 4 times what a new one
+ * would, plus a page. The initial map is never replaced for being too large. */
 #define MAP_EXCESS 4
 
-COLD HELPER void backend_forget(struct backend *hybrid, const char *start, size_t size)
+/* Sets the entries of memory that has left the heap to PAGE_UNKNOWN, so that a stale pointer cannot
+ * make the fast path read that memory. */
+INLINE void map_blank_memory(struct backend *hybrid, const char *start, size_t size)
 {
     uintptr_t page = page_number(start), end = page_number(start + (size - 1)) + 1;
     for (uintptr_t next; page < end; page = next) {
@@ -90,6 +116,12 @@ COLD HELPER void backend_forget(struct backend *hybrid, const char *start, size_
         else if (map_entry(hybrid, page))
             leaf_move(NULL, map_entry(hybrid, page));
     }
+}
+
+/* Blanks the memory's entries, narrows the heap's extent, and reviews the map's size. */
+COLD HELPER void backend_forget(struct backend *hybrid, const char *start, size_t size)
+{
+    map_blank_memory(hybrid, start, size);
 
     struct map_rebuild *rebuild = &hybrid->rebuild;
     const struct region_record *lowest = regions_from(regions_of(hybrid), NULL);
@@ -101,7 +133,7 @@ COLD HELPER void backend_forget(struct backend *hybrid, const char *start, size_
     bool is_excessive =
         hybrid->view.map.entry != rebuild->initial.entry &&
         page_map_bytes(&hybrid->view.map) > MAP_EXCESS * page_map_bytes(&plan) + PAGE;
-    if (rebuild->stage == MAP_OUTGROWN) /* that may no longer be so */
+    if (rebuild->stage == MAP_OUTGROWN) /* the last line decides that afresh */
         rebuild->stage = MAP_SETTLED;
     if (rebuild->stage == MAP_SETTLED && is_excessive)
         tables_start(hybrid);
