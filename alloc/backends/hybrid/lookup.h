@@ -19,9 +19,11 @@ INLINE bool lacks_mark(const struct backend_view *view, void *block, struct foun
     return likely((uint64_t)((const struct idle_block *)block)->mark != found->mark);
 }
 
-/* Two kinds of live block cannot be identified here, and are left to backend_is_live. One is a
- * block that holds its own mark. The other is a tagged block that starts a map page, whose tag
- * cannot be read safely: the page before may be the end of a run or a span, or no memory at all. */
+/* Three kinds of live block cannot be identified here, and are left to backend_is_live:
+ *   - one whose page is PAGE_UNKNOWN in this view;
+ *   - one that holds its own mark;
+ *   - a tagged block that starts a map page. Its tag cannot be read safely, because the page before
+ *     may be the end of a run or a span, or no memory at all. */
 INLINE bool backend_find(const struct backend_view *view, void *block, struct found_block *found)
 {
     int8_t *at;

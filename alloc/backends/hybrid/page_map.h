@@ -1,6 +1,6 @@
 /* The page map has one byte, an *entry*, for each KiB of the heap. The entry says whether that *map
  * page* is in a span, is an end of a run, or holds tagged blocks. So a free finds its block's size
- * in constant time, however many regions there are, and slots and runs need no headers.
+ * without a search through the regions, and slots and runs need no headers.
  *
  * The entries are in one table, which has two parts:
  *

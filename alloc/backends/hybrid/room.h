@@ -1,27 +1,32 @@
-/* How much room the heap has. Spans and caches spend memory on speed, and these say how freely.
+/* How much room the heap has. Spans and caches spend memory to gain speed, and the tests here say
+ * how freely they may. Spans that opened freely would, over a long run, take the holes that large
+ * blocks leave, until no large block found room.
  *
- *   with plenty   a class gets a span after a few requests, which is for speed;
- *   fragmented    (much is free, but no wide piece) it gets tagged blocks, and the caches shrink
- *                 unless there are many CPUs and the heap can grow. That is for the long run;
- *   otherwise     it gets a span after many, and long slots take holes first: see hybrid.c. */
+ *   plenty        Most of a large heap is free. A class gets a span after a few requests.
+ *   fragmented    Much is free, but no large piece. A class gets tagged blocks in place of a new
+ *                 span. The caches shrink, unless there are many CPUs and the heap can grow.
+ *   nearly full   Little is free, so filling holes first is no longer worth a slower call.
+ *   otherwise     A class gets a span after many requests, and its larger blocks fill holes first.
+ *
+ * take_without_slot in hybrid.c makes those choices. */
 #ifndef KHEAP_HYBRID_ROOM_H
 #define KHEAP_HYBRID_ROOM_H
 
 #include "state.h"
 
+/* A heap has plenty if it has this many bytes, and three quarters of them are free. */
 #define PLENTY_FROM ((size_t)1000 << 10)
 
-/* Less than this part of the heap is crumbs, which are not worth a slower call. */
+/* A heap is nearly full if no more than 1/32 of it is free. */
 #define NEARLY_FULL_SHARE 32
 
-/* Free memory is in one piece, as near as matters, if one block has this many bytes, this part of
- * it, or half a region. A heap that grows has no untouched end, so it gets by with a smaller part.
- */
+/* A heap is not fragmented if one free block has 128 KiB, or a third of all that is free, or half
+ * of an average region. A heap that grows has no large untouched end, so a 16th is enough there. */
 #define PIECE_BYTES ((size_t)128 << 10)
 #define PIECE_SHARE 3
 #define PIECE_SHARE_IF_GROWING 16
 
-/* Whether a part-empty span for each size would go unnoticed. */
+/* Returns whether a partly empty span for every size class would go unnoticed. */
 INLINE bool backend_has_plenty(struct backend *hybrid)
 {
     size_t total = heap_bytes(hybrid);

@@ -18,8 +18,8 @@
 #define SPAN_SLOTS_MAX ((size_t)128) /* this bounds the time that thinning one span takes */
 #define SPAN_PAGES_MAX ((size_t)31)
 
-/* Most frees only put a slot on the free list. Three need more: the one that ends a span's being
- * full, the one that makes it *sparse* (worth thinning), and the one that empties it. So that the
+/* Most frees only put a slot on the free list. Three need more: the first free in a full span,
+ * the one that makes it *sparse* (worth thinning), and the one that empties it. So that the
  * fast path tests for all three at once, a span does not count its live slots. It counts down the
  * frees until the next of these events: taking a slot adds 1 to `countdown`, a free subtracts 1,
  * and at 0 span_settle is called. `floor` is the number of slots that will be live by then.
@@ -52,7 +52,7 @@ struct span {
 
     /* The flags are 0 or 1. They are not bool, because the checks read them from damaged spans. */
     uint8_t parked;  /* it has a place among the parked spans, though it may be in use again */
-    uint8_t thinned; /* thinning.h has been at it */
+    uint8_t thinned; /* it has been thinned, and may lack some of its pages */
     uint8_t sparse;  /* it is new, or has come down to its floor since it joined its ring */
 };
 

@@ -33,7 +33,7 @@ struct leaf_range {
  * so that planning a map needs no walk over them. */
 struct heap_extent {
     struct leaf_range all;  /* every region lies within this */
-    struct stretch longest; /* the largest region, or perhaps a smaller one once that has shrunk */
+    struct stretch longest; /* the largest region, or perhaps a smaller one after that has gone */
     size_t leaves;          /* the leaves that each region touches, summed over the regions */
 };
 
@@ -52,9 +52,9 @@ struct map_rebuild {
     struct page_map other; /* the new map while it is being blanked, and after that the old one */
     size_t done;           /* the bytes blanked so far, or the leaves moved */
 
-    /* A map that was made before the heap grew lies in the first memory, as do the rings. It is
-     * kept so that the heap can go back to it: see move_tables.h. Otherwise `initial` is all zero.
-     */
+    /* A map that was made before the heap grew lies in the first memory, as do the rings. That map
+     * is kept as `initial`, so that the heap can go back to it: see move_tables.h. If there was no
+     * such map, this is all zero. */
     struct page_map initial;
     size_t gaps_outside; /* the spans and runs that the window of `initial` does not cover */
     struct heap_extent extent;
@@ -73,7 +73,7 @@ struct backend {
     size_t small_limit; /* requests below this size have a ring; 0 while there is no page map */
     struct hybrid_tables *tables; /* NULL in a small heap */
     size_t settled_window;        /* view.map.window, or 0 while leaves are moving in */
-    size_t buckets_taken;         /* of the table in use */
+    size_t buckets_taken;         /* how many buckets of view.map have a key */
     struct store store;
     struct map_rebuild rebuild;
     struct recent_leaf recent;
@@ -88,8 +88,7 @@ INLINE uint64_t backend_key(const struct backend_view *view)
     return view->key;
 }
 
-/* Turns a live block of the store into a reserved one, which no walk visits and no user can free.
- */
+/* Makes a live block of the store a reserved one, which no walk visits and no user can free. */
 INLINE void *as_reserved(struct backend *hybrid, void *payload)
 {
     struct block *block = block_of(payload);

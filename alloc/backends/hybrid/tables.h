@@ -1,11 +1,11 @@
-/* Keeping hybrid's tables, the rings and the page map, in step with the heap. They are blocks of
- * the store. They are made once the heap is large enough for them to pay, and only out of the
- * memory that requests have left.
+/* Keeping hybrid's tables in step with the heap. The tables are the rings and the page map, and are
+ * blocks of the store. They are made once the heap is large enough for them to pay, and only out of
+ * the memory that requests have left.
  *
  * When the heap outgrows its page map, the map is rebuilt. A large one cannot be copied within one
  * call's time bound, so the slow path makes one bounded step at a time:
  *
- *   MAP_SETTLED    the heap grows beyond the map, and the stage becomes
+ *   MAP_SETTLED    nothing is due, until the heap grows beyond the map;
  *   MAP_OUTGROWN   one step reserves a new table;
  *   MAP_BLANKING   each step blanks a part of it, and the last puts it in use;
  *   MAP_MOVING     each step moves some leaves from the old table, and the last lets go of that.
@@ -179,9 +179,9 @@ COLD static void map_settle(struct backend *hybrid)
     hybrid->rebuild.stage = MAP_SETTLED;
 }
 
-/* Moves the next few leaves from the old table. Usually every leaf of that table is visited, to
- * blank it for any cache that still reads it. When the heap goes back to its initial map the old
- * table has no other reader, so it is enough to visit the leaves that the initial map has. */
+/* Moves the next few leaves from the old table. Usually every leaf of that table is visited. But
+ * when the heap goes back to its initial map, no cache reads the old table, so it need not end up
+ * blank, and only the leaves that the initial map has are visited. */
 COLD static void map_move_some(struct backend *hybrid)
 {
     struct map_rebuild *rebuild = &hybrid->rebuild;
