@@ -100,14 +100,15 @@ INLINE bool leads_list(const struct idle_block *first, const void *block)
     return unlikely(first == block);
 }
 
-/* A step along a list passes at least one block, unless it meets damage. */
-INLINE bool idle_met_damage(size_t blocks_passed)
+/* A step along a list passes at least one block, unless it meets damage. This function and the next
+ * are always inlined, as their callers are on the deepest stack of an unoptimised build. */
+ALWAYS_INLINE bool idle_met_damage(size_t blocks_passed)
 {
     return unlikely(!blocks_passed);
 }
 
 /* Returns whether a list ends at `rest`, although its count says that it has more blocks. */
-INLINE bool idle_ends_early(const struct idle_block *rest)
+ALWAYS_INLINE bool idle_ends_early(const struct idle_block *rest)
 {
     return !rest;
 }
@@ -172,12 +173,12 @@ INLINE bool leads_list(const struct idle_block *first, const void *block)
     return (void)first, (void)block, false;
 }
 
-INLINE bool idle_met_damage(size_t blocks_passed)
+ALWAYS_INLINE bool idle_met_damage(size_t blocks_passed)
 {
     return (void)blocks_passed, false;
 }
 
-INLINE bool idle_ends_early(const struct idle_block *rest)
+ALWAYS_INLINE bool idle_ends_early(const struct idle_block *rest)
 {
     return (void)rest, false;
 }

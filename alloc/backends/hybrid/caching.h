@@ -26,12 +26,13 @@ INLINE bool slot_was_just_freed(const struct span *span, const void *slot)
     return !SLOTS_PASS_THROUGH_CACHES && leads_list(span->free, slot);
 }
 
-INLINE bool is_batched_slot(size_t usable)
+/* These two are always inlined, so that even an unoptimised build for one CPU drops the batches. */
+ALWAYS_INLINE bool is_batched_slot(size_t usable)
 {
     return SLOTS_PASS_THROUGH_CACHES && is_small_slot(usable);
 }
 
-INLINE bool is_batched_buffer(const void *block, size_t usable)
+ALWAYS_INLINE bool is_batched_buffer(const void *block, size_t usable)
 {
     return SLOTS_PASS_THROUGH_CACHES && is_buffer_size(usable) && !padding(block, usable);
 }
