@@ -30,9 +30,9 @@
 
 #include "hybrid/cache_batches.h"
 #include "hybrid/check.h"
+#include "hybrid/move_tables.h"
 #include "hybrid/regions.h"
 #include "hybrid/room.h"
-#include "hybrid/move_tables.h"
 
 #define BACKEND_RESIZES 1
 #define BACKEND_COUNTS 1

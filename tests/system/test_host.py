@@ -77,3 +77,8 @@ def test_a_small_heap_takes_about_as_much_room_on_hybrid_as_on_tlsf():
         *emulator, BUILD / "host" / variant / backend / "space", env={"BACKEND": backend}))[1])
         for backend in ("hybrid", "tlsf"))
     assert hybrid <= 1.05 * tlsf
+
+
+def test_the_check_survives_damage_to_hybrids_own_state(tmp_path):
+    run("cc", "-O1", "tests/clients/damaged_state.c", "-o", tmp_path / "damaged")
+    assert int(run(tmp_path / "damaged").split()[-1]) > 100

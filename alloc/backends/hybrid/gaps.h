@@ -1,6 +1,6 @@
 /* Gaps: whole map pages that are taken out of the store, to be a span or a run.
  *
- *   ... | tagged block | fence |   gap   |   gap   | 8 idle bytes | tagged block | ...
+ *   ... | tagged block | fence |   gap   |   gap   | 8 unused bytes | tagged block | ...
  *
  * The store's row of tagged blocks ends with a fence before a gap, and a new row starts after it.
  * The page map tells when the neighbour is another gap, and then nothing comes between the two. So

@@ -37,6 +37,14 @@ COLD static void map_move_in(struct backend *hybrid, uintptr_t page, int8_t *lea
     leaf_move(to, leaf);
 }
 
+/* The pointer is stored first. If the hart crashes between the two stores, a check after
+ * kheap_panic then reads a wrong leaf at worst, and never follows a stale pointer. */
+INLINE void map_remember_leaf(struct backend *hybrid, uintptr_t page, int8_t *entry)
+{
+    *(int8_t *volatile *)&hybrid->recent.entries = entry - page % LEAF_PAGES;
+    *(volatile uintptr_t *)&hybrid->recent.last_page = page | (LEAF_PAGES - 1);
+}
+
 /* Searches for a page's entry, and remembers its leaf for the next search. While leaves are moving,
  * it fetches the leaf from the old table instead, unless the entry shows that it has moved. */
 OUTLINE int8_t *map_search_uncached(struct backend *hybrid, uintptr_t page)
@@ -44,8 +52,7 @@ OUTLINE int8_t *map_search_uncached(struct backend *hybrid, uintptr_t page)
     int8_t *entry = page_map_search(&hybrid->view.map, page);
     if (likely(hybrid->rebuild.stage != MAP_MOVING)) {
         if (entry)
-            hybrid->recent =
-                (struct recent_leaf){page | (LEAF_PAGES - 1), entry - page % LEAF_PAGES};
+            map_remember_leaf(hybrid, page, entry);
         return entry;
     }
     if (entry && *entry != PAGE_UNKNOWN)

@@ -67,19 +67,22 @@ struct recent_leaf {
     int8_t *entries;
 };
 
-/* Small fields come first, where RISC-V reaches them with short instructions. */
+/* The fields before `store` lead to the tables, so kheap_check has to trust them. It may trust only
+ * the first hundred bytes, as docs/hardening.md says. RISC-V also reaches those most cheaply. */
 struct backend {
     struct backend_view view;
     size_t small_limit; /* requests below this size have a ring; 0 while there is no page map */
     struct hybrid_tables *tables; /* NULL in a small heap */
     size_t settled_window;        /* view.map.window, or 0 while leaves are moving in */
     size_t buckets_taken;         /* how many buckets of view.map have a key */
+    struct recent_leaf recent;
     struct store store;
     struct map_rebuild rebuild;
-    struct recent_leaf recent;
     uint8_t broken_streaks; /* lifetimes.h explains this field and the next */
     uint8_t streak[BIN_COUNT];
 };
+
+_Static_assert(offsetof(struct backend, store) <= 100, "no more than this is trusted");
 
 #include "../store/sweep.h"
 
