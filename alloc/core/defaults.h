@@ -124,8 +124,8 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 /* Without the fast path there are no slots, and nothing is kept idle. */
 #define backend_open(backend) ((void)0)
 #define backend_free_sized(backend, block, usable) backend_free(backend, block)
-#define backend_preferred_growth(backend, size, align, adjoining, is_short)                        \
-    ((void)(is_short), (size))
+#define backend_preferred_growth(backend, size, align, adjoining, survivors_keep_grants)           \
+    ((void)(survivors_keep_grants), (size))
 #define backend_merge_idle(backend, budget) ((void)(budget))
 #define backend_can_merge_idle(backend) true
 #define backend_thin(backend) false
