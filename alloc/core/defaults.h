@@ -6,7 +6,7 @@
 #define KHEAP_DEFAULTS_H
 
 #include "../backends/fast.h"
-#include "../backends/options.h"
+#include "options.h"
 #include "../backends/sweep.h"
 
 /* ---- backend.h ---- */

@@ -1,9 +1,9 @@
 /* The core's two questions to a back end that depend on a build option. Each is plain when its
  * option is off. The core includes this file after the back end. */
-#ifndef KHEAP_BACKEND_OPTIONS_H
-#define KHEAP_BACKEND_OPTIONS_H
+#ifndef KHEAP_CORE_OPTIONS_H
+#define KHEAP_CORE_OPTIONS_H
 
-#include "fast.h"
+#include "../backends/fast.h"
 
 /* Whether a block that the heap allocated for its own use may be freed. With KHEAP_HARDEN it must
  * still be live, as the program may have overwritten its header; if it is not, the damage is
