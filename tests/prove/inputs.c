@@ -91,6 +91,11 @@ static void untagged_sizes(void)
         require(list - SLOT_LISTS < EXACT_LISTS &&
                 (char *)&cache->list[list] == (char *)cache_exact_list(cache, usable));
     }
+    /* A search for a block starts at a whole list, even if no list ever holds its size. */
+    FOR_INPUT (0, usable, GRAIN, usable <= CACHED_SIZE_MAX, usable += 8) {
+        size_t offset = (size_t)((char *)cache_list_for(cache, usable) - (char *)cache->list);
+        require(offset % sizeof *cache->list == 0 && offset / sizeof *cache->list < CACHE_LISTS);
+    }
 }
 
 /* Its slots lie between its head and its end, aligned, and each has its own index and pages. */

@@ -16,6 +16,9 @@ BUGS = {
     "a lead of one unit": (
         "backends/store/store.h", "lead && lead < MIN_UNITS ?", "lead && lead < MIN_UNITS && align < PAGE ?",
         (all_inputs, "-Og", "leads"), "Inputs: 16, 4096"),
+    "a slot is sought in the middle of a list": (
+        "cache/cpus/one.h", "is_small_slot(usable) ? cache->list : ", "",
+        (all_inputs, "-Og", "untagged_sizes"), "Inputs: 16"),
     "a trailer wraps a size around": (
         "heap/allocate.h", "(ptrdiff_t)metadata.size < 0 ", "false ",
         (all_inputs, "-Og -DKHEAP_SCOPES=1", "huge_sizes"), "kheap_alloc"),

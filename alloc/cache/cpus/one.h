@@ -72,9 +72,11 @@ INLINE bool cache_bypasses_lists(const struct found_block *found)
     return found->is_slot;
 }
 
+/* A small slot is never cached, so it gets list 0. That is always empty, as no block is so small.
+ */
 INLINE struct cache_list *cache_list_for(struct cpu_cache *cache, size_t usable)
 {
-    return cache_exact_list(cache, usable);
+    return is_small_slot(usable) ? cache->list : cache_exact_list(cache, usable);
 }
 
 INLINE bool cache_batches_slots(size_t size)
