@@ -67,9 +67,30 @@ COLD static bool cache_list_check(struct core *core, const struct cache_list *li
     return count == list->capacity;
 }
 
+COLD static bool cache_check_lists(struct core *core, const struct cpu_cache *cache)
+{
+    for (size_t index = 0; index < CACHE_LISTS; index++)
+        if (!cache_list_check(core, &cache->list[index]))
+            return false;
+    return true;
+}
+
+/* Whether every block of a cache, and the cache itself, could merge with its free neighbours. */
+COLD static bool cache_can_go_back(struct core *core, struct cpu_cache *cache)
+{
+    for (const struct cache_list *list = cache->list; list < cache->list + CACHE_LISTS; list++)
+        for (struct idle_block *block = list->first; block; block = block->next)
+            if (!backend_can_take_back(&core->backend, block))
+                return false;
+    return backend_can_take_back(&core->backend, cache);
+}
+
 /* Checks the lists of every cache that is within reach. A cache whose lock has been overwritten
- * stays out of reach for good, which makes its CPU slow but does no harm. */
-COLD static bool caches_check(struct caches *caches, struct core *core)
+ * stays out of reach for good, which makes its CPU slow but does no harm.
+ *
+ * A check `for_drain` also looks at the free memory that the blocks would merge with. It fails if a
+ * cache's lock is busy, because the drain might then get at a cache that has not been checked. */
+COLD static bool caches_check_for(struct caches *caches, struct core *core, bool for_drain)
 {
     bool intact = true;
     for (size_t cpu = 0; cpu < CPU_COUNT && intact; cpu++) {
@@ -80,31 +101,17 @@ COLD static bool caches_check(struct caches *caches, struct core *core)
         if (!backend_is_reserved(&core->backend, cache, CACHE_SIZE))
             return false;
         struct cache_handle *handle = caches_reach(caches, cpu);
-        for (size_t index = 0; handle && index < CACHE_LISTS; index++)
-            intact = intact && cache_list_check(core, &cache->list[index]);
-        if (handle)
-            cache_unlock(handle);
+        if (!handle) {
+            intact = !(CACHES_HAVE_LOCKS && for_drain);
+            continue;
+        }
+        intact = cache_check_lists(core, cache) && (!for_drain || cache_can_go_back(core, cache));
+        cache_unlock(handle);
     }
     return intact;
 }
 
-/* Whether draining every cache that is within reach would follow only intact links, in the lists
- * and in the free memory that their blocks would merge with. */
-COLD static bool caches_can_drain(struct caches *caches, struct core *core)
-{
-    bool can = caches_check(caches, core);
-    for (size_t cpu = 0; cpu < CPU_COUNT && can; cpu++) {
-        struct cpu_cache *cache = caches->cpu[cpu].cache;
-        struct cache_handle *handle = cache == NO_CACHE ? NULL : caches_reach(caches, cpu);
-        if (!handle)
-            continue;
-        can = backend_can_take_back(&core->backend, cache);
-        for (const struct cache_list *list = cache->list; list < cache->list + CACHE_LISTS; list++)
-            for (struct idle_block *block = list->first; block && can; block = block->next)
-                can = backend_can_take_back(&core->backend, block);
-        cache_unlock(handle);
-    }
-    return can;
-}
+#define caches_check(caches, core) caches_check_for(caches, core, false)
+#define caches_can_drain(caches, core) caches_check_for(caches, core, true)
 
 #endif
