@@ -1,7 +1,10 @@
 /* Moving blocks between a cache and the back end in batches, so that many calls share one hold of
  * the heap's lock. That is done for small slots, and for buffers of 1, 2 and 4 KiB that are aligned
- * to their size. An empty list is filled to three quarters, and a full one is spilled to one
- * quarter, which leaves slack for a load that changes direction.
+ * to their size.
+ *
+ * A list that runs empty or full first tries to double its capacity. A refill then aims at three
+ * quarters of the list, and a spill at one quarter, which leaves slack for a load that changes
+ * direction. Either may fall short: a refill uses one span, and a spill has a budget.
  *
  * The caller holds the heap's lock, and has sole use of the cache. */
 #ifndef KHEAP_CACHE_BATCHES_H

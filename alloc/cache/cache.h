@@ -1,6 +1,6 @@
 /* The fast path: taking a block from this CPU's cache, and putting one into it, without the heap's
  * lock. The caller is between cache_enter and cache_leave. Whatever these functions cannot do at
- * once they leave to the slow path, in caches.h. */
+ * once they leave to the slow path, which begins in miss.h. */
 #ifndef KHEAP_CACHE_H
 #define KHEAP_CACHE_H
 

@@ -7,8 +7,9 @@
  *   life.h       making and draining a cache
  *   check.h      finding a block in the caches, and checking their lists
  *   cpus/        all that differs between one CPU and many
- *
- * A function named cache_... works on one cache, and one named caches_... finds the cache too. */
+ *   lists.h      finding the list for a size; pushing and popping
+ *   reach.h      getting at another CPU's cache
+ *   defence.h    what hardening adds */
 #ifndef KHEAP_CACHES_H
 #define KHEAP_CACHES_H
 

@@ -46,8 +46,9 @@ INLINE struct cache_handle *caches_reach_own(struct caches *caches, struct core 
     return handle;
 }
 
-/* Drains a cache of which the caller has sole use, as far as the budget allows. Each list that is
- * emptied loses its capacity, so the fast path does not fill it again between two steps. */
+/* Drains a cache of which the caller has sole use, as far as the budget allows. A list that is
+ * emptied here loses its capacity, so the fast path does not fill it again between two steps. A
+ * list that was empty already may still fill, and a later step finds it. */
 OUTLINE void cache_drain(struct caches *caches, struct core *core, struct cache_handle *handle,
                          budget_t *budget)
 {
@@ -82,10 +83,10 @@ COLD static void caches_drain_cpu(struct caches *caches, struct core *core, size
     }
 }
 
-/* Asks each CPU whose cache is out of reach to drain it, which it does over its next slow calls. */
-HELPER void caches_note_refusal(struct caches *caches)
+/* With an inline port, asks each CPU to drain its cache, which it does over its next slow calls. */
+HELPER void caches_request_drain(struct caches *caches)
 {
-    caches->refusals++;
+    caches->drain_requests++;
 }
 
 #endif

@@ -7,7 +7,7 @@
 #include "batches.h"
 #include "life.h"
 
-/* Makes sure that this CPU has a cache that is up to date. Then it refills the slot list for
+/* Tries to give this CPU a cache that is up to date. If it has one, this refills the slot list for
  * `slot_size`, or else grows the exact list for `rejected_size`. Either may be 0 for none. */
 OUTLINE void caches_stock(struct caches *caches, struct core *core, size_t slot_size,
                           size_t rejected_size)
@@ -62,7 +62,7 @@ OUTLINE bool caches_keep_batched(struct caches *caches, struct core *core, void 
 {
     struct cache_handle *handle = caches_reach_own(caches, core);
     if (!handle) {
-        /* A CPU that only frees never enters supply/, so it drains its cache here. */
+        /* A CPU that only frees never makes a housekeeping_step, so it drains its cache here. */
         if (caches_are_wanted(caches))
             cache_drain(caches, core, &caches->cpu[this_cpu()], &(budget_t){1});
         return false;

@@ -31,7 +31,7 @@ struct cache_answer {
 
 #define caches_init(caches) ((void)0)
 #define caches_are_wanted(caches) false
-#define caches_note_refusal(caches) ((void)0)
+#define caches_request_drain(caches) ((void)0)
 #define caches_alloc(caches, core, size, align, rejected_size, may_grow)                           \
     ((void)(rejected_size), (void)(may_grow), backend_alloc(&(core)->backend, size, align))
 #define caches_keep(caches, core, block, usable, was_found) false

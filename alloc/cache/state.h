@@ -8,9 +8,10 @@
  *   | ...    |        | exact lists, shared: to 8 KiB   | -> block -> block
  *   +--------+        +---------------------------------+
  *
- * A *slot list* holds the slots of one size class, and is refilled and spilled in batches. Any
- * other block waits on an *exact list* for the next request of just its size. There are too many
- * large sizes for a list each, so those share lists, and a list holds one size at a time. */
+ * A *slot list* holds the slots of one size class, and is refilled and spilled in batches. A tagged
+ * block or a run waits on an *exact list* for the next request of just its size. There are too many
+ * large sizes for a list each, so those share lists, and a list holds one size at a time. Slots
+ * over 1 KiB, blocks over 8 KiB and page blocks are never cached. */
 #ifndef KHEAP_CACHE_STATE_H
 #define KHEAP_CACHE_STATE_H
 
@@ -29,10 +30,12 @@
 #define LIST_CAPACITY_MAX 128
 #define LIST_BYTES_MAX BATCH_BYTES_MAX
 
-/* Limits on the capacity of a cache, which docs/harts.md states too. */
+/* Limits on the capacity of the caches, which docs/harts.md states too. All of them together have
+ * at most 1/4 of the heap. But while the heap can grow, each may reach CACHE_BYTES_IF_GROWING
+ * whatever its share. cache_allowance may set a lower limit. */
 #define CACHE_BYTES_MAX ((size_t)1 << 20)
-#define CACHE_BYTES_IF_GROWING ((size_t)256 << 10) /* a heap that can grow always allows this */
-#define ALL_CACHES_SHARE 4 /* all caches together have at most this fraction of the heap */
+#define CACHE_BYTES_IF_GROWING ((size_t)256 << 10)
+#define ALL_CACHES_SHARE 4
 
 struct cache_list {
     struct idle_block *first;
@@ -48,7 +51,7 @@ struct cpu_cache {
 #if CPU_CACHES
     size_t small_limit;       /* sizes below this have a slot list */
     struct backend_view view; /* this CPU's copy, for identifying blocks without the lock */
-    size_t refusals;          /* caches.refusals at the time when this cache was made */
+    size_t drain_requests;    /* caches.drain_requests at the time when this cache was made */
 #endif
     size_t bytes;      /* the capacity of all the lists together */
     size_t drain_cost; /* with one CPU, the work units that emptying full lists would take */
@@ -80,7 +83,7 @@ struct caches {
 
     /* The heap's lock guards these. */
     _Alignas(CACHE_LINE) size_t bytes; /* the capacity of all caches together */
-    size_t refusals;       /* how often an allocation has asked for the caches to be emptied */
+    size_t drain_requests; /* how often an allocation has asked for the caches to be emptied */
     size_t uncached_frees; /* with one CPU, frees that have found no cache */
 };
 

@@ -76,7 +76,7 @@ HELPER void core_open_fast_path(struct core *core)
 }
 
 /* Counts an allocation, and returns whether it is the one that is planned to fail. */
-COLD static bool core_allocation_is_due(struct core *core)
+COLD static bool core_allocation_must_fail(struct core *core)
 {
     size_t left = shared_load(&core->fail_allocation, relaxed);
     shared_store(&core->fail_allocation, left ? left - 1 : 0, relaxed);

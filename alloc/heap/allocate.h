@@ -72,8 +72,8 @@ OUTLINE void *allocate_observed(kheap_t *heap, struct metadata metadata, size_t 
     return block;
 }
 
-/* Clears the start of a new block for KHEAP_SCAN, which would take whatever is left in it, above
- * all the links of free lists, for pointers. */
+/* Clears a new block's first page for KHEAP_SCAN, which would otherwise mistake the stale links of
+ * free lists for pointers. */
 INLINE void *wiped_for_scan(void *block, size_t size)
 {
     return KHEAP_SCAN && block ? __builtin_memset(block, 0, min_size(size, PAGE)) : block;

@@ -84,8 +84,8 @@ OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known,
     unlock_after_free(heap);
 }
 
-/* Ends a free that has emptied a span, in a heap with `keep_free`. With one CPU that happens on the
- * fast path, and may leave memory that should go back. */
+/* Ends a free whose span needs attention, in a heap with `keep_free`. With one CPU that happens on
+ * the fast path, and if the span closes it may leave memory that should go back. */
 OUTLINE COLD void settle_and_give_back(kheap_t *heap, void *home, uintptr_t token)
 {
     struct cache_use use = cache_resume(&heap->core, token);

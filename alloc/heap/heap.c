@@ -1,6 +1,6 @@
-/* The calls of kheap.h that change the heap. Each checks its arguments, and leaves the work to
- * allocate.h, free.h or resize.h. The library is compiled as one unit with its back end, so the
- * usual path of a call ends up as a single function. */
+/* The calls of kheap.h that make a heap, and that deal with its blocks and its memory. The bodies
+ * of the common ones are in allocate.h, free.h and resize.h. The library is compiled as one unit
+ * with its back end, so the usual path of a call ends up as a single function. */
 #include "../supply/trim.h"
 #include "resize.h"
 
@@ -116,7 +116,7 @@ bool kheap_resize(kheap_t *heap, void *block, size_t size)
     return block && resize_without_moving(heap, block, metadata_for(heap, size), CALLER);
 }
 
-/* A wrapper that passes NULL for its caller gets the library's own: a site cannot hold 0. */
+/* If `caller` is NULL, the wrapper itself is recorded, as a site cannot be 0. */
 #define metadata_for_wrapper(heap, size, caller)                                                   \
     metadata_from(heap, size, (caller) ? (caller) : CALLER, true)
 

@@ -101,7 +101,7 @@ static void *place_again(kheap_t *heap, void *block, struct metadata metadata, s
                                             .block = NULL,
                                             .retry = retry_move,
                                             .is_optional = is_optional,
-                                            .skips_rebuild = true},
+                                            .skips_housekeeping = true},
                                 .slid = false};
     heap_lock(heap);
     if (core_page_block(&heap->core, block))

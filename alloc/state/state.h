@@ -40,8 +40,8 @@ INLINE void heap_lock(kheap_t *heap)
     unchecked_begin();
 }
 
-/* After kheap_panic the heap may be in the middle of a change, so no call merges idle blocks or
- * reports damage. */
+/* After kheap_panic the heap may be in the middle of a change. So no call merges idle blocks, and a
+ * broken seal is no longer a fault. */
 #define heap_has_panicked(heap) ((heap)->core.lock.is_broken)
 
 /* Passes a fault to the `on_fault` hook, or traps if there is none. The caller does not hold the

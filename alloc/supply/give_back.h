@@ -25,9 +25,10 @@ INLINE bool has_much_free(kheap_t *heap)
 }
 
 /* Whether an allocation may give free grants back in order to get a new one. That is of no use for
- * a block under a page, which any free grant would have served. Nor is it for a heap that grows in
- * one piece beside its first memory, where free memory merges. With `trim_from_top`, a release
- * could race with another call's growth, and only the top could go, which growth builds on. */
+ * a block under a page, which any free grant would have served. Nor is it for a heap that grows as
+ * one region beside its first memory, where free memory merges. With `trim_from_top`, a release
+ * could race with another call's growth. And only the top could go back, which is the very memory
+ * that the next grant would extend. */
 ALWAYS_INLINE bool may_trade_grants(kheap_t *heap, const struct core_need *need)
 {
     struct core *core = &heap->core;
@@ -58,17 +59,17 @@ COLD static bool give_back_grants(kheap_t *heap, struct release_plan *plan)
     return goes_on || plan->surplus;
 }
 
-/* Gives free grants back just before a call first asks the hook, for `needed` bytes. Even with
+/* Gives free grants back just before growth begins, with a request for `needed` bytes. Even with
  * `release_pages`, pages from between live blocks stay: without them only small pieces would be
  * left, and the next request would find no room either. */
 COLD static enum step trade_grants(kheap_t *heap, const struct search *search, size_t needed)
 {
-    if (!GIVES_BACK_UNASKED || !search->may_give_back || has_asked_hook(search) ||
+    if (!GIVES_BACK_UNASKED || !search->may_give_back || is_growing(search) ||
         search->time_left <= SHORT_STEP || !has_much_free(heap))
         return FREE_STEP;
     bool by_pages = regions_go_by_pages(core_regions(&heap->core));
-    caches_note_refusal(&heap->caches); /* old cached blocks may be what keeps free memory apart */
-    size_t wanted = 2 * needed;         /* the hook may give up to twice what it is asked for */
+    caches_request_drain(&heap->caches); /* old cached blocks may be what keeps free memory apart */
+    size_t wanted = 2 * needed;          /* a hook that rounds up to a power of two needs that */
     give_back_grants(heap, &(struct release_plan){.wanted = wanted, .whole_regions = by_pages});
     return LONG_STEP;
 }

@@ -13,15 +13,16 @@
 #include "give_back.h"
 #include "plan.h"
 
-/* A call gives up after this many grants that do not serve it. The first may have been sized to
- * lengthen a region, and then not adjoin it. The second is sized for the whole block. */
-#define SHORT_GRANTS_MAX 2
+/* A call stops growing the heap after this many futile grants. The first may have been sized to
+ * lengthen a region, and then not adjoin it. The second is sized for the whole block. A step that
+ * wants to end all growth sets the count to this. */
+#define FUTILE_GRANTS_MAX 2
 
 /* A block of this size or more is worth keeping others out of its grant for. */
 #define LARGE_BLOCK ((size_t)256 << 10)
 
 /* Counts a growth, and returns true for the one that the config's `fail_growth` names. */
-HELPER bool growth_is_due(struct core *core)
+HELPER bool growth_must_fail(struct core *core)
 {
     if (!core->fail_growth)
         return false;
@@ -80,21 +81,21 @@ COLD static bool take_grant(kheap_t *heap, struct stretch grant, bool is_wanted,
     return false;
 }
 
-/* The step that grows the heap. It never asks for a size that has been refused, or for more. So
- * after the smallest request it applies again only if another step has made the need smaller, or
- * has given memory back. A call that has had a grant may go on even when its time is up. */
+/* The step that grows the heap. It asks only for less than the smallest size that has been refused;
+ * giving memory back clears that limit. A call that has had a grant may go on even when its time is
+ * up. */
 COLD static enum step ask_hook_to_grow(kheap_t *heap, struct search *search)
 {
     struct core *core = &heap->core;
-    bool has_had_grant = search->short_grants || has_waiting_grant(search);
-    if (!heap->config.grow || search->short_grants >= SHORT_GRANTS_MAX ||
+    bool has_had_grant = search->futile_grants || has_waiting_grant(search);
+    if (!heap->config.grow || search->futile_grants >= FUTILE_GRANTS_MAX ||
         (search->time_left <= 0 && !has_had_grant))
         return NO_STEP;
     size_t needed = plan_growth(core, search);
     if (needed >= search->refused)
         return NO_STEP;
-    if (growth_is_due(core)) {
-        search->short_grants = SHORT_GRANTS_MAX; /* so this call does not grow the heap at all */
+    if (growth_must_fail(core)) {
+        search->futile_grants = FUTILE_GRANTS_MAX; /* so this call does not grow the heap at all */
         return NO_STEP;
     }
 
@@ -112,10 +113,11 @@ COLD static enum step ask_hook_to_grow(kheap_t *heap, struct search *search)
         core_move_frontier(core, grant.start, grant.size);
         core->adjoining = false;
         search->waiting = grant;
-        search->short_grants = 0; /* the record gets tries of its own */
+        search->futile_grants = 0; /* the record gets tries of its own */
         return traded + SHORT_STEP;
     } else {
-        search->short_grants++; /* if the grant does serve, the search ends and nobody reads this */
+        search
+            ->futile_grants++; /* if the grant does serve, the search ends and nobody reads this */
     }
     if (!take_grant(heap, grant, is_enough, need_of(search)))
         return traded;
@@ -131,7 +133,7 @@ COLD static void try_waiting_grant(kheap_t *heap, struct search *search)
     struct stretch grant = search->waiting;
     if (!record)
         return;
-    core_regions(&heap->core)->can_grow = true;
+    core_regions(&heap->core)->can_grow = true; /* even if room for the record was refused */
     poison_memory(grant.start, grant.size);
     core_add_page_block(&heap->core, record, grant.start, grant.size);
     search->request->block = with_metadata(heap, grant.start, search->request->metadata);
@@ -146,7 +148,7 @@ COLD static enum step give_up_waiting_grant(kheap_t *heap, struct search *search
     if (!has_waiting_grant(search))
         return NO_STEP;
     search->waiting = (struct stretch){0};
-    search->short_grants = SHORT_GRANTS_MAX;
+    search->futile_grants = FUTILE_GRANTS_MAX;
     return take_grant(heap, grant, true, need_of(search)) ? SHORT_STEP : FREE_STEP;
 }
 
@@ -179,7 +181,7 @@ HELPER void grow_ahead(kheap_t *heap, size_t size, size_t align)
     struct core *core = &heap->core;
     const struct core_need anything = {NULL, 1, 1};
     heap_lock(heap);
-    while (backend_wants_page(&core->backend, size, align) && !growth_is_due(core)) {
+    while (backend_wants_page(&core->backend, size, align) && !growth_must_fail(core)) {
         size_t needed = core_grant_for(core, &anything, core->frontier, core->adjoining);
         struct stretch grant = fetch_grant(heap, needed);
         if (!take_grant(heap, grant, grant.size >= needed, &anything))

@@ -16,7 +16,7 @@ OUTLINE COLD void *place_slowly(kheap_t *heap, struct metadata metadata, size_t 
                               .block = block,
                               .retry = retry,
                               .is_optional = false,
-                              .skips_rebuild = false};
+                              .skips_housekeeping = false};
     supply(heap, &request);
     return request.block;
 }
@@ -25,7 +25,7 @@ OUTLINE COLD void *place_slowly(kheap_t *heap, struct metadata metadata, size_t 
 OUTLINE COLD bool fails_as_planned(kheap_t *heap)
 {
     heap_lock(heap);
-    bool fails = core_allocation_is_due(&heap->core);
+    bool fails = core_allocation_must_fail(&heap->core);
     heap_unlock(heap);
     return fails;
 }

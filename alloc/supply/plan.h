@@ -1,8 +1,8 @@
-/* How many bytes to ask the `grow` hook for. The first request may be generous, and each refusal
+/* How many bytes to ask the `grow` hook for. The first figure may be generous, and each refusal
  * leads to a smaller one:
  *
  *   1. the preferred size, which has room for more blocks than this one;
- *   2. the least that holds the block, with a region's records;
+ *   2. the least that holds the block, with what a region spends on itself;
  *   3. just the block's own pages, to become a page block (see core/page_blocks.h).
  *
  * A block of whole pages starts at 3 if the hook's grants do not adjoin. The caller holds the
@@ -69,16 +69,16 @@ COLD static size_t plan_growth(struct core *core, const struct search *search)
 {
     struct core_need need = *need_of(search);
     bool is_first = search->refused == SIZE_MAX;
-    bool adjoins = core->adjoining && !search->short_grants;
+    bool adjoins = core->adjoining && !search->futile_grants;
     size_t pages = plan_page_block(core, search);
-    if (is_first && pages && !search->short_grants)
+    if (is_first && pages && !search->futile_grants)
         return pages;
     if (is_first && heap_can_grow(&core->backend))
         need.size = preferred_growth(core, &need, adjoins);
     size_t bytes = core_grant_for(core, &need, core->frontier, adjoins);
 
-    /* Without a `release` hook the heap has had to keep a short grant. Try to lengthen that. */
-    if (bytes >= search->refused && search->short_grants && !core->gives_back)
+    /* Without a `release` hook the heap has had to keep a futile grant. Try to lengthen that. */
+    if (bytes >= search->refused && search->futile_grants && !core->gives_back)
         bytes = core_grant_for(core, &need, core->frontier, true);
     return bytes >= search->refused && pages ? pages : bytes;
 }

@@ -33,8 +33,9 @@ COLD static void flush_idle(kheap_t *heap)
     }
 }
 
-/* Makes one step of draining every CPU's cache, which only the linked port allows. *turn starts at
- * 0, and keeps the place between steps. Returns false once every cache has had its turn. */
+/* Makes one step of draining every CPU's cache, which only the linked port allows. A cache that
+ * stays busy is skipped. *turn starts at 0, and keeps the place between steps. Returns false once
+ * every cache has had its turn. */
 COLD static bool drain_next_cache(kheap_t *heap, size_t *turn)
 {
     (void)heap;

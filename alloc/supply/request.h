@@ -17,8 +17,8 @@ struct request {
     struct core_need need;    /* what the back end is asked for, the trailer included */
     void *block;              /* the answer, once there is one */
     retry_fn *retry;
-    bool is_optional;   /* the call succeeds even without a block, as a shrinking realloc does */
-    bool skips_rebuild; /* the call leaves hybrid's tables alone */
+    bool is_optional; /* the call succeeds even without a block, as a shrinking realloc does */
+    bool skips_housekeeping; /* the call ends as soon as it has its block */
 };
 
 /* The result of a step is what it cost of the call's time. The unit is arbitrary: a short step is a
@@ -33,12 +33,12 @@ enum step {
 /* What has been tried for a request. Each step looks here to see whether it still applies. */
 struct search {
     struct request *request;
-    ptrdiff_t time_left; /* a step that is not free may start only while this is above 0 */
+    ptrdiff_t time_left; /* at 0 or less, a call only finishes the growth that it has begun */
     bool has_tried;      /* the loop has had a turn since the search started */
 
     /* Growing: see grow.h. */
     size_t refused;         /* the smallest size that `grow` has refused, or SIZE_MAX */
-    uint8_t short_grants;   /* how many grants have come without serving the request */
+    uint8_t futile_grants;  /* grants of the size asked for that did not serve the request */
     struct stretch waiting; /* a grant that will be the block, once there is room for its record */
 
     /* Giving back, so that the hook has memory to give: see give_back.h. */
@@ -55,9 +55,11 @@ ALWAYS_INLINE bool has_waiting_grant(const struct search *search)
     return HAS_PAGE_BLOCKS && search->waiting.start;
 }
 
-ALWAYS_INLINE bool has_asked_hook(const struct search *search)
+/* Whether the hook has refused or granted something that the search has yet to act on. Giving
+ * memory back clears a refusal, so this can become false again. */
+ALWAYS_INLINE bool is_growing(const struct search *search)
 {
-    return search->refused != SIZE_MAX || search->short_grants || has_waiting_grant(search);
+    return search->refused != SIZE_MAX || search->futile_grants || has_waiting_grant(search);
 }
 
 /* The size to ask the back end for. backend.h promises that it is at least 1, but a back end with a

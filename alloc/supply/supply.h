@@ -1,4 +1,5 @@
-/* The slow path: what an allocation does when the back end has no room for it.
+/* What an allocation does when the back end has no room for it. This is the far end of the slow
+ * path, which is all that a call does beyond the cache.
  *
  * It is one loop, `supply`, at the end of this file. Each turn takes the lock, makes the first step
  * that applies, tries the request again, and drops the lock. The steps are, in order:
@@ -10,9 +11,13 @@
  *   5. stop waiting to make a block of a whole grant, and add that grant to the heap instead;
  *   6. call the `on_exhausted` hook.
  *
- * So a heap that can grow does so before it does the costly work of step 4. Each step takes a
- * bounded time, and a call has time for only a few. When no step applies, the call fails. Once it
- * has its block, it spends what time is left on housekeeping. */
+ * So a heap that can grow does so before it does the costly work of step 4. A step takes a bounded
+ * time, and a call has time for only a few. The exceptions are the hooks, the guard's quarantine,
+ * and other CPUs' caches. When no step applies, the call fails. Once it has its block, it spends
+ * what time is left on housekeeping.
+ *
+ * "hybrid's tables", here and in the files beside this one, are its page map and its lists of
+ * spans. They are blocks of the heap, and are rebuilt as it grows. */
 #ifndef KHEAP_SUPPLY_H
 #define KHEAP_SUPPLY_H
 
@@ -30,17 +35,17 @@ ALWAYS_INLINE void search_start(struct search *search, ptrdiff_t time)
 {
     search->time_left = time;
     search->refused = SIZE_MAX;
-    search->short_grants = 0;
+    search->futile_grants = 0;
     search->waiting = (struct stretch){0};
     search->cache_turn = 0;
     search->has_ended_sweep = search->has_drained_quarantine = search->has_tried =
         search->may_give_back = false;
 }
 
-/* Step 2. It applies only until the hook has been asked, and leaves time to take a grant in. */
+/* Step 2. It applies only while growth is not under way, and leaves time to take a grant in. */
 COLD static enum step drain_before_growth(kheap_t *heap, const struct search *search)
 {
-    if (!CORE_IS_FAST || search->time_left <= SHORT_STEP || has_asked_hook(search))
+    if (!CORE_IS_FAST || search->time_left <= SHORT_STEP || is_growing(search))
         return NO_STEP;
     bool has_merged =
         caches_should_drain_first(&heap->caches, &heap->core) && merge_idle(heap, BUDGET_PER_STEP);
@@ -50,8 +55,8 @@ COLD static enum step drain_before_growth(kheap_t *heap, const struct search *se
 /* Step 4, for when the heap cannot grow. It does the first of these that has anything to do. */
 COLD static enum step take_back(kheap_t *heap, struct search *search)
 {
-    /* The guard has no time bound, and the linked port promises to drain every cache before a call
-     * fails. So these two do not count against the call's time. */
+    /* The guard has no time bound, and with the linked port a call drains every cache that is not
+     * busy before it fails. So these two do not count against the call's time. */
     if (drain_quarantine(heap, search) || drain_next_cache(heap, &search->cache_turn))
         return FREE_STEP;
     if (search->time_left <= 0)
@@ -61,13 +66,13 @@ COLD static enum step take_back(kheap_t *heap, struct search *search)
     if (backend_thin(&heap->core.backend))
         return LONG_STEP;
 
-    /* hybrid's tables may be all that parts the free memory which a large block needs. */
+    /* It may be only hybrid's tables that split the free stretch which a large block needs. */
     if (HAS_PAGE_BLOCKS && need_of(search)->size > PAGE && backend_drop_tables(&heap->core.backend))
         return SHORT_STEP;
 
     /* Giving back is of use only if there is time, and a try left, to ask the hook again. */
     if (GIVES_BACK_UNASKED && search->may_give_back && search->time_left > LONG_STEP &&
-        search->short_grants < SHORT_GRANTS_MAX)
+        search->futile_grants < FUTILE_GRANTS_MAX)
         return make_room_at_hook(heap, search);
     return NO_STEP;
 }
@@ -84,7 +89,7 @@ COLD static enum step call_on_exhausted(kheap_t *heap, struct search *search)
     if (!search->has_tried)
         return FREE_STEP;
 
-    caches_note_refusal(&heap->caches);
+    caches_request_drain(&heap->caches);
     if (request->is_optional || !config->on_exhausted)
         return NO_STEP;
     heap_unlock(heap);
@@ -125,7 +130,7 @@ COLD static enum step step_towards_block(kheap_t *heap, struct search *search)
 COLD static enum step housekeeping_step(kheap_t *heap, const struct search *search)
 {
     const struct request *request = search->request;
-    if (!CORE_IS_FAST || request->skips_rebuild || search->time_left <= 0)
+    if (!CORE_IS_FAST || request->skips_housekeeping || search->time_left <= 0)
         return NO_STEP;
     bool has_worked;
     if (caches_are_wanted(&heap->caches))
@@ -139,8 +144,8 @@ COLD static enum step housekeeping_step(kheap_t *heap, const struct search *sear
 /* Leaves a block in request->block, or NULL. The caller does not hold the lock.
  *
  * The lock is dropped between turns, so that interrupts and other CPUs get in. But the request is
- * tried before that, so nobody else can take the room that a step has made. Only a back end with a
- * fast path has housekeeping, so for the others the loop ends with the block. */
+ * tried before that, so nobody else can take the room that a step has made under the lock. Only a
+ * back end with a fast path has housekeeping, so for the others the loop ends with the block. */
 COLD static void supply(kheap_t *heap, struct request *request)
 {
     struct search search;

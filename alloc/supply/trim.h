@@ -39,7 +39,7 @@ COLD static void finish_rebuild(kheap_t *heap)
     repeat_step(heap, core_rebuild_step);
 }
 
-COLD static void flush_every_cache(kheap_t *heap)
+COLD static void flush_reachable_caches(kheap_t *heap)
 {
     bool goes_on = CACHES_HAVE_LOCKS;
     for (size_t turn = 0; goes_on;) {
@@ -121,7 +121,7 @@ COLD static void move_records(kheap_t *heap)
 COLD static size_t trim_heap(kheap_t *heap)
 {
     struct release_plan plan = {0};
-    flush_every_cache(heap);
+    flush_reachable_caches(heap);
     repeat_step(heap, thin_a_span);
     sweep_all(heap, &plan);
 

@@ -22,7 +22,7 @@ COLD static void blame_block(struct walk *walk, char *start, size_t size, bool l
     fault->allocated_by = verdict.allocated_by;
     if (offset)
         fault->kind = KHEAP_FAULT_BAD_POINTER;
-    else /* the block is valid now, so another hart has been given it since the call looked */
+    else /* damaged or freed, says the guard; if neither, another CPU has been given it since */
         fault->kind = verdict.damage && !verdict.freed ? verdict.damage : KHEAP_FAULT_DOUBLE_FREE;
 }
 
@@ -41,8 +41,8 @@ COLD static void report_misuse(kheap_t *heap, const void *block, void *caller)
     bool intact = !record || core_walk_record(&heap->core, record, &survey.walk);
     heap_unlock(heap);
 
-    /* The walk met no block at the address. If that is in the heap and aligned, a record of the
-     * heap's has probably taken the place of a block that was freed. */
+    /* The walk met no block at the address. If that is in the heap and aligned, a block was
+     * probably freed there, and a header or a table of the heap's has taken its place. */
     bool was_a_block = record && !padding(block, GRAIN);
     if (!survey.fault.kind && intact)
         survey.fault.kind = was_a_block ? KHEAP_FAULT_DOUBLE_FREE : KHEAP_FAULT_BAD_POINTER;

@@ -115,8 +115,9 @@ INLINE bool can_be_locked(kheap_t *heap)
     return heap->self_seal == scatter((uintptr_t)heap) && lock_is_plausible(&heap->core.lock);
 }
 
-/* Fills in a fresh survey, and returns whether the heap's own records are intact. If it
- * `merges_idle` it does that first, so that the largest free block is as large as it can be. */
+/* Fills in a fresh survey, and returns whether the heap's own records are intact. A survey for
+ * statistics `merges_idle` blocks first, so that the largest free block is as large as it can be.
+ * Any other is a check, and also fails if damage has been reported earlier. */
 COLD static bool survey_heap(struct survey *survey, bool merges_idle)
 {
     kheap_t *heap = survey->heap;

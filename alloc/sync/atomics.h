@@ -17,6 +17,7 @@
 #define HAS_ATOMICS (__GCC_ATOMIC_POINTER_LOCK_FREE == 2)
 #endif
 
+/* Every GCC 13 gets the fences, which do no harm from 13.3 on. */
 #if defined(__riscv) && !defined(__clang__) && __GNUC__ < 14
 #define ATOMICS_NEED_FENCES 1
 #define atomics_fence(which) __asm__ volatile("fence " which ::: "memory")

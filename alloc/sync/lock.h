@@ -1,7 +1,7 @@
 /* The library's lock. With many CPUs it is a test-and-set spinlock, held with interrupts off, so
- * that a handler never waits for the code that it interrupted. It is unfair on purpose: under a
- * hypervisor the hart whose turn it is may be asleep, and all others would wait for it. A port may
- * put its own lock in its place.
+ * that a handler never waits for the code that it interrupted. It is unfair on purpose: with a fair
+ * lock, a hypervisor might deschedule the next CPU in line, and that would stall the rest. A port
+ * may put its own lock in its place.
  *
  * With one CPU the lock is the port's critical section, or without a port nothing at all. */
 #ifndef KHEAP_LOCK_H

@@ -1,11 +1,15 @@
 /* What the library sees of the port, and variables that harts share without a lock. With many CPUs
  * a shared_t is atomic, and otherwise it is a plain word. Every access names its memory order, and
- * gives the reason unless the variable is only a statistic. */
+ * every acquire says which release it pairs with. */
 #ifndef KHEAP_SHARED_H
 #define KHEAP_SHARED_H
 
 #include "../base.h"
 
+/* The *port* is the user's three functions that give the CPU's number and turn interrupts off and
+ * on. An *inline port* defines them in the header that KHEAP_PORT names, and promises that nothing
+ * else runs on a CPU while its interrupts are off. A *linked port* is three ordinary functions,
+ * which promise less: two harts may share a number. */
 #if KHEAP_SMP && defined(KHEAP_PORT)
 #define PORT_IS_INLINE 1
 #else

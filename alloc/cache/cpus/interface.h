@@ -55,7 +55,8 @@ INLINE void cache_on_destroy(struct core *core, struct cpu_cache *cache);
  * `was_found` says that the fast path had identified the block. */
 INLINE bool caches_need_refresh(struct caches *caches, bool was_found);
 
-/* Whether this CPU should empty its cache, as an allocation has found no room since it was made. */
+/* Whether this CPU should drain its cache, because caches_request_drain has been called since the
+ * cache was made. */
 INLINE bool caches_are_wanted(struct caches *caches);
 
 /* Whether this CPU's cache should be emptied before the heap grows. */

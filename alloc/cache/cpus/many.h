@@ -12,8 +12,8 @@
 
 #include "interface.h"
 
-#define CACHE_SHARE 8             /* of the free memory, or of a heap that can grow */
-#define FRAGMENTED_CACHE_SHARE 64 /* of a fragmented heap that cannot grow */
+#define CACHE_SHARE 8             /* a cache may hold 1/8: see cache_usual_allowance */
+#define FRAGMENTED_CACHE_SHARE 64 /* or 1/64 of a fragmented heap that cannot grow */
 
 /* Emptying a full cache takes many steps. A step has fewer work units than with one CPU, as each
  * unit may be a batch of slots. */
@@ -65,7 +65,7 @@ INLINE void cache_leave(struct cache_use use)
     cache_unlock((struct cache_handle *)use.token);
 }
 
-/* The call that finds no room empties every cache itself. */
+/* The call that finds no room drains every cache itself, except those that are busy. */
 INLINE bool caches_are_wanted(struct caches *caches)
 {
     (void)caches;
@@ -100,10 +100,10 @@ INLINE void cache_leave(struct cache_use use)
 
 INLINE bool caches_are_wanted(struct caches *caches)
 {
-    if (likely(!caches->refusals))
+    if (likely(!caches->drain_requests))
         return false;
     struct cpu_cache *cache = caches->cpu[this_cpu()].cache;
-    return cache != NO_CACHE && cache->refusals != caches->refusals;
+    return cache != NO_CACHE && cache->drain_requests != caches->drain_requests;
 }
 
 #endif
@@ -164,7 +164,7 @@ INLINE bool cache_batches_block(size_t usable)
 INLINE void cache_on_create(struct caches *caches, struct cpu_cache *cache)
 {
     cache->small_limit = SMALL_LIMIT - GRAIN + 1;
-    cache->refusals = caches->refusals;
+    cache->drain_requests = caches->drain_requests;
 }
 
 INLINE void cache_on_reach(struct core *core, struct cpu_cache *cache)

@@ -7,7 +7,7 @@
 
 #include "interface.h"
 
-#define CACHE_SHARE 16 /* of the free memory, or of a heap that can grow */
+#define CACHE_SHARE 16 /* the cache may hold 1/16: see cache_usual_allowance */
 
 /* The cache stays so small that a single allocation can empty it within its time bound. */
 #define DRAIN_COST_MAX 96
