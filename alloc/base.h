@@ -158,21 +158,21 @@ OUTLINE size_t treap_priority(const void *node)
 
 /* Where a long is narrower than a pointer, as under UEFI, a long long is as wide. */
 #if __SIZEOF_SIZE_T__ == __SIZEOF_LONG__
-#define count_trailing_zeros __builtin_ctzl
-#define count_leading_zeros __builtin_clzl
+#define builtin_ctz_word __builtin_ctzl
+#define builtin_clz_word __builtin_clzl
 #else
-#define count_trailing_zeros __builtin_ctzll
-#define count_leading_zeros __builtin_clzll
+#define builtin_ctz_word __builtin_ctzll
+#define builtin_clz_word __builtin_clzll
 #endif
 
 INLINE size_t lowest_bit(size_t word)
 {
-    return (size_t)count_trailing_zeros(word);
+    return (size_t)builtin_ctz_word(word);
 }
 
 INLINE size_t highest_bit(size_t word)
 {
-    return WORD_BITS - 1 - (size_t)count_leading_zeros(word);
+    return WORD_BITS - 1 - (size_t)builtin_clz_word(word);
 }
 
 #else

@@ -21,12 +21,12 @@ INLINE bool is_small_slot(size_t usable)
 
 /* A *buffer* is a block of 1, 2 or 4 KiB that is aligned to its size. With many CPUs, buffers come
  * and go in batches too: several lie side by side, and are cut or merged in one step. */
-#define BUFFER_SIZE_MAX ((size_t)4 << 10)
+#define BATCHED_BUFFER_MAX ((size_t)4 << 10)
 #define BATCH_BYTES_MAX ((size_t)32 << 10)
 
 INLINE bool is_buffer_size(size_t usable)
 {
-    return usable - SMALL_LIMIT <= BUFFER_SIZE_MAX - SMALL_LIMIT && is_power_of_two(usable);
+    return usable - SMALL_LIMIT <= BATCHED_BUFFER_MAX - SMALL_LIMIT && is_power_of_two(usable);
 }
 
 /* This is what backend_find learns about a block. It stays true for as long as the block lives. */

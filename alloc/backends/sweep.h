@@ -18,12 +18,12 @@
 
 /* The stretch that was last freed or cut from, if it is large. It is on no list, so a sweep does
  * not come to it, and the caller has to look at it separately. */
-HELPER struct stretch backend_latest_stretch(struct backend *backend);
+HELPER struct heap_stretch backend_latest_stretch(struct backend *backend);
 
 /* Returns the stretch that the sweep has come to, and takes its note off. At the end of a sweep it
  * returns an empty stretch, and the next call starts a new sweep. Unless the sweep is `thorough`,
  * it may skip stretches that already have a note. */
-HELPER struct stretch backend_next_stretch(struct backend *backend, bool thorough);
+HELPER struct heap_stretch backend_next_stretch(struct backend *backend, bool thorough);
 
 /* Gives the stretch that the sweep has come to a note of `spare` bytes, and passes it. */
 HELPER void backend_pass_stretch(struct backend *backend, char *stretch, size_t spare);
@@ -41,7 +41,7 @@ HELPER size_t backend_round_up(struct backend *backend, size_t size, size_t alig
 /* Like backend_reserve (see fast.h), but the block has no byte in either of the `avoided`
  * stretches. It tries only a few free blocks, so it may return NULL although there is room. */
 HELPER void *backend_reserve_outside(struct backend *backend, size_t size,
-                                     const struct stretch avoided[2]);
+                                     const struct heap_stretch avoided[2]);
 
 #endif
 #endif

@@ -23,7 +23,7 @@
 /* One cut takes at most this many grants, which bounds its time. */
 #define GRANTS_PER_CUT 8
 
-struct cut {
+struct region_cut {
     struct region_record *record;
     char *stretch; /* the free stretch that it lies in; NULL if it is not known to be free */
     /* These are offsets from the record's base. Both are grant boundaries, or `to` is the record's
@@ -34,15 +34,15 @@ struct cut {
 /* Memory that has left the heap and waits to be released. The list's nodes are kept in that memory
  * itself. Each field takes only the first half of a grain, because a block that was freed there has
  * its mark in the second half. */
-struct MAY_ALIAS surplus {
-    _Alignas(GRAIN) struct surplus *next;
+struct MAY_ALIAS surplus_piece {
+    _Alignas(GRAIN) struct surplus_piece *next;
     _Alignas(GRAIN) char *start;
     _Alignas(GRAIN) size_t size;
 };
 
-COLD static void surplus_push(struct surplus **list, char *start, size_t size)
+COLD static void surplus_push(struct surplus_piece **list, char *start, size_t size)
 {
-    struct surplus *node = (void *)(start + padding(start, GRAIN));
+    struct surplus_piece *node = (void *)(start + padding(start, GRAIN));
     node->next = *list;
     node->start = start;
     node->size = size;
@@ -75,7 +75,8 @@ COLD static size_t core_lowest_cut(struct core *core, struct region_record *reco
 
 /* Finds the largest cut that can be made in a free stretch, and returns its bytes. If it returns 0,
  * *cut may not have been written. */
-COLD static size_t core_plan_cut(struct core *core, struct stretch stretch, struct cut *cut)
+COLD static size_t core_plan_cut(struct core *core, struct heap_stretch stretch,
+                                 struct region_cut *cut)
 {
     struct region_record *record = regions_record(region_of(&core->backend, stretch.start));
     size_t start = (size_t)(stretch.start - record->base), to = record->size;
@@ -93,14 +94,14 @@ COLD static size_t core_plan_cut(struct core *core, struct stretch stretch, stru
             return 0;
     }
     size_t from = core_lowest_cut(core, record, stretch.start, to);
-    *cut = (struct cut){record, stretch.start, from, to};
+    *cut = (struct region_cut){record, stretch.start, from, to};
     return to - from;
 }
 
 /* Divides the top of a cut into the pieces that `release` will be given: each is a grant or, with
  * `release_pages`, one range of pages. It lists their starts from the highest down, until they hold
  * `most` bytes, and returns how many there are. */
-COLD static size_t core_list_pieces(struct core *core, const struct cut *cut, size_t most,
+COLD static size_t core_list_pieces(struct core *core, const struct region_cut *cut, size_t most,
                                     size_t starts[GRANTS_PER_CUT])
 {
     struct regions *regions = core_regions(core);
@@ -122,7 +123,7 @@ COLD static size_t core_list_pieces(struct core *core, const struct cut *cut, si
 
 /* Makes a new region of all that lies above the cut, and returns its record. The caller must give
  * both parts their bitmaps. */
-COLD static struct region_record *core_split(struct core *core, const struct cut *cut)
+COLD static struct region_record *core_split(struct core *core, const struct region_cut *cut)
 {
     struct region_record *lower = cut->record;
     size_t upper_size = lower->size - cut->to;
@@ -157,8 +158,8 @@ COLD static size_t core_shrink(struct core *core, struct region_record *record,
 /* Takes the top `most` bytes of a cut out of the heap, rounded up to a boundary, and adds them to
  * *list. It takes fewer if they lie in too many grants, or if the back end refuses. Returns the
  * bytes that have left. */
-COLD static size_t core_make_cut(struct core *core, const struct cut *cut, size_t most,
-                                 struct surplus **list)
+COLD static size_t core_make_cut(struct core *core, const struct region_cut *cut, size_t most,
+                                 struct surplus_piece **list)
 {
     struct region_record *record = cut->record;
     heap_word_t *old_bitmap = boundaries_of(record);
@@ -199,7 +200,7 @@ COLD static size_t core_make_cut(struct core *core, const struct cut *cut, size_
 /* Takes the smallest idle page block out of the heap, adds it to *list, and adds its size to
  * *bytes. If `trim_from_top` makes that block wait for the memory above it, an idle block becomes a
  * region instead. Returns false if neither can be done. */
-COLD static bool core_cut_page_block(struct core *core, struct surplus **list, size_t *bytes)
+COLD static bool core_cut_page_block(struct core *core, struct surplus_piece **list, size_t *bytes)
 {
     struct page_block **link = &core->page_blocks.idle;
     if (!HAS_PAGE_BLOCKS || !*link)
@@ -212,7 +213,7 @@ COLD static bool core_cut_page_block(struct core *core, struct surplus **list, s
         core_dissolve_page_block(core, link);
         return true;
     }
-    struct stretch grant = core_remove_page_block(core, core_wake_page_block(core, link));
+    struct heap_stretch grant = core_remove_page_block(core, core_wake_page_block(core, link));
     surplus_push(list, grant.start, grant.size);
     *bytes += grant.size;
     return true;

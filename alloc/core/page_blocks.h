@@ -159,9 +159,9 @@ COLD HELPER struct page_block *core_wake_page_block(struct core *core, struct pa
 }
 
 /* Takes a live page block out of the heap, frees its record, and returns its grant. */
-COLD HELPER struct stretch core_remove_page_block(struct core *core, struct page_block *block)
+COLD HELPER struct heap_stretch core_remove_page_block(struct core *core, struct page_block *block)
 {
-    struct stretch grant = {block->record.base, block->record.size};
+    struct heap_stretch grant = {block->record.base, block->record.size};
     regions_remove(core_regions(core), &block->record);
     poison_memory(&block->record, sizeof block->record);
     backend_unreserve(&core->backend, block);
@@ -174,7 +174,7 @@ COLD HELPER struct stretch core_remove_page_block(struct core *core, struct page
  * region. */
 COLD HELPER void core_dissolve_page_block(struct core *core, struct page_block **link)
 {
-    struct stretch grant = core_remove_page_block(core, core_wake_page_block(core, link));
+    struct heap_stretch grant = core_remove_page_block(core, core_wake_page_block(core, link));
     core_take_in(core, grant.start, grant.size, 0, !core->gives_back);
 }
 
@@ -229,13 +229,13 @@ COLD HELPER void *core_take_page_block(struct core *core, size_t size, size_t al
 /* Moves the record of a live page block out of a large grant, if there is room elsewhere. */
 COLD HELPER void core_move_record(struct core *core, struct page_block *block)
 {
-    const struct stretch kept[2] = {
+    const struct heap_stretch kept[2] = {
         boundaries_around(core_regions(core), (char *)block, sizeof *block)};
     if (kept->size <= RECORD_MAY_KEEP)
         return;
     struct page_block *room = backend_reserve_outside(&core->backend, sizeof *room, kept);
     if (room) {
-        struct stretch grant = core_remove_page_block(core, block);
+        struct heap_stretch grant = core_remove_page_block(core, block);
         core_add_page_block(core, room, grant.start, grant.size);
     }
 }

@@ -29,11 +29,11 @@
 
 /* What a caller wants to give back, and what has been cut out for it so far. */
 struct release_plan {
-    size_t margin;           /* if not 0, it wants all that is spare beyond this many bytes */
-    size_t wanted;           /* otherwise, it wants at least this many bytes */
-    bool whole_regions;      /* of the regions, it takes only those that can go whole */
-    size_t bytes;            /* cut out so far */
-    struct surplus *surplus; /* the memory that has been cut out */
+    size_t margin;                 /* if not 0, it wants all that is spare beyond this many bytes */
+    size_t wanted;                 /* otherwise, it wants at least this many bytes */
+    bool whole_regions;            /* of the regions, it takes only those that can go whole */
+    size_t bytes;                  /* cut out so far */
+    struct surplus_piece *surplus; /* the memory that has been cut out */
 };
 
 /* How many more bytes the plan wants cut out, if the heap has `spare` bytes that could go. */
@@ -52,20 +52,21 @@ COLD static size_t release_demand(struct core *core, const struct release_plan *
 }
 
 /* What one look has found. */
-struct look {
-    struct cut cut; /* what could be cut out of the stretch */
-    size_t demand;  /* how many bytes of the cut are wanted; 0 to leave it */
-    size_t work;    /* what the look has cost */
+struct sweep_look {
+    struct region_cut cut; /* what could be cut out of the stretch */
+    size_t demand;         /* how many bytes of the cut are wanted; 0 to leave it */
+    size_t work;           /* what the look has cost */
 };
 
-HELPER size_t look_spare_bytes(const struct look *look)
+HELPER size_t look_spare_bytes(const struct sweep_look *look)
 {
     return look->cut.to - look->cut.from;
 }
 
 /* Looks at a stretch, which may be empty. `spare_elsewhere` counts the rest of the heap. */
 COLD static void core_look_at(struct core *core, const struct release_plan *plan,
-                              struct stretch stretch, size_t spare_elsewhere, struct look *look)
+                              struct heap_stretch stretch, size_t spare_elsewhere,
+                              struct sweep_look *look)
 {
     size_t spare = stretch.start ? core_plan_cut(core, stretch, &look->cut) : 0;
     look->work = 1 + stretch.size / BYTES_PER_LOOK;
@@ -97,11 +98,11 @@ HELPER bool core_has_news(struct core *core, const struct release_plan *plan)
 /* Looks at the sweep's next stretch, or returns false at the sweep's end. `unnoted` is the bytes
  * that are known to be spare outside the stretches that have a note. */
 COLD static bool core_look_further(struct core *core, const struct release_plan *plan,
-                                   size_t unnoted, struct look *look)
+                                   size_t unnoted, struct sweep_look *look)
 {
     /* Stretches that have a note are worth a second look only if there is something to cut. */
     bool thorough = release_demand(core, plan, unnoted + core_noted_bytes(core)) != 0;
-    struct stretch stretch = backend_next_stretch(&core->backend, thorough);
+    struct heap_stretch stretch = backend_next_stretch(&core->backend, thorough);
     if (!stretch.start)
         return false;
     core_look_at(core, plan, stretch, unnoted + core_noted_bytes(core), look);
@@ -123,7 +124,7 @@ COLD static bool core_look_further(struct core *core, const struct release_plan 
 struct stretch_search {
     struct walk walk;
     struct core *core;
-    struct stretch found;
+    struct heap_stretch found;
 };
 
 /* A visitor that remembers the first free stretch in which a cut can be made. */
@@ -131,16 +132,16 @@ COLD HELPER void note_if_spare(struct walk *walk, char *start, size_t size, bool
 {
     (void)live;
     struct stretch_search *search = CONTAINER_OF(walk, struct stretch_search, walk);
-    struct stretch stretch = {start, size};
+    struct heap_stretch stretch = {start, size};
     if (!search->found.start && size >= PAGE / 2 &&
-        core_plan_cut(search->core, stretch, &(struct cut){0}))
+        core_plan_cut(search->core, stretch, &(struct region_cut){0}))
         search->found = stretch;
 }
 
 /* Stands in for the latest stretch with any stretch that has spare bytes. A back end that reshapes
  * its regions has all of its free stretches searched for one, which takes unbounded time. Any other
  * offers none. */
-COLD static struct stretch core_latest_stretch(struct core *core)
+COLD static struct heap_stretch core_latest_stretch(struct core *core)
 {
     struct stretch_search search = {.walk.visit = note_if_spare, .core = core};
     backend_visit_free(&core->backend, PAGE / 2, &search.walk);
@@ -152,7 +153,7 @@ COLD static struct stretch core_latest_stretch(struct core *core)
  * decides. This is only for a back end that does not reshape its regions; core_latest_stretch finds
  * everything in one that does. */
 COLD static bool core_look_further(struct core *core, const struct release_plan *plan,
-                                   size_t unnoted, struct look *look)
+                                   size_t unnoted, struct sweep_look *look)
 {
     struct region_record *record = regions_down_from(core_regions(core), core->swept_from - 1);
     if (!record || BACKEND_RESHAPES) {
@@ -160,10 +161,10 @@ COLD static bool core_look_further(struct core *core, const struct release_plan 
         return false;
     }
     core->swept_from = (uintptr_t)record->base;
-    *look = (struct look){.work = 1};
+    *look = (struct sweep_look){.work = 1};
     bool has_grants = record->kept < record->size;
     if (has_grants && !page_block_of(record) && !core_is_held_down(core, record)) {
-        look->cut = (struct cut){record, NULL, record->kept, record->size};
+        look->cut = (struct region_cut){record, NULL, record->kept, record->size};
         look->demand = release_demand(core, plan, unnoted + core_noted_bytes(core));
     }
     return true;
@@ -185,7 +186,7 @@ COLD static bool core_sweep(struct core *core, struct release_plan *plan)
         if (!is_wanted && !plan->margin)
             return false;
 
-        struct look look = {.work = 1};
+        struct sweep_look look = {.work = 1};
         if (is_wanted && core_cut_page_block(core, &plan->surplus, &plan->bytes)) {
             bool became_region = plan->bytes == before; /* which takes a whole step's time */
             look.work = became_region ? LOOKS_PER_STEP : 0;

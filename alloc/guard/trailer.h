@@ -69,7 +69,7 @@ INLINE size_t guard_seal(const void *block, const struct guard *guard)
     return scatter(scatter((uintptr_t)block) + guard->size) ^ (uintptr_t)guard->allocated_by;
 }
 
-INLINE void trailer_write(void *block, size_t usable, struct metadata metadata)
+INLINE void trailer_write(void *block, size_t usable, struct call_metadata metadata)
 {
     (void)block, (void)usable, (void)metadata;
 #if OBSERVED
@@ -90,19 +90,19 @@ INLINE void trailer_write(void *block, size_t usable, struct metadata metadata)
 }
 
 #if OBSERVED
-INLINE struct metadata metadata_in(uint64_t record, size_t usable)
+INLINE struct call_metadata metadata_in(uint64_t record, size_t usable)
 {
-    return (struct metadata){.size = usable - (size_t)(record >> SLACK_SHIFT),
-                             .record = record << (64 - SLACK_SHIFT) >> (64 - SLACK_SHIFT)};
+    return (struct call_metadata){.size = usable - (size_t)(record >> SLACK_SHIFT),
+                                  .record = record << (64 - SLACK_SHIFT) >> (64 - SLACK_SHIFT)};
 }
 #endif
 
 /* Reads a block's metadata. If the build has no trailers, the size is all that the block
  * can hold. */
-INLINE struct metadata trailer_read(void *block, size_t usable)
+INLINE struct call_metadata trailer_read(void *block, size_t usable)
 {
     (void)block;
-    struct metadata metadata = {.size = usable};
+    struct call_metadata metadata = {.size = usable};
     unchecked_begin();
 #if OBSERVED
     const record_t *record = record_of(block, usable);
@@ -120,7 +120,7 @@ INLINE struct metadata trailer_read(void *block, size_t usable)
 
 /* Writes the trailer of a new block and returns the block, which may be NULL. The caller holds the
  * lock. */
-INLINE void *with_metadata(kheap_t *heap, void *block, struct metadata metadata)
+INLINE void *with_metadata(kheap_t *heap, void *block, struct call_metadata metadata)
 {
     if (TRAILER_SIZE && block) {
         trailer_write(block, core_size(&heap->core, block), metadata);
@@ -131,7 +131,8 @@ INLINE void *with_metadata(kheap_t *heap, void *block, struct metadata metadata)
 
 /* Replaces the trailer of a live block. A walk reads trailers, so this takes the lock. With caches
  * for each CPU it need not, because a walk must then cope with changing trailers anyway. */
-INLINE void rewrite_metadata(kheap_t *heap, void *block, size_t usable, struct metadata metadata)
+INLINE void rewrite_metadata(kheap_t *heap, void *block, size_t usable,
+                             struct call_metadata metadata)
 {
     bool locks = TRAILER_SIZE && !CPU_CACHES;
     if (locks)
@@ -143,11 +144,12 @@ INLINE void rewrite_metadata(kheap_t *heap, void *block, size_t usable, struct m
 
 /* Reads a block's metadata during a walk. Another CPU may be writing the trailer of a block from
  * its cache, so the caller must be ready for a record that is garbage. */
-HELPER struct metadata trailer_glance(void *block, size_t usable)
+HELPER struct call_metadata trailer_glance(void *block, size_t usable)
 {
 #if OBSERVED && CPU_CACHES
     if (usable < LONG_SLACK) {
-        struct metadata metadata = metadata_in(shared_glance(record_of(block, usable)), usable);
+        struct call_metadata metadata =
+            metadata_in(shared_glance(record_of(block, usable)), usable);
         metadata.size = min_size(metadata.size, usable);
         return metadata;
     }

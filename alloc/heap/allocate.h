@@ -10,10 +10,11 @@
 /* Makes the metadata of a new block. It is inlined into each public function, so that a walk of the
  * stack starts there. `wrapped` says that `caller` called a wrapper, such as kmalloc, and not the
  * library itself. */
-ALWAYS_INLINE struct metadata metadata_from(kheap_t *heap, size_t size, void *caller, bool wrapped)
+ALWAYS_INLINE struct call_metadata metadata_from(kheap_t *heap, size_t size, void *caller,
+                                                 bool wrapped)
 {
     (void)heap, (void)wrapped;
-    struct metadata metadata = {.size = size};
+    struct call_metadata metadata = {.size = size};
     guard_note_caller(&metadata, caller);
     observe_site(heap, &metadata, caller, wrapped);
     return metadata;
@@ -22,8 +23,8 @@ ALWAYS_INLINE struct metadata metadata_from(kheap_t *heap, size_t size, void *ca
 #define metadata_for(heap, size) metadata_from(heap, size, CALLER, false)
 
 /* Takes a block from the cache that the caller has entered, and writes its metadata. */
-ALWAYS_INLINE bool take_from_cache(struct cache_use use, struct metadata metadata, size_t align,
-                                   struct cache_answer *answer)
+ALWAYS_INLINE bool take_from_own_cache(struct cache_use use, struct call_metadata metadata,
+                                       size_t align, struct cache_answer *answer)
 {
     (void)use;
     if (TRAILER_SIZE && (ptrdiff_t)metadata.size < 0 /* adding the trailer could wrap around */)
@@ -40,7 +41,7 @@ ALWAYS_INLINE bool take_from_cache(struct cache_use use, struct metadata metadat
  * 16. */
 enum call_kind { PLAIN_CALL, ALIGNED_CALL, NO_WAIT_CALL };
 
-ALWAYS_INLINE void *place_as(enum call_kind kind, kheap_t *heap, struct metadata metadata,
+ALWAYS_INLINE void *place_as(enum call_kind kind, kheap_t *heap, struct call_metadata metadata,
                              size_t align, size_t rejected_size)
 {
     if (kind == NO_WAIT_CALL)
@@ -52,7 +53,7 @@ ALWAYS_INLINE void *place_as(enum call_kind kind, kheap_t *heap, struct metadata
 
 /* The slow path of a build with observers. It tries the cache again, as the fast path leaves that
  * out when a scope needs more than a quick update. */
-OUTLINE void *allocate_observed(kheap_t *heap, struct metadata metadata, size_t align,
+OUTLINE void *allocate_observed(kheap_t *heap, struct call_metadata metadata, size_t align,
                                 size_t rejected_size, enum call_kind kind)
 {
     if (!observe_request(heap, &metadata))
@@ -60,7 +61,7 @@ OUTLINE void *allocate_observed(kheap_t *heap, struct metadata metadata, size_t 
     struct cache_use use UNCLEARED;
     struct cache_answer answer = {.usable = rejected_size};
     if (KHEAP_SCOPES && heap_enter_cache(heap, &use)) {
-        take_from_cache(use, metadata, align, &answer);
+        take_from_own_cache(use, metadata, align, &answer);
         cache_leave(use);
     }
     void *block =
@@ -79,17 +80,17 @@ INLINE void *wiped_for_scan(void *block, size_t size)
     return KHEAP_SCAN && block ? __builtin_memset(block, 0, min_size(size, PAGE)) : block;
 }
 
-ALWAYS_INLINE void *allocate(kheap_t *heap, struct metadata metadata, size_t align,
+ALWAYS_INLINE void *allocate(kheap_t *heap, struct call_metadata metadata, size_t align,
                              enum call_kind kind)
 {
     observe_sampling(heap, &metadata);
     struct cache_use use UNCLEARED;
     struct cache_answer answer = {0};
     if (likely(heap_enter_cache(heap, &use))) {
-        struct metadata quick = metadata;
+        struct call_metadata quick = metadata;
         struct scope *scope = NULL;
         if (likely(observe_quick_request(heap, &quick, &scope) &&
-                   take_from_cache(use, quick, align, &answer))) {
+                   take_from_own_cache(use, quick, align, &answer))) {
             observe_quick_alloc(heap, answer.block, quick, scope);
             cache_leave(use);
             return wiped_for_scan(answer.block, metadata.size);
@@ -103,12 +104,12 @@ ALWAYS_INLINE void *allocate(kheap_t *heap, struct metadata metadata, size_t ali
 }
 
 /* The public calls that are less often made share these copies of `allocate`. */
-OUTLINE void *allocate_aligned(kheap_t *heap, struct metadata metadata, size_t align)
+OUTLINE void *allocate_aligned(kheap_t *heap, struct call_metadata metadata, size_t align)
 {
     return allocate(heap, metadata, align, ALIGNED_CALL);
 }
 
-OUTLINE void *allocate_at_once(kheap_t *heap, struct metadata metadata, size_t align)
+OUTLINE void *allocate_at_once(kheap_t *heap, struct call_metadata metadata, size_t align)
 {
     return allocate(heap, metadata, align, NO_WAIT_CALL);
 }

@@ -38,7 +38,7 @@ OUTLINE COLD void refuse_free(kheap_t *heap, void *block, void *caller)
 
 /* Frees a live block: as a page block if it is one, or else into the cache, or else into the back
  * end. A block that `is_known` to be the back end's is no page block. */
-ALWAYS_INLINE void free_locked(kheap_t *heap, void *block, size_t usable, bool is_known)
+ALWAYS_INLINE void free_identified(kheap_t *heap, void *block, size_t usable, bool is_known)
 {
     if (!is_known && core_free_page_block(&heap->core, block, usable))
         return;
@@ -80,7 +80,7 @@ OUTLINE void free_slowly(kheap_t *heap, void *block, void *caller, size_t known,
     if (pages)
         core_idle_page_block(&heap->core, pages);
     else
-        free_locked(heap, block, usable, known);
+        free_identified(heap, block, usable, known);
     unlock_after_free(heap);
 }
 

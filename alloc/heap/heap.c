@@ -81,7 +81,7 @@ void *kheap_alloc_with(kheap_t *heap, size_t size, size_t align, unsigned flags)
 {
     if (!is_power_of_two(align) || flags & ~(unsigned)(KHEAP_ZERO | KHEAP_NO_WAIT))
         return NULL;
-    struct metadata metadata = metadata_for(heap, size);
+    struct call_metadata metadata = metadata_for(heap, size);
     void *block = flags & KHEAP_NO_WAIT ? allocate_at_once(heap, metadata, align)
                                         : allocate_aligned(heap, metadata, align);
     return block && flags & KHEAP_ZERO ? __builtin_memset(block, 0, size) : block;
@@ -106,7 +106,7 @@ void *kheap_realloc_aligned(kheap_t *heap, void *block, size_t size, size_t alig
 {
     if (!is_power_of_two(align))
         return NULL;
-    struct metadata metadata = metadata_for(heap, size);
+    struct call_metadata metadata = metadata_for(heap, size);
     return block ? reallocate(heap, block, metadata, align, 0, CALLER)
                  : allocate_aligned(heap, metadata, align);
 }
@@ -133,7 +133,7 @@ void *kheap_realloc_for(kheap_t *heap, void *block, size_t size, size_t align, v
 {
     if (!is_power_of_two(align))
         return NULL;
-    struct metadata metadata = metadata_for_wrapper(heap, size, caller);
+    struct call_metadata metadata = metadata_for_wrapper(heap, size, caller);
     caller = caller ? caller : CALLER;
     if (align == GRAIN)
         return resize(heap, block, metadata, caller);
@@ -163,7 +163,7 @@ COLD size_t kheap_trim(kheap_t *heap)
     if (!heap->config.release)
         return 0;
     guard_drain(heap, true, CALLER);
-    return trim_heap(heap);
+    return trim_everything(heap);
 }
 
 COLD void kheap_flush_cpu(kheap_t *heap)

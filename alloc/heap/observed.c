@@ -10,7 +10,7 @@ kheap_status_t kheap_scope_adopt(kheap_t *heap, kheap_scope_t scope, void *block
     size_t usable = block ? measure_block(heap, block) : 0;
     if (!usable)
         return KHEAP_INVALID;
-    struct metadata metadata = trailer_read(block, usable);
+    struct call_metadata metadata = trailer_read(block, usable);
     kheap_status_t status = scopes_hand_over(heap, scope, &metadata);
     if (status == KHEAP_OK) {
         observe_hand_over(heap, block, metadata);
@@ -36,7 +36,7 @@ static void list_block(struct walk *walk, char *start, size_t size, bool live)
     size_t index = listing->count++;
     if (index >= listing->capacity)
         return;
-    struct metadata metadata = trailer_glance(start, size);
+    struct call_metadata metadata = trailer_glance(start, size);
     listing->out[index] =
         (kheap_live_block_t){start, metadata.size, scope_named_by(heap, metadata.record),
                              (uint16_t)record_site(metadata.record)};

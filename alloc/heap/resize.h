@@ -50,7 +50,7 @@ INLINE bool fits_as_it_is(size_t usable, size_t size)
     return size <= room && (likely(slack < 4 * GRAIN) || slack < min_size(usable / 2, 512));
 }
 
-static bool resize_in_place(kheap_t *heap, void *block, struct metadata metadata)
+static bool resize_in_place(kheap_t *heap, void *block, struct call_metadata metadata)
 {
     heap_lock(heap);
     bool resized =
@@ -71,7 +71,7 @@ static void retry_move(kheap_t *heap, struct request *request)
 {
     struct core *core = &heap->core;
     const struct core_need *need = &request->need;
-    struct metadata metadata = request->metadata;
+    struct call_metadata metadata = request->metadata;
     void *block = need->block;
     if (!block || !core_resize(core, block, need->size))
         block = core_alloc(core, need->size, need->align);
@@ -91,7 +91,7 @@ static void retry_move(kheap_t *heap, struct request *request)
 /* Finds the block for a realloc, as place_request does for an allocation. It never rebuilds
  * hybrid's tables, so that none lands behind a block that is growing in place. `block` is NULL if
  * the result must be a new block. */
-static void *place_again(kheap_t *heap, void *block, struct metadata metadata, size_t align,
+static void *place_again(kheap_t *heap, void *block, struct call_metadata metadata, size_t align,
                          bool is_optional, bool *slid)
 {
     if (!may_place(heap, metadata, &align, true))
@@ -109,14 +109,14 @@ static void *place_again(kheap_t *heap, void *block, struct metadata metadata, s
     retry_move(heap, &move.request);
     heap_unlock(heap);
     if (!move.request.block)
-        supply(heap, &move.request);
+        supply_request(heap, &move.request);
     *slid = move.slid;
     return move.request.block;
 }
 
 /* Ways 3 to 5 of a realloc. `metadata` has the new size. `usable` is the block's usable size if it
  * has been identified, and otherwise 0. */
-OUTLINE void *reallocate(kheap_t *heap, void *block, struct metadata metadata, size_t align,
+OUTLINE void *reallocate(kheap_t *heap, void *block, struct call_metadata metadata, size_t align,
                          size_t usable, void *caller)
 {
     if (!usable)
@@ -125,7 +125,7 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct metadata metadata, s
         report_misuse(heap, block, caller);
         return NULL;
     }
-    struct metadata old = trailer_read(block, usable);
+    struct call_metadata old = trailer_read(block, usable);
     if (!observe_resize_request(heap, old, &metadata))
         return NULL;
 
@@ -167,7 +167,7 @@ OUTLINE void *reallocate(kheap_t *heap, void *block, struct metadata metadata, s
 
 /* The body of kheap_resize. A back end may decline to shrink a block, which then holds the new size
  * all the same. */
-static bool resize_without_moving(kheap_t *heap, void *block, struct metadata metadata,
+static bool resize_without_moving(kheap_t *heap, void *block, struct call_metadata metadata,
                                   void *caller)
 {
     size_t usable = measure_block(heap, block);
@@ -175,7 +175,7 @@ static bool resize_without_moving(kheap_t *heap, void *block, struct metadata me
         report_misuse(heap, block, caller);
         return false;
     }
-    struct metadata old = trailer_read(block, usable);
+    struct call_metadata old = trailer_read(block, usable);
     if (!observe_resize_request(heap, old, &metadata))
         return false;
     scrub_bytes(block, metadata.size, old.size);
@@ -193,9 +193,9 @@ static bool resize_without_moving(kheap_t *heap, void *block, struct metadata me
 }
 
 /* Way 1 of a realloc: the block fits the new size, so only its metadata changes. */
-INLINE void *refit(kheap_t *heap, void *block, size_t usable, struct metadata metadata)
+INLINE void *refit(kheap_t *heap, void *block, size_t usable, struct call_metadata metadata)
 {
-    struct metadata old = trailer_read(block, usable);
+    struct call_metadata old = trailer_read(block, usable);
     if (!observe_resize_request(heap, old, &metadata))
         return NULL;
     scrub_bytes(block, metadata.size, old.size);
@@ -223,11 +223,11 @@ INLINE void copy_small_block(void *to, const void *from, size_t size)
  * for room. All of it happens in the cache, or none. Returns true if *block is now the call's
  * answer, which is NULL if a scope's limit forbids the new size. */
 INLINE bool move_small_block(kheap_t *heap, struct cache_use use, void **block,
-                             struct found_block *found, struct metadata metadata)
+                             struct found_block *found, struct call_metadata metadata)
 {
     (void)heap;
     void *from = *block;
-    struct metadata old = trailer_read(from, found->usable);
+    struct call_metadata old = trailer_read(from, found->usable);
     struct cache_answer answer = {0};
     if (!cache_has_room(use, from, found))
         return false;
@@ -235,7 +235,7 @@ INLINE bool move_small_block(kheap_t *heap, struct cache_use use, void **block,
         *block = NULL;
         return true;
     }
-    if (!take_from_cache(use, metadata, GRAIN, &answer)) {
+    if (!take_from_own_cache(use, metadata, GRAIN, &answer)) {
         observe_resize_failure(heap, old, metadata);
         return false;
     }
@@ -254,8 +254,8 @@ enum resize_outcome {
 };
 
 /* Tries ways 1 and 2 of a realloc. Sets *usable if the cache can identify the block. */
-INLINE enum resize_outcome resize_in_cache(kheap_t *heap, void **block, struct metadata metadata,
-                                           size_t *usable)
+INLINE enum resize_outcome resize_in_cache(kheap_t *heap, void **block,
+                                           struct call_metadata metadata, size_t *usable)
 {
     struct cache_use use UNCLEARED;
     struct found_block found UNCLEARED;
@@ -275,7 +275,7 @@ INLINE enum resize_outcome resize_in_cache(kheap_t *heap, void **block, struct m
     return outcome;
 }
 
-INLINE void *resize(kheap_t *heap, void *block, struct metadata metadata, void *caller)
+INLINE void *resize(kheap_t *heap, void *block, struct call_metadata metadata, void *caller)
 {
     size_t usable = 0;
     enum resize_outcome outcome = resize_in_cache(heap, &block, metadata, &usable);

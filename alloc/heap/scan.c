@@ -76,7 +76,7 @@ kheap_status_t kheap_scan_hold(kheap_t *heap, void *block, bool held)
     size_t usable = block ? measure_block(heap, block) : 0;
     if (!usable)
         return KHEAP_INVALID;
-    struct metadata metadata = trailer_read(block, usable);
+    struct call_metadata metadata = trailer_read(block, usable);
     metadata.record = held ? metadata.record | RECORD_HELD : metadata.record & ~RECORD_HELD;
     rewrite_metadata(heap, block, usable, metadata);
     return KHEAP_OK;

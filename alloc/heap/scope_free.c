@@ -24,7 +24,7 @@ struct doomed {
 };
 
 static bool is_doomed(const struct doomed *doomed, char *block, size_t usable,
-                      struct metadata *metadata)
+                      struct call_metadata *metadata)
 {
     kheap_t *heap = doomed->heap;
     if (!is_in_use(heap, block, usable))
@@ -38,7 +38,7 @@ static bool is_doomed(const struct doomed *doomed, char *block, size_t usable,
 static void gather_doomed(struct walk *walk, char *start, size_t size, bool live)
 {
     struct doomed *doomed = CONTAINER_OF(walk, struct doomed, walk);
-    struct metadata metadata;
+    struct call_metadata metadata;
     if (!live || !is_doomed(doomed, start, size, &metadata))
         return;
     if (guard_rejects(doomed->heap, start, size)) {

@@ -48,7 +48,7 @@ INLINE void events_count(kheap_t *heap, kheap_event_kind_t kind)
 }
 
 INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous, void *address,
-                         struct metadata metadata)
+                         struct call_metadata metadata)
 {
     struct events *events = &observers_of(heap)->events;
     uintptr_t state = irq_save();
@@ -79,7 +79,7 @@ INLINE void events_write(kheap_t *heap, kheap_event_kind_t kind, void *previous,
 }
 
 INLINE void events_note(kheap_t *heap, kheap_event_kind_t kind, void *previous, void *address,
-                        struct metadata metadata)
+                        struct call_metadata metadata)
 {
     if (metadata.record & RECORD_SAMPLED)
         events_write(heap, kind, previous, address, metadata);
@@ -89,7 +89,7 @@ INLINE void events_note(kheap_t *heap, kheap_event_kind_t kind, void *previous, 
  * by sampling. */
 HELPER void events_suspect(kheap_t *heap, void *address)
 {
-    struct metadata metadata = {0};
+    struct call_metadata metadata = {0};
 #if KHEAP_SCOPES
     metadata.record = scope_offset(heap, observers_of(heap)->scopes.table);
 #endif

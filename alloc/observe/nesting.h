@@ -45,7 +45,7 @@ static kheap_status_t move_charge(struct scope *from, struct scope *to, size_t b
 
 /* Does the accounting for kheap_scope_adopt. On success, *metadata names the new scope. */
 static kheap_status_t scopes_hand_over(kheap_t *heap, kheap_scope_t scope,
-                                       struct metadata *metadata)
+                                       struct call_metadata *metadata)
 {
     struct scope *to = scope_entry(heap, scope);
     observers_lock(heap);

@@ -36,14 +36,14 @@ INLINE bool observe_init(kheap_t *heap, const kheap_config_t *config, char *memo
 #define observe_site(heap, metadata, caller, wrapped)                                              \
     ((metadata)->record = sites_here(heap, caller, wrapped))
 
-INLINE void observe_sampling(kheap_t *heap, struct metadata *metadata)
+INLINE void observe_sampling(kheap_t *heap, struct call_metadata *metadata)
 {
     (void)heap;
     metadata->record |= events_draw(heap);
 }
 
 /* Notes the current scope in the block's metadata. Returns false if a limit refuses the block. */
-INLINE bool observe_request(kheap_t *heap, struct metadata *metadata)
+INLINE bool observe_request(kheap_t *heap, struct call_metadata *metadata)
 {
     (void)heap, (void)metadata;
     uintptr_t section = section_enter();
@@ -52,7 +52,7 @@ INLINE bool observe_request(kheap_t *heap, struct metadata *metadata)
     return allowed;
 }
 
-INLINE void count_alloc(kheap_t *heap, void *block, struct metadata metadata)
+INLINE void count_alloc(kheap_t *heap, void *block, struct call_metadata metadata)
 {
     (void)heap, (void)metadata;
     sites_add(heap, metadata.record, metadata.size, 1);
@@ -61,7 +61,7 @@ INLINE void count_alloc(kheap_t *heap, void *block, struct metadata metadata)
     events_note(heap, KHEAP_EVENT_ALLOC, block, block, metadata);
 }
 
-INLINE void observe_alloc(kheap_t *heap, void *block, struct metadata metadata)
+INLINE void observe_alloc(kheap_t *heap, void *block, struct call_metadata metadata)
 {
     uintptr_t section = section_enter();
     scopes_charge(scope_in(heap, metadata.record), NULL, metadata.size);
@@ -74,14 +74,14 @@ INLINE void observe_alloc(kheap_t *heap, void *block, struct metadata metadata)
 #define observe_quick_request(heap, metadata, scope)                                               \
     scopes_request_at_once(heap, &(metadata)->record, scope)
 
-INLINE void observe_quick_alloc(kheap_t *heap, void *block, struct metadata metadata,
+INLINE void observe_quick_alloc(kheap_t *heap, void *block, struct call_metadata metadata,
                                 struct scope *scope)
 {
     scopes_charge_at_once(scope, metadata.size);
     count_alloc(heap, block, metadata);
 }
 
-INLINE void observe_failure(kheap_t *heap, struct metadata metadata)
+INLINE void observe_failure(kheap_t *heap, struct call_metadata metadata)
 {
     (void)heap, (void)metadata;
     uintptr_t section = section_enter();
@@ -90,7 +90,7 @@ INLINE void observe_failure(kheap_t *heap, struct metadata metadata)
 }
 
 /* The scope is credited last: that may end the scope, and the event still needs its handle. */
-INLINE void observe_free(kheap_t *heap, void *block, struct metadata metadata)
+INLINE void observe_free(kheap_t *heap, void *block, struct call_metadata metadata)
 {
     sites_add(heap, metadata.record, -metadata.size, SIZE_MAX);
     totals_free(heap, metadata.size);
@@ -103,7 +103,7 @@ INLINE void observe_free(kheap_t *heap, void *block, struct metadata metadata)
 
 /* Returns whether a block of `usable` bytes could have this metadata. If not, the trailer has been
  * overwritten, and a free must not follow it into the tables. */
-HELPER bool observe_is_plausible(kheap_t *heap, struct metadata metadata, size_t usable)
+HELPER bool observe_is_plausible(kheap_t *heap, struct call_metadata metadata, size_t usable)
 {
     (void)heap;
     return metadata.size < usable && scopes_may_have_written(heap, metadata.record) &&
@@ -112,7 +112,7 @@ HELPER bool observe_is_plausible(kheap_t *heap, struct metadata metadata, size_t
 
 /* The caller has already charged the block to its new scope. That keeps the scope alive while the
  * event is written. */
-HELPER void observe_hand_over(kheap_t *heap, void *block, struct metadata metadata)
+HELPER void observe_hand_over(kheap_t *heap, void *block, struct call_metadata metadata)
 {
     (void)heap, (void)metadata;
     uintptr_t section = section_enter();
@@ -122,7 +122,8 @@ HELPER void observe_hand_over(kheap_t *heap, void *block, struct metadata metada
 
 /* A resized block keeps its scope, its `held` bit and its `sampled` bit, and takes the site of this
  * call. Returns false if a scope's limit refuses the extra bytes. */
-INLINE bool observe_resize_request(kheap_t *heap, struct metadata old, struct metadata *metadata)
+INLINE bool observe_resize_request(kheap_t *heap, struct call_metadata old,
+                                   struct call_metadata *metadata)
 {
     (void)heap;
     metadata->record |= old.record & (RECORD_SAMPLED | UINT32_MAX);
@@ -134,8 +135,8 @@ INLINE bool observe_resize_request(kheap_t *heap, struct metadata old, struct me
     return allowed;
 }
 
-INLINE void observe_resize(kheap_t *heap, void *from, struct metadata old, void *to,
-                           struct metadata metadata)
+INLINE void observe_resize(kheap_t *heap, void *from, struct call_metadata old, void *to,
+                           struct call_metadata metadata)
 {
     uintptr_t section = section_enter();
     if (metadata.size > old.size)
@@ -150,7 +151,8 @@ INLINE void observe_resize(kheap_t *heap, void *from, struct metadata old, void 
     section_leave(section);
 }
 
-INLINE void observe_resize_failure(kheap_t *heap, struct metadata old, struct metadata metadata)
+INLINE void observe_resize_failure(kheap_t *heap, struct call_metadata old,
+                                   struct call_metadata metadata)
 {
     (void)heap;
     uintptr_t section = section_enter();

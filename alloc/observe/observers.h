@@ -45,7 +45,7 @@ INLINE size_t record_site(uint64_t record)
 
 /* A block's metadata: what the heap knows of it, from the call that asks for it until it is freed.
  * Between calls it is kept in the block's trailer: see guard/trailer.h. */
-struct metadata {
+struct call_metadata {
     size_t size; /* as the caller asked for it */
 #if OBSERVED
     uint64_t record; /* without the slack */

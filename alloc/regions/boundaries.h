@@ -127,19 +127,19 @@ COLD static size_t boundaries_find(const struct regions *regions,
 
 /* The memory that must be free before the grants under a block can go back. It is empty if the
  * block lies in memory that never goes back. */
-COLD HELPER struct stretch boundaries_around(const struct regions *regions, const char *block,
-                                             size_t size)
+COLD HELPER struct heap_stretch boundaries_around(const struct regions *regions, const char *block,
+                                                  size_t size)
 {
     const struct region_record *record = regions_from(regions, block);
     size_t first = (size_t)(block - record->base), last = first + size;
     if (last < record->kept)
-        return (struct stretch){0};
+        return (struct heap_stretch){0};
     if (first > record->kept)
         first = boundaries_find(regions, record, 0, first, LAST_BOUNDARY);
     first -= min_size(BOUNDARIES_CLEARANCE + boundaries_bytes(record->size - record->kept), first);
     last = boundaries_find(regions, record, last, record->size, FIRST_BOUNDARY);
-    return (struct stretch){record->base + first,
-                            min_size(last + BOUNDARIES_CLEARANCE, record->size) - first};
+    return (struct heap_stretch){record->base + first,
+                                 min_size(last + BOUNDARIES_CLEARANCE, record->size) - first};
 }
 
 #endif

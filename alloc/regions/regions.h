@@ -21,7 +21,7 @@
 #include "defence.h"
 
 /* A range of bytes. The empty stretch is all zero. */
-struct stretch {
+struct heap_stretch {
     char *start;
     size_t size;
 };
@@ -90,7 +90,7 @@ INLINE bool is_below(const void *a, const void *b)
 }
 
 /* Whether the stretch overlaps the `size` bytes at `start`. */
-HELPER bool stretch_meets(struct stretch stretch, const void *start, size_t size)
+HELPER bool stretch_meets(struct heap_stretch stretch, const void *start, size_t size)
 {
     return (uintptr_t)start - (uintptr_t)stretch.start < stretch.size ||
            (uintptr_t)stretch.start - (uintptr_t)start < size;

@@ -18,7 +18,7 @@ static void count_lost(struct scan *scan, char *block)
     kheap_t *heap = scan->survey.heap;
     if (is_cached(heap, block, core_size(scan_core(scan), block)))
         return;
-    struct metadata metadata = metadata_of(scan, block);
+    struct call_metadata metadata = metadata_of(scan, block);
     sites_count_block(heap, metadata.record, COUNT_OF_LOST, metadata.size);
     size_t index = scan->lost++;
     if (index < scan->capacity)

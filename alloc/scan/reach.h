@@ -29,10 +29,10 @@ static struct core *scan_core(const struct scan *scan)
 
 /* An overflow may have overwritten the trailer, so the size is limited to what the block
  * can hold. */
-static struct metadata metadata_of(const struct scan *scan, char *block)
+static struct call_metadata metadata_of(const struct scan *scan, char *block)
 {
     size_t usable = core_size(scan_core(scan), block);
-    struct metadata metadata = trailer_glance(block, usable);
+    struct call_metadata metadata = trailer_glance(block, usable);
     metadata.size = min_size(metadata.size, without_trailer(usable));
     return metadata;
 }

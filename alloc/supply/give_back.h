@@ -62,9 +62,10 @@ COLD static bool give_back_grants(kheap_t *heap, struct release_plan *plan)
 /* Gives free grants back just before growth begins, with a request for `needed` bytes. Even with
  * `release_pages`, pages from between live blocks stay: without them only small pieces would be
  * left, and the next request would find no room either. */
-COLD static enum step trade_grants(kheap_t *heap, const struct search *search, size_t needed)
+COLD static enum supply_step trade_grants(kheap_t *heap, const struct supply_search *search,
+                                          size_t needed)
 {
-    if (!GIVES_BACK_UNASKED || !search->may_give_back || is_growing(search) ||
+    if (!GIVES_BACK_UNASKED || !search->may_give_back || growth_is_under_way(search) ||
         search->time_left <= SHORT_STEP || !has_much_free(heap))
         return FREE_STEP;
     bool by_pages = regions_go_by_pages(core_regions(&heap->core));
@@ -76,7 +77,7 @@ COLD static enum step trade_grants(kheap_t *heap, const struct search *search, s
 
 /* The step that gives memory back after `grow` has refused. What goes back may be just what the
  * hook lacked, so the refusal is forgotten and the hook is asked again. */
-COLD static enum step make_room_at_hook(kheap_t *heap, struct search *search)
+COLD static enum supply_step make_room_at_hook(kheap_t *heap, struct supply_search *search)
 {
     struct release_plan plan = {.wanted = search->refused};
     bool was_sweeping = core_is_sweeping(&heap->core);

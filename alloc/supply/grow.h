@@ -19,7 +19,7 @@
 #define FUTILE_GRANTS_MAX 2
 
 /* A block of this size or more is worth keeping others out of its grant for. */
-#define LARGE_BLOCK ((size_t)256 << 10)
+#define OWN_GRANT_FROM ((size_t)256 << 10)
 
 /* Counts a growth, and returns true for the one that the config's `fail_growth` names. */
 HELPER bool growth_must_fail(struct core *core)
@@ -32,7 +32,7 @@ HELPER bool growth_must_fail(struct core *core)
 
 /* Whether a new grant holds the block, but would not as a region. If the grant was asked for as a
  * page block and is misaligned, this remembers not to ask for one with that alignment again. */
-COLD static bool suits_page_block(struct core *core, struct stretch grant, size_t asked,
+COLD static bool suits_page_block(struct core *core, struct heap_stretch grant, size_t asked,
                                   const struct core_need *need)
 {
     uintptr_t low_bits = (uintptr_t)grant.start & (max_size(need->align, GRAIN) - 1);
@@ -48,27 +48,27 @@ COLD static bool suits_page_block(struct core *core, struct stretch grant, size_
 COLD static void claim_rest_of_grant(struct core *core, struct core_need *need)
 {
     size_t room = core_latest_stretch(core).size;
-    if (core->gives_back && !core->adjoining && need->size >= LARGE_BLOCK && need->align <= GRAIN &&
-        room - need->size < PAGE)
+    if (core->gives_back && !core->adjoining && need->size >= OWN_GRANT_FROM &&
+        need->align <= GRAIN && room - need->size < PAGE)
         need->size = room;
 }
 
 /* Calls the hook. The grant is empty if the hook refuses, or gives memory that the heap has. */
-ALWAYS_INLINE struct stretch fetch_grant(kheap_t *heap, size_t needed)
+ALWAYS_INLINE struct heap_stretch fetch_grant(kheap_t *heap, size_t needed)
 {
-    struct stretch grant = {0};
+    struct heap_stretch grant = {0};
     heap_unlock(heap);
     grant.start = heap->config.grow(heap->config.context, needed, &grant.size);
     heap_lock(heap);
     core_regions(&heap->core)->can_grow = grant.start;
     if (!grant.start || core_overlaps(&heap->core, grant.start, grant.size))
-        return (struct stretch){0};
+        return (struct heap_stretch){0};
     return grant;
 }
 
 /* Adds a grant to the heap, if it `is_wanted` and of use. Otherwise it releases the grant, if there
  * is a hook for that, and returns false. */
-COLD static bool take_grant(kheap_t *heap, struct stretch grant, bool is_wanted,
+COLD static bool take_grant(kheap_t *heap, struct heap_stretch grant, bool is_wanted,
                             const struct core_need *need)
 {
     if (is_wanted && core_add_grant(&heap->core, grant.start, grant.size, need))
@@ -84,7 +84,7 @@ COLD static bool take_grant(kheap_t *heap, struct stretch grant, bool is_wanted,
 /* The step that grows the heap. It asks only for less than the smallest size that has been refused;
  * giving memory back clears that limit. A call that has had a grant may go on even when its time is
  * up. */
-COLD static enum step ask_hook_to_grow(kheap_t *heap, struct search *search)
+COLD static enum supply_step ask_hook_to_grow(kheap_t *heap, struct supply_search *search)
 {
     struct core *core = &heap->core;
     bool has_had_grant = search->futile_grants || has_waiting_grant(search);
@@ -100,10 +100,10 @@ COLD static enum step ask_hook_to_grow(kheap_t *heap, struct search *search)
     }
 
     widen_margin(heap, needed);
-    enum step traded = trade_grants(heap, search, needed);
-    struct stretch grant = fetch_grant(heap, needed);
+    enum supply_step traded = trade_grants(heap, search, needed);
+    struct heap_stretch grant = fetch_grant(heap, needed);
     if (has_waiting_grant(search) && stretch_meets(search->waiting, grant.start, grant.size))
-        grant = (struct stretch){0}; /* the hook has given the waiting grant a second time */
+        grant = (struct heap_stretch){0}; /* the hook has given the waiting grant a second time */
 
     bool is_enough = grant.size >= needed;
     if (!is_enough) {
@@ -127,34 +127,34 @@ COLD static enum step ask_hook_to_grow(kheap_t *heap, struct search *search)
 }
 
 /* Makes the waiting grant the request's block, if there is room for its record now. */
-COLD static void try_waiting_grant(kheap_t *heap, struct search *search)
+COLD static void try_waiting_grant(kheap_t *heap, struct supply_search *search)
 {
     struct page_block *record = core_alloc_record(&heap->core);
-    struct stretch grant = search->waiting;
+    struct heap_stretch grant = search->waiting;
     if (!record)
         return;
     core_regions(&heap->core)->can_grow = true; /* even if room for the record was refused */
     poison_memory(grant.start, grant.size);
     core_add_page_block(&heap->core, record, grant.start, grant.size);
     search->request->block = with_metadata(heap, grant.start, search->request->metadata);
-    search->waiting = (struct stretch){0};
+    search->waiting = (struct heap_stretch){0};
 }
 
 /* The step for when no room can be found for the waiting grant's record. The grant is added to the
  * heap or released like any other, and the call asks for no more. */
-COLD static enum step give_up_waiting_grant(kheap_t *heap, struct search *search)
+COLD static enum supply_step give_up_waiting_grant(kheap_t *heap, struct supply_search *search)
 {
-    struct stretch grant = search->waiting;
+    struct heap_stretch grant = search->waiting;
     if (!has_waiting_grant(search))
         return NO_STEP;
-    search->waiting = (struct stretch){0};
+    search->waiting = (struct heap_stretch){0};
     search->futile_grants = FUTILE_GRANTS_MAX;
     return take_grant(heap, grant, true, need_of(search)) ? SHORT_STEP : FREE_STEP;
 }
 
 /* The step that uses an idle page block as it would a new grant. If the page block is large enough
  * to hold the request as a region, it becomes one. If it only just holds it, it is the answer. */
-COLD static enum step reuse_page_block(kheap_t *heap, struct request *request)
+COLD static enum supply_step reuse_page_block(kheap_t *heap, struct request *request)
 {
     struct core *core = &heap->core;
     const struct core_need *need = &request->need;
@@ -183,7 +183,7 @@ HELPER void grow_ahead(kheap_t *heap, size_t size, size_t align)
     heap_lock(heap);
     while (backend_wants_page(&core->backend, size, align) && !growth_must_fail(core)) {
         size_t needed = core_grant_for(core, &anything, core->frontier, core->adjoining);
-        struct stretch grant = fetch_grant(heap, needed);
+        struct heap_stretch grant = fetch_grant(heap, needed);
         if (!take_grant(heap, grant, grant.size >= needed, &anything))
             break;
     }

@@ -8,8 +8,8 @@
 #include "supply.h"
 
 /* `block` is what the first try gave. If it is not NULL, only housekeeping is left to do. */
-OUTLINE COLD void *place_slowly(kheap_t *heap, struct metadata metadata, size_t align, void *block,
-                                retry_fn *retry)
+OUTLINE COLD void *place_slowly(kheap_t *heap, struct call_metadata metadata, size_t align,
+                                void *block, retry_fn *retry)
 {
     struct request request = {.metadata = metadata,
                               .need = {NULL, gross_size(metadata), align},
@@ -17,7 +17,7 @@ OUTLINE COLD void *place_slowly(kheap_t *heap, struct metadata metadata, size_t 
                               .retry = retry,
                               .is_optional = false,
                               .skips_housekeeping = false};
-    supply(heap, &request);
+    supply_request(heap, &request);
     return request.block;
 }
 
@@ -31,7 +31,8 @@ OUTLINE COLD bool fails_as_planned(kheap_t *heap)
 }
 
 /* Does what comes before the first try for any new block. Returns false if the call must fail. */
-ALWAYS_INLINE bool may_place(kheap_t *heap, struct metadata metadata, size_t *align, bool may_grow)
+ALWAYS_INLINE bool may_place(kheap_t *heap, struct call_metadata metadata, size_t *align,
+                             bool may_grow)
 {
     if (unlikely(metadata.size >= REQUEST_MAX || *align >= REQUEST_MAX))
         return false;
@@ -56,7 +57,7 @@ INLINE bool prefers_page_block(const struct core *core, size_t size)
 }
 
 /* The first try. Returns a block with its metadata, or NULL. The caller holds the lock. */
-ALWAYS_INLINE void *try_first(kheap_t *heap, struct metadata metadata, size_t align,
+ALWAYS_INLINE void *try_first(kheap_t *heap, struct call_metadata metadata, size_t align,
                               size_t rejected_size, bool may_grow)
 {
     size_t size = gross_size(metadata);
@@ -71,7 +72,7 @@ ALWAYS_INLINE void *try_first(kheap_t *heap, struct metadata metadata, size_t al
 }
 
 /* Allocates for KHEAP_NO_WAIT: from the back end or an idle page block, and never by supply.h. */
-OUTLINE void *place_at_once(kheap_t *heap, struct metadata metadata, size_t align,
+OUTLINE void *place_at_once(kheap_t *heap, struct call_metadata metadata, size_t align,
                             size_t rejected_size)
 {
     if (!may_place(heap, metadata, &align, false))
@@ -86,7 +87,7 @@ OUTLINE void *place_at_once(kheap_t *heap, struct metadata metadata, size_t alig
     return block;
 }
 
-ALWAYS_INLINE void *place_request(kheap_t *heap, struct metadata metadata, size_t align,
+ALWAYS_INLINE void *place_request(kheap_t *heap, struct call_metadata metadata, size_t align,
                                   size_t rejected_size, retry_fn *retry)
 {
     if (!may_place(heap, metadata, &align, true))
@@ -100,12 +101,12 @@ ALWAYS_INLINE void *place_request(kheap_t *heap, struct metadata metadata, size_
 }
 
 /* place_request is compiled twice. This copy has the usual alignment as a constant. */
-OUTLINE void *place_plain(kheap_t *heap, struct metadata metadata, size_t rejected_size)
+OUTLINE void *place_plain(kheap_t *heap, struct call_metadata metadata, size_t rejected_size)
 {
     return place_request(heap, metadata, GRAIN, rejected_size, retry_plain);
 }
 
-OUTLINE void *place_aligned(kheap_t *heap, struct metadata metadata, size_t align,
+OUTLINE void *place_aligned(kheap_t *heap, struct call_metadata metadata, size_t align,
                             size_t rejected_size)
 {
     return place_request(heap, metadata, align, rejected_size, retry_aligned);

@@ -14,7 +14,7 @@
 
 /* What there has to be room for next: the request's block or, if a grant is waiting to become that
  * block, the grant's record. */
-ALWAYS_INLINE const struct core_need *need_of(const struct search *search)
+ALWAYS_INLINE const struct core_need *need_of(const struct supply_search *search)
 {
     static const struct core_need record = {NULL, sizeof(struct page_block), PAGE_BLOCK_ALIGN};
     return has_waiting_grant(search) ? &record : &search->request->need;
@@ -34,7 +34,7 @@ COLD static bool expects_page_block(const struct core *core, size_t pages, size_
 /* The size of a grant that would itself be the request's block, or 0 if none is worth asking for.
  * At first only a block of whole pages qualifies. After a refusal, so does one that needs from half
  * a page to a whole one, as the hook may have nothing but single pages left. */
-COLD static size_t plan_page_block(struct core *core, const struct search *search)
+COLD static size_t plan_page_block(struct core *core, const struct supply_search *search)
 {
     const struct request *request = search->request;
     const struct core_need *need = &request->need;
@@ -65,7 +65,7 @@ COLD static size_t preferred_growth(struct core *core, const struct core_need *n
 }
 
 /* The bytes to ask for next. If that is no less than what has been refused, there is no point. */
-COLD static size_t plan_growth(struct core *core, const struct search *search)
+COLD static size_t plan_growth(struct core *core, const struct supply_search *search)
 {
     struct core_need need = *need_of(search);
     bool is_first = search->refused == SIZE_MAX;

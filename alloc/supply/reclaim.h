@@ -53,7 +53,7 @@ COLD static bool drain_next_cache(kheap_t *heap, size_t *turn)
 
 /* Frees all that the guard holds back, once for each search. The guard may raise a fault, so the
  * lock is dropped meanwhile. */
-COLD static bool drain_quarantine(kheap_t *heap, struct search *search)
+COLD static bool drain_quarantine(kheap_t *heap, struct supply_search *search)
 {
     if (!KHEAP_GUARD || search->has_drained_quarantine)
         return false;

@@ -10,12 +10,12 @@
 
 /* Takes the nodes at the front of *list that are in falling order off it, and returns them as a
  * list of their own. */
-COLD static struct surplus *take_ordered(struct surplus **list)
+COLD static struct surplus_piece *take_ordered(struct surplus_piece **list)
 {
-    struct surplus *first = *list, **link = list;
+    struct surplus_piece *first = *list, **link = list;
     while (*link && (*link)->next && is_below((*link)->next, *link))
         link = &(*link)->next;
-    struct surplus *last = *link;
+    struct surplus_piece *last = *link;
     if (last) {
         *list = last->next;
         last->next = NULL;
@@ -24,14 +24,14 @@ COLD static struct surplus *take_ordered(struct surplus **list)
 }
 
 /* Sorts the list by address, the highest first. It is a merge sort, which needs no memory. */
-COLD static struct surplus *sort_surplus(struct surplus *list)
+COLD static struct surplus_piece *sort_surplus(struct surplus_piece *list)
 {
     for (size_t merges = 2; merges > 1;) {
-        struct surplus *rest = list, **end = &list;
+        struct surplus_piece *rest = list, **end = &list;
         for (merges = 0; rest; merges++) {
-            struct surplus *one = take_ordered(&rest), *other = take_ordered(&rest);
+            struct surplus_piece *one = take_ordered(&rest), *other = take_ordered(&rest);
             while (one || other) {
-                struct surplus **higher = is_below(one, other) ? &other : &one;
+                struct surplus_piece **higher = is_below(one, other) ? &other : &one;
                 *end = *higher;
                 end = &(*higher)->next;
                 *higher = *end;
@@ -42,7 +42,7 @@ COLD static struct surplus *sort_surplus(struct surplus *list)
 }
 
 /* Releases every piece on the list. The highest goes first, as a hook like sbrk needs. */
-COLD static void release_in_order(kheap_t *heap, struct surplus *list)
+COLD static void release_in_order(kheap_t *heap, struct surplus_piece *list)
 {
     unchecked_begin();
     list = sort_surplus(list);

@@ -13,9 +13,9 @@ struct request;
 typedef void retry_fn(kheap_t *heap, struct request *request);
 
 struct request {
-    struct metadata metadata; /* has the size that the user asked for */
-    struct core_need need;    /* what the back end is asked for, the trailer included */
-    void *block;              /* the answer, once there is one */
+    struct call_metadata metadata; /* has the size that the user asked for */
+    struct core_need need;         /* what the back end is asked for, the trailer included */
+    void *block;                   /* the answer, once there is one */
     retry_fn *retry;
     bool is_optional; /* the call succeeds even without a block, as a shrinking realloc does */
     bool skips_housekeeping; /* the call ends as soon as it has its block */
@@ -23,7 +23,7 @@ struct request {
 
 /* The result of a step is what it cost of the call's time. The unit is arbitrary: a short step is a
  * few thousand instructions at worst. The costs of two steps may be added. */
-enum step {
+enum supply_step {
     NO_STEP = -1,  /* the step did not apply, and did nothing */
     FREE_STEP = 0, /* it did something that is cheap, or that the time bounds leave out */
     SHORT_STEP = 2,
@@ -31,15 +31,16 @@ enum step {
 };
 
 /* What has been tried for a request. Each step looks here to see whether it still applies. */
-struct search {
+struct supply_search {
     struct request *request;
     ptrdiff_t time_left; /* at 0 or less, a call only finishes the growth that it has begun */
     bool has_tried;      /* the loop has had a turn since the search started */
 
     /* Growing: see grow.h. */
-    size_t refused;         /* the smallest size that `grow` has refused, or SIZE_MAX */
-    uint8_t futile_grants;  /* grants of the size asked for that did not serve the request */
-    struct stretch waiting; /* a grant that will be the block, once there is room for its record */
+    size_t refused;        /* the smallest size that `grow` has refused, or SIZE_MAX */
+    uint8_t futile_grants; /* grants of the size asked for that did not serve the request */
+    struct heap_stretch
+        waiting; /* a grant that will be the block, once there is room for its record */
 
     /* Giving back, so that the hook has memory to give: see give_back.h. */
     bool may_give_back;   /* that is allowed, and has not been tried to the end */
@@ -50,21 +51,21 @@ struct search {
     size_t cache_turn; /* how far drain_next_cache has come */
 };
 
-ALWAYS_INLINE bool has_waiting_grant(const struct search *search)
+ALWAYS_INLINE bool has_waiting_grant(const struct supply_search *search)
 {
     return HAS_PAGE_BLOCKS && search->waiting.start;
 }
 
 /* Whether the hook has refused or granted something that the search has yet to act on. Giving
  * memory back clears a refusal, so this can become false again. */
-ALWAYS_INLINE bool is_growing(const struct search *search)
+ALWAYS_INLINE bool growth_is_under_way(const struct supply_search *search)
 {
     return search->refused != SIZE_MAX || search->futile_grants || has_waiting_grant(search);
 }
 
 /* The size to ask the back end for. backend.h promises that it is at least 1, but a back end with a
  * fast path takes 0 too, which spares that path the test. */
-INLINE size_t gross_size(struct metadata metadata)
+INLINE size_t gross_size(struct call_metadata metadata)
 {
     if (TRAILER_SIZE)
         return with_trailer(metadata.size);

@@ -1,8 +1,8 @@
 /* What an allocation does when the back end has no room for it. This is the far end of the slow
  * path, which is all that a call does beyond the cache.
  *
- * It is one loop, `supply`, at the end of this file. Each turn takes the lock, makes the first step
- * that applies, tries the request again, and drops the lock. The steps are, in order:
+ * It is one loop, `supply_request`, at the end of this file. Each turn takes the lock, makes the
+ * first step that applies, tries the request again, and drops the lock. The steps are, in order:
  *
  *   1. use an idle page block, which is a grant that the heap has already;
  *   2. drain this CPU's cache, if that is better than growing;
@@ -31,21 +31,21 @@
 #define UNLIMITED_TIME (PTRDIFF_MAX / 2)
 
 /* Readies a search to try every step afresh. */
-ALWAYS_INLINE void search_start(struct search *search, ptrdiff_t time)
+ALWAYS_INLINE void search_start(struct supply_search *search, ptrdiff_t time)
 {
     search->time_left = time;
     search->refused = SIZE_MAX;
     search->futile_grants = 0;
-    search->waiting = (struct stretch){0};
+    search->waiting = (struct heap_stretch){0};
     search->cache_turn = 0;
     search->has_ended_sweep = search->has_drained_quarantine = search->has_tried =
         search->may_give_back = false;
 }
 
 /* Step 2. It applies only while growth is not under way, and leaves time to take a grant in. */
-COLD static enum step drain_before_growth(kheap_t *heap, const struct search *search)
+COLD static enum supply_step drain_before_growth(kheap_t *heap, const struct supply_search *search)
 {
-    if (!CORE_IS_FAST || search->time_left <= SHORT_STEP || is_growing(search))
+    if (!CORE_IS_FAST || search->time_left <= SHORT_STEP || growth_is_under_way(search))
         return NO_STEP;
     bool has_merged =
         caches_should_drain_first(&heap->caches, &heap->core) && merge_idle(heap, BUDGET_PER_STEP);
@@ -53,7 +53,7 @@ COLD static enum step drain_before_growth(kheap_t *heap, const struct search *se
 }
 
 /* Step 4, for when the heap cannot grow. It does the first of these that has anything to do. */
-COLD static enum step take_back(kheap_t *heap, struct search *search)
+COLD static enum supply_step take_idle_back(kheap_t *heap, struct supply_search *search)
 {
     /* The guard has no time bound, and with the linked port a call drains every cache that is not
      * busy before it fails. So these two do not count against the call's time. */
@@ -79,7 +79,7 @@ COLD static enum step take_back(kheap_t *heap, struct search *search)
 
 /* Step 6. If the hook says that it has made room, the search starts again with no limit on its
  * time: what the hook freed may all be in caches, and a call that runs it has no bound anyway. */
-COLD static enum step call_on_exhausted(kheap_t *heap, struct search *search)
+COLD static enum supply_step call_on_exhausted(kheap_t *heap, struct supply_search *search)
 {
     const kheap_config_t *config = &heap->config;
     const struct request *request = search->request;
@@ -104,9 +104,10 @@ COLD static enum step call_on_exhausted(kheap_t *heap, struct search *search)
 }
 
 /* Makes the first of the six steps that applies. */
-COLD static enum step step_towards_block(kheap_t *heap, struct search *search)
+COLD static enum supply_step step_towards_block(kheap_t *heap, struct supply_search *search)
 {
-    enum step step = has_waiting_grant(search) ? NO_STEP : reuse_page_block(heap, search->request);
+    enum supply_step step =
+        has_waiting_grant(search) ? NO_STEP : reuse_page_block(heap, search->request);
 
     /* This is decided once, before the call's own growth changes the shape of the heap. */
     if (GIVES_BACK_UNASKED && !search->has_tried)
@@ -117,7 +118,7 @@ COLD static enum step step_towards_block(kheap_t *heap, struct search *search)
     if (step == NO_STEP)
         step = ask_hook_to_grow(heap, search);
     if (step == NO_STEP)
-        step = take_back(heap, search);
+        step = take_idle_back(heap, search);
     if (step == NO_STEP)
         step = give_up_waiting_grant(heap, search);
     if (step == NO_STEP)
@@ -127,7 +128,7 @@ COLD static enum step step_towards_block(kheap_t *heap, struct search *search)
 
 /* Drains this CPU's cache if another allocation has asked for that, or else goes on rebuilding
  * hybrid's tables. This comes last, so that the tables never take memory that the request needs. */
-COLD static enum step housekeeping_step(kheap_t *heap, const struct search *search)
+COLD static enum supply_step housekeeping_step(kheap_t *heap, const struct supply_search *search)
 {
     const struct request *request = search->request;
     if (!CORE_IS_FAST || request->skips_housekeeping || search->time_left <= 0)
@@ -146,12 +147,12 @@ COLD static enum step housekeeping_step(kheap_t *heap, const struct search *sear
  * The lock is dropped between turns, so that interrupts and other CPUs get in. But the request is
  * tried before that, so nobody else can take the room that a step has made under the lock. Only a
  * back end with a fast path has housekeeping, so for the others the loop ends with the block. */
-COLD static void supply(kheap_t *heap, struct request *request)
+COLD static void supply_request(kheap_t *heap, struct request *request)
 {
-    struct search search;
+    struct supply_search search;
     search.request = request;
     search_start(&search, TIME_PER_CALL);
-    enum step step;
+    enum supply_step step;
     do {
         heap_lock(heap);
         if (request->block)

@@ -118,7 +118,7 @@ COLD static void move_records(kheap_t *heap)
 /* The work of kheap_trim. Returns the bytes that were released. It sweeps twice: hybrid's tables
  * and the page blocks' records move in between, when the free grants have gone and they cannot land
  * in one. */
-COLD static size_t trim_heap(kheap_t *heap)
+COLD static size_t trim_everything(kheap_t *heap)
 {
     struct release_plan plan = {0};
     flush_reachable_caches(heap);

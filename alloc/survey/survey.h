@@ -134,8 +134,7 @@ COLD static bool survey_heap(struct survey *survey, bool merges_idle)
         note_suspect(&core->backend, NULL);
     intact = intact && backend_check(&core->backend, &survey->walk);
 
-    /* Blocks that were put out of use after damage was reported look live, so no walk finds them.
-     */
+    /* Blocks that were put out of use after damage look live, so the walk does not find them. */
     void *reported = defence_reported(defence_of(&core->backend));
     if (intact && !merges_idle && reported) {
         note_suspect(&core->backend, reported);

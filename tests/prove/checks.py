@@ -118,7 +118,7 @@ def loop_limits(library):
         "regions_checksum": (1, 7),  # the words before the seal
         "boundaries_move_up": (1, reach // 4096 // 64 + 4),
         "fill_words": (2, 4),  # a record. A word of seams is either filled or copied, which is dearer
-        "supply": (1, None),  # longest_paths_of_tlsf counts its turns
+        "supply_request": (1, None),  # longest_paths_of_tlsf counts its turns
     }
     for name, (loops, _) in loops_and_turns.items():
         body = re.search(rf"(?ms)^\w[^;{{}}]*\b{name}\([^;{{}}]*\)\n{{\n.*?^}}", source)[0]
@@ -127,7 +127,7 @@ def loop_limits(library):
 
 
 RETRIES = ["retry_plain", "retry_aligned"]
-POINTERS = {"supply": RETRIES, "fetch_grant": [], "take_grant": [], "call_on_exhausted": []}
+POINTERS = {"supply_request": RETRIES, "fetch_grant": [], "take_grant": [], "call_on_exhausted": []}
 CALLS = ["kheap_alloc", "kheap_alloc_aligned", "kheap_alloc_with", "kheap_free"]
 SMALL_STRUCTURES = {"memset": 100, "memcpy": 200}  # all that these paths clear or copy, but for KHEAP_ZERO
 
@@ -164,7 +164,7 @@ def longest_paths_of_tlsf(library, folder, port):
     rest = known | dict.fromkeys(["core_take_in", "core_add_page_block", "give_back_grants"], 0)
 
     def call_with(turns, **hooks):
-        return max(map(paths(rest, {"call_on_exhausted": NEVER} | hooks, supply=turns).longest, CALLS))
+        return max(map(paths(rest, {"call_on_exhausted": NEVER} | hooks, supply_request=turns).longest, CALLS))
     turn, opening = call_with(2) - call_with(1), paths(rest).longest("place_at_once")
     within(turn, for_each_grant, "a turn in which the hook refuses")
     growing = (call_with(TURNS_WITHOUT_GROWTH, fetch_grant=NEVER) + TAKEN_WITHOUT_GROWTH * taking_in

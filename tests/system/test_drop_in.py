@@ -48,6 +48,19 @@ def test_a_feature_that_was_left_out_cannot_be_turned_on(dist):
     assert "add GC to ONLY" in run("cc", "-DKHEAP_GC=1", "-c", "kheap.c", cwd=folder, ok=False)
 
 
+def test_a_back_end_may_use_everyday_names(tmp_path):
+    """It shares its names with the library, so one that the library takes later would break it."""
+    source = (ROOT / "examples/bump.c").read_text()
+    source += "".join(f"struct {name} {{ int own; }};\n"
+                      for name in "metadata search cut look stretch surplus step".split())
+    source += "".join(f"int {name}(void);\n" for name in (
+        "free_locked supply take_back trim_heap take_from_cache count_leading_zeros count_trailing_zeros").split())
+    source += "#define LARGE_BLOCK 1\n#define BUFFER_SIZE_MAX 1\n"
+    (tmp_path / "mine.c").write_text(source)
+    run("cc", *STRICT, "-fsyntax-only", "-Ialloc/backends", f'-DKHEAP_BACKEND="{tmp_path}/mine.c"',
+        *features("SMP SCOPES SCAN"), "alloc/kheap.c")
+
+
 RELEASED = [str(path.relative_to(ROOT)) for path in sorted(ROOT.glob("tests/backends/released/*.c"))]
 
 

@@ -75,7 +75,7 @@ COLD HELPER void backend_move_tables(struct backend *hybrid)
         return;
     struct hybrid_tables *tables = hybrid->tables;
     /* These are the grants that the map and the rings keep from going back. Either may be empty. */
-    const struct stretch kept[] = {
+    const struct heap_stretch kept[] = {
         boundaries_around(regions_of(hybrid), (char *)map->entry, page_map_bytes(map)),
         boundaries_around(regions_of(hybrid), (char *)tables, TABLES_SIZE)};
     struct hybrid_tables *moved =

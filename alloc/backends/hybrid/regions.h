@@ -60,9 +60,9 @@ COLD static size_t backend_need(struct backend *hybrid, size_t size, size_t alig
     return store_need(size, align);
 }
 
-HELPER struct stretch memory_of(const struct region *region, const char *end)
+HELPER struct heap_stretch memory_of(const struct region *region, const char *end)
 {
-    return (struct stretch){region->start, (size_t)(end - region->start)};
+    return (struct heap_stretch){region->start, (size_t)(end - region->start)};
 }
 
 /* Returns how many boundaries between leaves of the page map lie from `low` to `high`. */
@@ -128,7 +128,7 @@ COLD HELPER void backend_forget(struct backend *hybrid, const char *start, size_
     const struct region_record *highest = regions_down_from(regions_of(hybrid), UINTPTR_MAX);
     struct leaf_range *all = &rebuild->extent.all;
     all->from = max_size(all->from, leaf_number(lowest->base) * LEAF_PAGES);
-    all->to = min_size(all->to, leaves_of((struct stretch){highest->base, highest->size}).to);
+    all->to = min_size(all->to, leaves_of((struct heap_stretch){highest->base, highest->size}).to);
     struct page_map plan = map_plan(hybrid);
     bool is_excessive =
         hybrid->view.map.entry != rebuild->initial.entry &&

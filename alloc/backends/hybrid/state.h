@@ -32,9 +32,10 @@ struct leaf_range {
 /* The extent is the memory that a page map has to cover. It is kept up to date as regions change,
  * so that planning a map needs no walk over them. */
 struct heap_extent {
-    struct leaf_range all;  /* every region lies within this */
-    struct stretch longest; /* the largest region, or perhaps a smaller one after that has gone */
-    size_t leaves;          /* the leaves that each region touches, summed over the regions */
+    struct leaf_range all; /* every region lies within this */
+    struct heap_stretch
+        longest;   /* the largest region, or perhaps a smaller one after that has gone */
+    size_t leaves; /* the leaves that each region touches, summed over the regions */
 };
 
 /* The stages of rebuilding the page map, which tables.h describes. Their order matters. */
@@ -112,7 +113,7 @@ HELPER void *backend_reserve(struct backend *hybrid, size_t size, size_t align)
 }
 
 HELPER void *backend_reserve_outside(struct backend *hybrid, size_t size,
-                                     const struct stretch avoided[2])
+                                     const struct heap_stretch avoided[2])
 {
     void *payload = store_take_outside(&hybrid->store, size, avoided);
     return payload ? as_reserved(hybrid, payload) : NULL;

@@ -35,7 +35,7 @@ HELPER size_t leaf_number(const char *address)
     return page_number(address) / LEAF_PAGES;
 }
 
-ALWAYS_INLINE struct leaf_range leaves_of(struct stretch memory)
+ALWAYS_INLINE struct leaf_range leaves_of(struct heap_stretch memory)
 {
     return (struct leaf_range){leaf_number(memory.start) * LEAF_PAGES,
                                (leaf_number(memory.start + memory.size - 1) + 1) * LEAF_PAGES};
@@ -109,7 +109,7 @@ COLD static void map_note_if_outgrown(struct backend *hybrid)
 
 /* Updates the heap's extent after a region has changed. `region` is its memory now, with a size of
  * 0 if it has gone. The heap touches `more` leaves than before; for fewer, that wraps around. */
-COLD static void map_note_region(struct backend *hybrid, struct stretch region, size_t more)
+COLD static void map_note_region(struct backend *hybrid, struct heap_stretch region, size_t more)
 {
     struct heap_extent *extent = &hybrid->rebuild.extent;
     struct leaf_range range = leaves_of(region);

@@ -33,12 +33,13 @@ struct backend {
 /* How many free blocks store_take_outside tries. */
 #define OUTSIDE_PROBES 16
 
-HELPER struct stretch stretch_of(struct block *block)
+HELPER struct heap_stretch stretch_of(struct block *block)
 {
-    return block ? (struct stretch){payload_of(block), payload_size(block)} : (struct stretch){0};
+    return block ? (struct heap_stretch){payload_of(block), payload_size(block)}
+                 : (struct heap_stretch){0};
 }
 
-HELPER struct stretch backend_latest_stretch(struct backend *backend)
+HELPER struct heap_stretch backend_latest_stretch(struct backend *backend)
 {
     struct store *store = &backend->store;
     return stretch_of(store_current_holds(store, SWEPT_LEAST / GRAIN) ? store->current : NULL);
@@ -58,7 +59,7 @@ COLD static size_t swept_bin_below(const struct bins *bins, size_t bin)
 /* The sweep goes on after the block that it passed last. It moves down a bin at the end of a list,
  * at a damaged block, and where the rest of the list already has notes and need not be looked at
  * again. */
-COLD HELPER struct stretch backend_next_stretch(struct backend *backend, bool thorough)
+COLD HELPER struct heap_stretch backend_next_stretch(struct backend *backend, bool thorough)
 {
     struct bins *bins = &backend->store.bins;
     struct sweep *sweep = &bins->sweep;
@@ -119,7 +120,8 @@ HELPER size_t backend_round_up(struct backend *backend, size_t size, size_t alig
     return size + next_bin_units * GRAIN - units * GRAIN;
 }
 
-HELPER bool is_outside(const struct stretch avoided[2], const struct block *block, size_t units)
+HELPER bool is_outside(const struct heap_stretch avoided[2], const struct block *block,
+                       size_t units)
 {
     return !stretch_meets(avoided[0], block, units * GRAIN) &&
            !stretch_meets(avoided[1], block, units * GRAIN);
@@ -128,7 +130,7 @@ HELPER bool is_outside(const struct stretch avoided[2], const struct block *bloc
 /* Cuts a live block from whichever end of a free one lies outside both stretches, or returns
  * NULL. */
 COLD static void *cut_outside(struct store *store, struct block *block, size_t units,
-                              const struct stretch avoided[2])
+                              const struct heap_stretch avoided[2])
 {
     if (units_of(block) < units)
         return NULL;
@@ -140,7 +142,7 @@ COLD static void *cut_outside(struct store *store, struct block *block, size_t u
 /* Allocates a live block that has no byte in either stretch, or returns NULL. Like any search, it
  * tries the bins of the smallest blocks first. */
 COLD HELPER void *store_take_outside(struct store *store, size_t size,
-                                     const struct stretch avoided[2])
+                                     const struct heap_stretch avoided[2])
 {
     size_t units = units_for(size), bin = bin_for(units) - 1;
     struct block *block = NULL;

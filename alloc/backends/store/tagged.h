@@ -60,7 +60,7 @@ static bool backend_check(struct backend *backend, const struct walk *walk)
 #include "sweep.h"
 
 HELPER void *backend_reserve_outside(struct backend *backend, size_t size,
-                                     const struct stretch avoided[2])
+                                     const struct heap_stretch avoided[2])
 {
     return store_take_outside(&backend->store, size, avoided);
 }

@@ -72,8 +72,7 @@ INLINE bool cache_bypasses_lists(const struct found_block *found)
     return found->is_slot;
 }
 
-/* A small slot is never cached, so it gets list 0. That is always empty, as no block is so small.
- */
+/* A small slot is never cached, so it gets list 0, which is always empty: no block is so small. */
 INLINE struct cache_list *cache_list_for(struct cpu_cache *cache, size_t usable)
 {
     return is_small_slot(usable) ? cache->list : cache_exact_list(cache, usable);

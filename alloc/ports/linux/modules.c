@@ -76,7 +76,7 @@ static struct module module_of(const struct dl_phdr_info *object)
     return module;
 }
 
-struct search {
+struct supply_search {
     size_t to_skip;
     struct module *found;
 };
@@ -84,7 +84,7 @@ struct search {
 static int visit_object(struct dl_phdr_info *object, size_t size, void *context)
 {
     (void)size;
-    struct search *search = context;
+    struct supply_search *search = context;
     if (search->to_skip) {
         search->to_skip--;
         return false;
@@ -97,7 +97,7 @@ static int visit_object(struct dl_phdr_info *object, size_t size, void *context)
  * ones last. */
 static bool find_module(size_t index, struct module *out)
 {
-    struct search search = {index, out};
+    struct supply_search search = {index, out};
     if (dl_iterate_phdr(visit_object, &search))
         return true;
     if (search.to_skip >= CLOSED_MAX || !is_complete[search.to_skip])
