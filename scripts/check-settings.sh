@@ -47,7 +47,7 @@ for feature in $features; do
     one_of FEATURES "$feature" "$all_features" ", with spaces between"
 done
 for feature in ${12}; do
-    [[ ${12} == none ]] || one_of ONLY "$feature" "$all_features" ", with spaces between; or just none"
+    [[ ${12// /} == none ]] || one_of ONLY "$feature" "$all_features" ", with spaces between; or just none"
 done
 
 mebibytes=$("$root/scripts/mebibytes.sh" "$mem") || reject MEM "$mem" "a size such as 32M or 1G"

@@ -25,8 +25,9 @@
 #include "../regions/regions.h"
 #include "compat/names.h"
 
-/* Every size and alignment that a back end is given is below REQUEST_MAX, and every region has from
- * REGION_MIN to REGION_MAX bytes. */
+/* The user's sizes and alignments are below REQUEST_MAX, and the heap adds at most a trailer of a
+ * few dozen bytes. A new region has at least REGION_MIN bytes, and no region has more than
+ * REGION_MAX. */
 #if SIZE_MAX > UINT32_MAX
 #define REQUEST_MAX ((size_t)1 << 34)
 #define REGION_MAX (((size_t)1 << 35) - PAGE)
@@ -130,8 +131,8 @@ static inline void *backend_alloc(struct backend *backend, size_t size, size_t a
  * not, the heap reports a fault. This is how a double free is caught. */
 static inline bool backend_is_live(struct backend *backend, struct region *region, void *block);
 
-/* How many bytes of a live block may be used. The block must end at a multiple of 8, because with
- * the guard or an observer on, the heap keeps the block's metadata in a trailer there. */
+/* How many bytes of a live block may be used. With the guard or an observer on, the heap keeps the
+ * block's metadata in a trailer at its end, and that end must then be a multiple of 8. */
 static inline size_t backend_size(struct backend *backend, void *block);
 
 /* Takes a block back. The heap passes only live blocks. */

@@ -11,7 +11,8 @@
  * code that it may have interrupted.
  *
  * The back end is the algorithm that places blocks, chosen when the library is built. With hybrid
- * or tlsf, allocating and freeing take a bounded time: docs/time-bounds.md has the figures. */
+ * or tlsf, allocating and freeing take a bounded time: docs/time-bounds.md has the figures, and the
+ * few exceptions. */
 #ifndef KHEAP_H
 #define KHEAP_H
 
@@ -42,8 +43,8 @@ typedef struct kheap_config_t kheap_config_t;
 kheap_t *kheap_create(void *memory, size_t size, const kheap_config_t *config);
 
 /* Returns a block aligned to KHEAP_ALIGNMENT, or NULL if there is no room and the heap cannot grow.
- * A failure changes no block. Size 0 gives a distinct block that can be freed. A block must be
- * under 16 GiB, or 1 GiB on 32 bits.
+ * A failure changes no block. Size 0 gives a distinct block that can be freed. A size of 16 GiB or
+ * more, or 1 GiB on 32 bits, gives NULL.
  *
  * To keep its time bound, a call may fail although a longer search would have found room.
  * docs/time-bounds.md says when, and how to make it search on. */
@@ -161,7 +162,8 @@ struct kheap_config_t {
     void *(*grow)(void *context, size_t needed, size_t *granted);
 
     /* Takes back one whole grant, with the address and size that `grow` gave; but see
-     * `release_pages`. Besides kheap_trim, an allocation that grows the heap may call it. */
+     * `release_pages`. It may be called by kheap_trim, by any allocation that finds no room, and as
+     * `keep_free` says. */
     void (*release)(void *context, void *memory, size_t size);
 
     /* Receives each fault. If the hook returns, the faulty call does nothing. Without the hook, a
@@ -205,9 +207,10 @@ struct kheap_config_t {
      * several that adjoin. */
     bool release_pages;
 
-    /* If this is not 0, frees release memory, a little at a time, while what could go back exceeds
-     * both this many bytes and an eighth of the heap. Do not free while you hold a lock that
-     * `release` takes. */
+    /* If this is not 0, memory goes back without kheap_trim: frees, reallocs and kheap_flush_cpu
+     * release some of what is spare beyond a margin. Make none of those calls while you hold a lock
+     * that `release` takes. The margin is at least this many bytes and an eighth of the heap;
+     * docs/growth.md has the rule. */
     size_t keep_free;
 };
 
@@ -283,7 +286,8 @@ void kheap_panic(kheap_t *heap);
 /* ---- The port ----
  *
  * KHEAP_SMP needs these three functions from you. Either link them, or define them inline in a
- * header that KHEAP_PORT names. docs/harts.md has their contract. */
+ * header that KHEAP_PORT names; any file that includes that header then needs the macro too.
+ * docs/harts.md has their contract. */
 #ifndef KHEAP_PORT
 unsigned kheap_port_cpu(void);                /* returns 0 .. KHEAP_MAX_CPUS - 1 */
 uintptr_t kheap_port_irq_save(void);          /* turns interrupts off; returns the earlier state */
