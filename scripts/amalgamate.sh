@@ -46,7 +46,7 @@ function note_names(line) {
         sub(/.*[ *]/, "", line)
         note(line)
     }
-    while (in_enum && match(line, /[A-Z]+_[A-Z_]+( =|,| \})/)) {
+    while (in_enum && match(line, /[A-Z]+_[A-Z_]+( =|,| \}|$| +\/\*)/)) {
         note(substr(line, RSTART))
         line = substr(line, RSTART + RLENGTH - 1)
     }
