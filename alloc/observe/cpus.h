@@ -5,11 +5,13 @@
 
 #include "ring.h"
 
+#if KHEAP_EVENTS
 /* The clock is called out of line, so that a heap without a clock makes no call at all. */
 OUTLINE void events_stamp(struct events *events, kheap_event_t *event)
 {
     event->time = events->clock(events->context);
 }
+#endif
 
 #if MANY_CPUS
 
@@ -56,6 +58,7 @@ ALWAYS_INLINE bool scopes_may_charge_at_once(void)
     return false;
 }
 
+#if KHEAP_EVENTS
 /* All CPUs take their sequence numbers from one counter. Relaxed is enough, because whatever passed
  * a block between two harts has also ordered their turns at the counter. */
 INLINE size_t events_next_sequence(struct events *events, struct event_ring *ring, size_t written)
@@ -73,6 +76,7 @@ INLINE void events_publish(struct events *events, struct event_ring *ring, size_
         events_stamp(events, event);
     shared_store(&ring->written, written + 1, release);
 }
+#endif
 
 #else
 
@@ -104,6 +108,7 @@ ALWAYS_INLINE bool scopes_may_charge_at_once(void)
     return true;
 }
 
+#if KHEAP_EVENTS
 /* The only ring has seen every event, so its own counts give the sequence number. */
 INLINE size_t events_next_sequence(struct events *events, struct event_ring *ring, size_t written)
 {
@@ -119,6 +124,7 @@ INLINE void events_publish(struct events *events, struct event_ring *ring, size_
     if (unlikely(events->clock))
         events_stamp(events, event);
 }
+#endif
 
 #endif
 
