@@ -201,6 +201,38 @@ TEST(a_forged_link_is_named_and_the_heap_goes_on)
     }
 }
 
+/* A span that becomes sparse is linked in after the front of its ring. Each span in turn is the one
+ * whose header has been overwritten, so that one of them lies just there. */
+TEST(a_span_is_never_linked_through_a_damaged_neighbour)
+{
+    if (!backend_is("hybrid") || TRAILERS)
+        return; /* only hybrid has spans, and the test knows their layout without trailers */
+    enum { SLOT = 128, SLOTS = 1500 };
+    static char *slots[SLOTS];
+    size_t damaged = 0;
+    for (size_t victim = SLOTS / 2; victim < SLOTS - 300; victim += 50) {
+        kheap_t *heap = open_heap(MIB, 1);
+        for (size_t i = 0; i < SLOTS; i++)
+            slots[i] = memset(kheap_alloc(heap, SLOT), 1, SLOT);
+        kheap_free(heap, slots[victim]);
+        kheap_free(heap, slots[300]);
+        rig_flush();
+
+        /* The header is at the first KiB boundary below the victim that no slot has filled. */
+        char *header = slots[victim] - 1 - (uintptr_t)(slots[victim] - 1) % KIB;
+        while (!memcmp(header + 16, "\1\1\1\1\1\1\1\1", 8))
+            header -= KIB;
+        memset(header, 0x41, 32);
+        for (size_t i = 301; i < 500; i++) {
+            kheap_free(heap, slots[i]);
+            rig_flush();
+        }
+        damaged += !kheap_check(heap);
+        rig.faults = 0;
+    }
+    assert_true(damaged > 0);
+}
+
 TEST(a_second_free_is_known_though_the_link_is_gone)
 {
     open_used_heap(2, MIB);
@@ -252,7 +284,8 @@ TEST(the_secret_is_in_the_seals)
     assert_true(memcmp(seen[0] + first, seen[1] + first, sizeof *seen - first) != 0);
 }
 
-SUITE(CASE(a_write_after_free_is_a_fault_before_it_is_followed),
+SUITE(CASE(a_span_is_never_linked_through_a_damaged_neighbour),
+      CASE(a_write_after_free_is_a_fault_before_it_is_followed),
       CASE(an_overflow_into_a_tag_is_a_fault_before_it_is_followed),
       CASE(a_forged_link_is_named_and_the_heap_goes_on),
       CASE(a_second_free_is_known_though_the_link_is_gone), CASE(the_secret_is_in_the_seals),

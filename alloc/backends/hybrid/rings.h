@@ -22,7 +22,8 @@ static const struct span no_span;
 #define NO_SPAN ((struct span *)(uintptr_t)&no_span)
 
 /* Returns the front of a ring. If that span is damaged its links cannot be followed, so the whole
- * ring is abandoned: its other spans hand out no more slots, and can only be emptied. */
+ * ring is abandoned. Its other spans hand out no more slots until they become sparse, and join the
+ * new ring. */
 INLINE struct span *ring_trusted_front(struct backend *hybrid, struct ring *ring)
 {
     if (ring->front != NO_SPAN && !span_is_trusted(hybrid, ring->front))
@@ -30,8 +31,8 @@ INLINE struct span *ring_trusted_front(struct backend *hybrid, struct ring *ring
     return ring->front;
 }
 
-/* A sparse span goes right after the front. Any other goes at the back, where one that was full has
- * time to gather more free slots. */
+/* A sparse span goes right after the front, unless the span that is there now is damaged. Any other
+ * goes at the back, where one that was full has time to gather more free slots. */
 INLINE_OR_SHARED void ring_link(struct backend *hybrid, struct ring *ring, struct span *span)
 {
     struct span *front = ring_trusted_front(hybrid, ring);
@@ -39,7 +40,7 @@ INLINE_OR_SHARED void ring_link(struct backend *hybrid, struct ring *ring, struc
         ring->front = span->next = span->prev = span;
         return;
     }
-    struct span *next = span->sparse ? front->next : front;
+    struct span *next = span->sparse && span_is_trusted(hybrid, front->next) ? front->next : front;
     span->next = next;
     span->prev = next->prev;
     next->prev->next = span;
