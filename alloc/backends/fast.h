@@ -132,6 +132,8 @@ HELPER bool backend_is_cached(struct backend *backend);
 /* A reserved block holds something of the heap's own, such as a cache or a record, and no walk
  * visits it. backend_reserve returns NULL if there is no room. */
 HELPER void *backend_reserve(struct backend *backend, size_t size, size_t align);
+HELPER void *backend_reserve_outside(struct backend *backend, size_t size,
+                                     const struct heap_stretch avoided[2]); /* see sweep.h */
 HELPER void backend_unreserve(struct backend *backend, void *reserved);
 HELPER bool backend_is_reserved(struct backend *backend, void *reserved, size_t size);
 

@@ -16,8 +16,8 @@
 
 #ifdef BACKEND_SWEEPS
 
-/* The stretch that was last freed or cut from, if it is large. It is on no list, so a sweep does
- * not come to it, and the caller has to look at it separately. */
+/* The stretch that the latest call freed into or allocated from, if it is large. It is on no list,
+ * so a sweep does not come to it, and the caller has to look at it separately. */
 HELPER struct heap_stretch backend_latest_stretch(struct backend *backend);
 
 /* Returns the stretch that the sweep has come to, and takes its note off. At the end of a sweep it
@@ -38,10 +38,10 @@ HELPER size_t backend_spare_bytes(struct backend *backend);
  * it. */
 HELPER size_t backend_round_up(struct backend *backend, size_t size, size_t align);
 
-/* Like backend_reserve (see fast.h), but the block has no byte in either of the `avoided`
- * stretches. It tries only a few free blocks, so it may return NULL although there is room. */
-HELPER void *backend_reserve_outside(struct backend *backend, size_t size,
-                                     const struct heap_stretch avoided[2]);
+/* Like backend_alloc, but the block has no byte in either of the `avoided` stretches. It tries only
+ * a few free blocks, so it may return NULL although there is room. */
+HELPER void *backend_alloc_outside(struct backend *backend, size_t size,
+                                   const struct heap_stretch avoided[2]);
 
 #endif
 #endif

@@ -107,7 +107,7 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 #ifndef BACKEND_SWEEPS
 #define BACKEND_SWEEPS 0
 #define backend_round_up(backend, size, align) (size)
-#define backend_reserve_outside(backend, size, avoided) NULL
+#define backend_alloc_outside(backend, size, avoided) NULL
 #endif
 
 /* ---- fast.h ---- */
@@ -143,6 +143,7 @@ static void backend_split(struct backend *backend, char *stretch, char *from, ch
 
 /* What the heap reserves for itself is an ordinary live block. */
 #define backend_reserve backend_alloc
+#define backend_reserve_outside backend_alloc_outside
 #define backend_unreserve free_own_block
 HELPER void free_own_block(struct backend *backend, void *block)
 {

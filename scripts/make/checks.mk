@@ -7,7 +7,7 @@ OBSERVERS := SCOPES SITES EVENTS
 
 # A variant is a way to build the library, and the suites that it is put to on each back end.
 COMMON_SUITES := calls growth misuse services
-STORE_SUITES := room flow release idle_grants
+STORE_SUITES := room flow release margin idle_grants
 VARIANTS := plain guard hardened smp scan threads bare 32bit
 
 FLAGS_plain := $(SANITIZE) $(call feature_flags,GC PAGES) -DKHEAP_TABLE_SCANS
@@ -35,6 +35,7 @@ endif
 FLAGS_observed := $(SANITIZE) $(call feature_flags,$(OBSERVERS))
 FLAGS_32bit-observed := $(FLAGS_32bit) $(call feature_flags,SCAN $(OBSERVERS))
 FLAGS_32bit-hardened := $(FLAGS_32bit) $(call feature_flags,HARDEN)
+FLAGS_guard-hardened := $(SANITIZE) $(call feature_flags,GUARD HARDEN)
 FLAGS_guard-scan := $(SANITIZE) $(call feature_flags,GUARD SCAN SCOPES)
 # The inline port, with many CPUs and with one; and interrupts at every instruction, with each port.
 INLINE_PORT := $(call feature_flags,SMP) -DKHEAP_PORT='"port.h"'
@@ -58,7 +59,8 @@ EXTRA_TESTS := plain/chaos/chaos plain/hybrid/lifetimes plain/hybrid/pages \
                $(if $(filter 32bit,$(VARIANTS)),32bit-observed/hybrid/log 32bit-observed/hybrid/scan) \
                $(addprefix hardened-inline/hybrid/,calls caches wipe harden) $(addprefix hardened-observed/hybrid/,wipe harden) \
                $(if $(filter 32bit,$(VARIANTS)),32bit-hardened/hybrid/harden) \
-               $(addprefix scan/hybrid/,calls growth) $(addprefix guard-scan/hybrid/,misuse scan) shuffled/tlsf/scan
+               $(addprefix scan/hybrid/,calls growth) $(addprefix guard-scan/hybrid/,misuse scan) shuffled/tlsf/scan \
+               guard-hardened/hybrid/release
 
 HOST_TESTS := $(addprefix $(HOST)/,$(EXTRA_TESTS) $(PORT_TESTS) $(foreach variant,$(VARIANTS),\
     $(foreach backend,$(BACKENDS),$(addprefix $(variant)/$(backend)/,$(SUITES_$(variant))))))

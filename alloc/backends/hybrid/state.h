@@ -115,7 +115,7 @@ HELPER void *backend_reserve(struct backend *hybrid, size_t size, size_t align)
 HELPER void *backend_reserve_outside(struct backend *hybrid, size_t size,
                                      const struct heap_stretch avoided[2])
 {
-    void *payload = store_take_outside(&hybrid->store, size, avoided);
+    void *payload = backend_alloc_outside(hybrid, size, avoided);
     return payload ? as_reserved(hybrid, payload) : NULL;
 }
 

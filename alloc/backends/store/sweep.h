@@ -30,7 +30,7 @@ struct backend {
  * longer takes it to the edge of its bin, so backend_round_up has to. */
 #define WIDE_BINS_FROM (4 * PAGE / GRAIN)
 
-/* How many free blocks store_take_outside tries. */
+/* How many free blocks backend_alloc_outside tries. */
 #define OUTSIDE_PROBES 16
 
 HELPER struct heap_stretch stretch_of(struct block *block)
@@ -139,11 +139,11 @@ COLD static void *cut_outside(struct store *store, struct block *block, size_t u
                                                              : NULL;
 }
 
-/* Allocates a live block that has no byte in either stretch, or returns NULL. Like any search, it
- * tries the bins of the smallest blocks first. */
-COLD HELPER void *store_take_outside(struct store *store, size_t size,
-                                     const struct heap_stretch avoided[2])
+/* Like any search, this one tries the bins of the smallest blocks first. */
+COLD HELPER void *backend_alloc_outside(struct backend *backend, size_t size,
+                                        const struct heap_stretch avoided[2])
 {
+    struct store *store = &backend->store;
     size_t units = units_for(size), bin = bin_for(units) - 1;
     struct block *block = NULL;
     void *payload = NULL;

@@ -59,12 +59,6 @@ static bool backend_check(struct backend *backend, const struct walk *walk)
 #ifdef BACKEND_RESHAPES
 #include "sweep.h"
 
-HELPER void *backend_reserve_outside(struct backend *backend, size_t size,
-                                     const struct heap_stretch avoided[2])
-{
-    return store_take_outside(&backend->store, size, avoided);
-}
-
 static size_t backend_lack(struct backend *backend, struct region *region, void *block, size_t size,
                            size_t align)
 {
