@@ -6,7 +6,7 @@
  *
  * The heap hands memory to the back end in *regions*. A region runs from `region->start` up to
  * `region->end`, and both are multiples of GRAIN, which is 16. Regions need not adjoin, and a later
- * one may lie below an earlier one. In a new heap, a block's life goes like this:
+ * one may lie below an earlier one. In a full heap, a block's life goes like this:
  *
  *   kheap_alloc   backend_alloc     returns NULL, as there is no room
  *                 backend_need      says how large a region would do; the heap asks `grow` for it
@@ -210,8 +210,7 @@ static size_t backend_lack(struct backend *backend, struct region *region, void 
 static void backend_join(struct backend *backend, char *from, char *to);
 
 /* Visits, in any order, the free stretches of `least` bytes or more; it may visit smaller ones too.
- * Unless the back end is built on store/tagged.h, each step of giving memory back makes such a
- * visit. */
+ * Without BACKEND_SWEEPS (see sweep.h), each step of giving memory back makes such a visit. */
 static void backend_visit_free(struct backend *backend, size_t least, struct walk *walk);
 
 /* One region has become two: the lower now ends at `from`, and the upper starts at `to`. Both

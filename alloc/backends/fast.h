@@ -60,8 +60,9 @@ HELPER size_t backend_tagged_size(size_t size);
 /* A view is what it takes to identify blocks. A view that is all zero identifies none. */
 struct backend_view;
 
-/* Identifies a live block, given any address. Returns false if the address is not one, and also for
- * the few live blocks that it cannot identify quickly. */
+/* Identifies a live block, given any address. Returns false for an address that is foreign or
+ * freed, and also for the few live blocks that it cannot identify quickly. An address inside a live
+ * slot may pass for a block: see docs/hardening.md. */
 HELPER bool backend_find(const struct backend_view *view, void *block, struct found_block *found);
 
 /* Returns the key that the functions of idle.h take. */
@@ -126,14 +127,14 @@ HELPER void backend_free_sized(struct backend *backend, void *block, size_t usab
  * identify that block and its neighbours next time. */
 HELPER void backend_learn(struct backend *backend, struct region *region, const void *block);
 
-/* Returns whether the heap is large enough for caches. */
-HELPER bool backend_is_cached(struct backend *backend);
+/* Returns false while the heap is too small for caches. */
+HELPER bool backend_allows_caches(struct backend *backend);
 
 /* A reserved block holds something of the heap's own, such as a cache or a record, and no walk
- * visits it. backend_reserve returns NULL if there is no room. */
+ * visits it. The first two return NULL if there is no room; sweep.h explains `avoided`. */
 HELPER void *backend_reserve(struct backend *backend, size_t size, size_t align);
 HELPER void *backend_reserve_outside(struct backend *backend, size_t size,
-                                     const struct heap_stretch avoided[2]); /* see sweep.h */
+                                     const struct heap_stretch avoided[2]);
 HELPER void backend_unreserve(struct backend *backend, void *reserved);
 HELPER bool backend_is_reserved(struct backend *backend, void *reserved, size_t size);
 

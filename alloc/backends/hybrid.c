@@ -11,6 +11,7 @@
  *
  * The parts are in hybrid/, and are best read in this order:
  *
+ *   ../idle.h                     lists of freed blocks, and the *mark* that shows them as freed
  *   classes.h, spans.h, rings.h   size classes, one span, and the spans of a class
  *   page_map.h, state.h           the page map, and struct backend
  *   lookup.h                      the fast path, and every free
@@ -22,7 +23,7 @@
  *   map_access.h, tables.h        using the page map while it is rebuilt, and rebuilding it
  *   move_tables.h                 getting the tables out of memory that could go back
  *   walk.h, check.h               walking and checking a heap that may be damaged
- *   canary.h, caching.h           what hardening and many CPUs change; see also idle.h
+ *   canary.h, caching.h           what hardening and many CPUs change
  *
  * This file decides which kind of block serves a request that the fast path could not. Start at
  * take_any. The caller holds the heap's lock. */
@@ -96,9 +97,10 @@ INLINE void *take_from_store(struct backend *hybrid, size_t size, size_t align)
     return align > GRAIN ? take_aligned(hybrid, size, align) : take_tagged(hybrid, units_for(size));
 }
 
-/* Opens a span and takes a slot from it, or falls back on a tagged block. But if the heap is nearly
- * full and the caller `may_grow` it, this fails instead. Tagged blocks in the last free bytes would
- * keep the next span from lying against the one before. */
+/* Opens a span and takes a slot from it. If there is no room for a span, it takes a tagged block,
+ * with one exception: if the heap is nearly full and the caller `may_grow` it, this returns NULL so
+ * that the heap grows. Tagged blocks in the last free bytes would keep the next span from lying
+ * against the one before. */
 OUTLINE void *take_from_new_span(struct backend *hybrid, size_t size, size_t align, bool may_grow,
                                  struct ring *ring, size_t slot_size)
 {

@@ -16,7 +16,7 @@ HELPER void caches_init(struct caches *caches)
 OUTLINE void cache_create(struct caches *caches, struct core *core, struct cache_handle *handle)
 {
     struct backend *backend = &core->backend;
-    if (!backend_is_cached(backend) || cache_allowance(backend) < CACHE_SIZE)
+    if (!backend_allows_caches(backend) || cache_allowance(backend) < CACHE_SIZE)
         return;
     struct cpu_cache *cache =
         backend_reserve(backend, round_up(CACHE_SIZE, CACHE_LINE), CACHE_LINE);

@@ -33,8 +33,14 @@ struct page_blocks {
     size_t bytes, idle_bytes; /* of all page blocks, and of the idle ones */
     struct page_block *idle;
     uint32_t count;
-    uint32_t misaligned; /* low address bits that grants have had, where a block needed zeros */
-    bool are_in_demand;  /* only an idle one could serve a request, and none was freed since */
+
+    /* The address bits that have made grants too poorly aligned to be page blocks. A request whose
+     * alignment needs one of these bits clear no longer asks for a page block. */
+    uint32_t misaligned;
+
+    /* Set when a request finds no hole and takes an idle page block, and cleared when one is freed.
+     * While it is set, such requests try the page blocks first: see supply/place.h. */
+    bool are_in_demand;
 };
 
 struct core {

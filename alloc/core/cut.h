@@ -33,7 +33,7 @@ struct region_cut {
 
 /* Memory that has left the heap and waits to be released. The list's nodes are kept in that memory
  * itself. Each field takes only the first half of a grain, because a block that was freed there has
- * its mark in the second half. */
+ * its mark (see backends/idle.h) in the second half. */
 struct MAY_ALIAS surplus_piece {
     _Alignas(GRAIN) struct surplus_piece *next;
     _Alignas(GRAIN) char *start;

@@ -1,7 +1,7 @@
-/* Stand-ins for the optional functions that the chosen back end leaves out. With them, the layers
- * above can call any function of backend.h, sweep.h and fast.h without an #if. Where those layers
- * have to know, they test a BACKEND_ macro, which is defined as 0 here if the back end has not
- * defined it. */
+/* Stand-ins for the optional functions that the chosen back end leaves out. With them, the core and
+ * the layers above can call the optional functions of backend.h, and the few of sweep.h and fast.h
+ * that are here, without an #if. Where they have to know, they test a BACKEND_ macro, which is
+ * defined as 0 here if the back end has not defined it. */
 #ifndef KHEAP_DEFAULTS_H
 #define KHEAP_DEFAULTS_H
 

@@ -156,13 +156,16 @@ COLD static void core_join_next(struct core *core, struct region_record *record)
     struct region_record *next = regions_after(core_regions(core), record);
     if (!BACKEND_RESHAPES || !next || next->base != regions_top(record))
         return;
-    /* Grants can come along only if they have no bitmap, as two bitmaps would need more room at the
-     * top, and only if no kept bytes lie before them. */
+    /* The next region's grants can come along only if there is no bitmap of their boundaries, as
+     * two bitmaps would need more room at the top. Nor may that region have `kept` bytes before its
+     * grants, as a record has all of those at its base. */
     bool has_grants = next->kept != next->size;
     if (has_grants && (core_tracks_boundaries(core) || next->kept))
         return;
     if (!core_may_append(core, record, next->size, next->kept != 0))
         return;
+
+    /* The heap's own structure lies before the record of its first region, and cannot move. */
     bool heap_lies_between = (size_t)((char *)next - next->base) >= GRAIN;
     if (heap_lies_between)
         return;

@@ -1,5 +1,5 @@
-/* The core's two questions to a back end that depend on a build option. Each is plain when its
- * option is off. The core includes this file after the back end. */
+/* What the core asks of a back end only under a build option. With the option off, each function
+ * returns a constant. The core includes this file after the back end. */
 #ifndef KHEAP_CORE_OPTIONS_H
 #define KHEAP_CORE_OPTIONS_H
 

@@ -29,8 +29,9 @@ struct page_block {
     size_t kind; /* while it is idle, its size and alignment in one number; 0 while it is live */
 };
 
-/* The alignment of a page block's record. It is more than a record needs, but it keeps records out
- * of slabs, so that a region of a single page has room for some. */
+/* The alignment of a page block's record. It is more than a record needs. But a back end with slabs
+ * would otherwise want a whole slab for the first record, which a region of one page cannot
+ * hold. */
 #define PAGE_BLOCK_ALIGN (2 * GRAIN)
 
 ALWAYS_INLINE bool core_has_page_blocks(const struct core *core)
@@ -210,8 +211,9 @@ OUTLINE COLD void *core_open_page_block(struct core *core, struct page_block **l
     return core_alloc(core, size, align);
 }
 
-/* Serves a request from the idle page blocks, or returns NULL. A request that fills half of one or
- * more gets all of it. A larger page block becomes a region, so that the rest is not wasted. */
+/* Serves a request from the smallest idle page block that holds it, or returns NULL. If the request
+ * fills half of that block or more, it gets all of it. If not, the page block becomes a region, so
+ * that the rest is not wasted. */
 COLD HELPER void *core_take_page_block(struct core *core, size_t size, size_t align)
 {
     struct page_block **link = core_find_page_block(core, size, align, SIZE_MAX);
@@ -229,11 +231,11 @@ COLD HELPER void *core_take_page_block(struct core *core, size_t size, size_t al
 /* Moves the record of a live page block out of a large grant, if there is room elsewhere. */
 COLD HELPER void core_move_record(struct core *core, struct page_block *block)
 {
-    const struct heap_stretch kept[2] = {
+    const struct heap_stretch pinned[2] = {
         boundaries_around(core_regions(core), (char *)block, sizeof *block)};
-    if (kept->size <= RECORD_MAY_KEEP)
+    if (pinned->size <= RECORD_MAY_KEEP)
         return;
-    struct page_block *room = backend_reserve_outside(&core->backend, sizeof *room, kept);
+    struct page_block *room = backend_reserve_outside(&core->backend, sizeof *room, pinned);
     if (room) {
         struct heap_stretch grant = core_remove_page_block(core, block);
         core_add_page_block(core, room, grant.start, grant.size);

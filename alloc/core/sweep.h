@@ -5,7 +5,7 @@
  * in this order:
  *
  *   1. idle page blocks, which need no search;
- *   2. the *latest* stretch, the one that was last freed or cut from;
+ *   2. the *latest* stretch, the one that the latest call freed into or allocated from;
  *   3. the other large free stretches, going on from where the step before stopped.
  *
  * It *looks* at a stretch to find its spare bytes, and cuts out as many as are wanted (see cut.h).

@@ -97,9 +97,10 @@ ALWAYS_INLINE void *allocate(kheap_t *heap, struct call_metadata metadata, size_
         }
         cache_leave(use);
     }
+    size_t rejected_size = answer.usable; /* what that field means after a miss */
     if (!OBSERVED)
-        return place_as(kind, heap, metadata, align, answer.usable);
-    return wiped_for_scan(allocate_observed(heap, metadata, align, answer.usable, kind),
+        return place_as(kind, heap, metadata, align, rejected_size);
+    return wiped_for_scan(allocate_observed(heap, metadata, align, rejected_size, kind),
                           metadata.size);
 }
 

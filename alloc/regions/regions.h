@@ -1,12 +1,13 @@
 /* Which memory a heap has. A *region* is contiguous memory for the back end to use. Each has a
  * *record*, which lies just before it, and the records form a search tree by address.
  *
- *   | the heap, in the first | record | notes | region, for the back end ... | grant boundaries |
- *   ^ base                                                                          base + size ^
+ *   | kheap_t | record | notes | region, for the back end ... | bitmap of grant boundaries |
+ *   ^ base                                                                     base + size ^
  *
- * The notes are the back end's table of one byte for each 2^n bytes, if it has asked for one (see
- * BACKEND_NOTE_SHIFT). boundaries.h describes the bitmap at the top. A page block (see
- * core/page_blocks.h) has a record too, but that lies elsewhere, and its region is empty.
+ * Only the first region has the kheap_t. The notes are the back end's table of one byte for each
+ * 2^n bytes, if it has asked for one (see BACKEND_NOTE_SHIFT). boundaries.h describes the bitmap. A
+ * page block (see core/page_blocks.h) has a record too, but that lies elsewhere, and its region is
+ * empty.
  *
  * The tree is a treap: a search tree in which each node also has a higher priority than its
  * children. The priorities are hashes of the records' addresses, so it needs no balancing state.

@@ -67,7 +67,7 @@ COLD static enum supply_step trade_grants(kheap_t *heap, const struct supply_sea
 {
     if (!GIVES_BACK_UNASKED || !search->may_give_back || growth_is_under_way(search) ||
         search->time_left <= SHORT_STEP || !has_much_free(heap))
-        return FREE_STEP;
+        return COSTLESS_STEP;
     bool by_pages = regions_go_by_pages(core_regions(&heap->core));
     caches_request_drain(&heap->caches); /* old cached blocks may be what keeps free memory apart */
     size_t wanted = 2 * needed;          /* a hook that rounds up to a power of two needs that */

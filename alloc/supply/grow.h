@@ -116,8 +116,8 @@ COLD static enum supply_step ask_hook_to_grow(kheap_t *heap, struct supply_searc
         search->futile_grants = 0; /* the record gets tries of its own */
         return traded + SHORT_STEP;
     } else {
-        search
-            ->futile_grants++; /* if the grant does serve, the search ends and nobody reads this */
+        /* If the grant does serve, the search ends and nobody reads this count. */
+        search->futile_grants++;
     }
     if (!take_grant(heap, grant, is_enough, need_of(search)))
         return traded;
@@ -149,7 +149,7 @@ COLD static enum supply_step give_up_waiting_grant(kheap_t *heap, struct supply_
         return NO_STEP;
     search->waiting = (struct heap_stretch){0};
     search->futile_grants = FUTILE_GRANTS_MAX;
-    return take_grant(heap, grant, true, need_of(search)) ? SHORT_STEP : FREE_STEP;
+    return take_grant(heap, grant, true, need_of(search)) ? SHORT_STEP : COSTLESS_STEP;
 }
 
 /* The step that uses an idle page block as it would a new grant. If the page block is large enough
@@ -171,7 +171,7 @@ COLD static enum supply_step reuse_page_block(kheap_t *heap, struct request *req
     core->page_blocks.are_in_demand = true;
     request->block =
         with_metadata(heap, core_wake_page_block(core, link)->record.base, request->metadata);
-    return FREE_STEP;
+    return COSTLESS_STEP;
 }
 
 /* Grows the heap page by page for as long as the back end wants that, before an allocation is even

@@ -24,8 +24,8 @@ struct request {
 /* The result of a step is what it cost of the call's time. The unit is arbitrary: a short step is a
  * few thousand instructions at worst. The costs of two steps may be added. */
 enum supply_step {
-    NO_STEP = -1,  /* the step did not apply, and did nothing */
-    FREE_STEP = 0, /* it did something that is cheap, or that the time bounds leave out */
+    NO_STEP = -1,      /* the step did not apply, and did nothing */
+    COSTLESS_STEP = 0, /* it did something that is cheap, or that the time bounds leave out */
     SHORT_STEP = 2,
     LONG_STEP = 3,
 };

@@ -6,15 +6,16 @@
  *
  *   1. use an idle page block, which is a grant that the heap has already;
  *   2. drain this CPU's cache, if that is better than growing;
- *   3. ask the `grow` hook for memory;
- *   4. take back what is idle, and give free grants back so that the hook has memory to give;
- *   5. stop waiting to make a block of a whole grant, and add that grant to the heap instead;
+ *   3. ask the `grow` hook for memory, perhaps after giving it a free grant that is of no use;
+ *   4. take back what is idle, or give free grants back so that the hook has memory to give;
+ *   5. give up on a grant that was to be a page block, but whose record has found no room;
  *   6. call the `on_exhausted` hook.
  *
  * So a heap that can grow does so before it does the costly work of step 4. A step takes a bounded
  * time, and a call has time for only a few. The exceptions are the hooks, the guard's quarantine,
- * and other CPUs' caches. When no step applies, the call fails. Once it has its block, it spends
- * what time is left on housekeeping.
+ * and other CPUs' caches, which step 4 drains with the linked port. (With the inline port, step 6
+ * asks each CPU to drain its own later.) When no step applies, the call fails. Once it has its
+ * block, it spends what time is left on housekeeping.
  *
  * "hybrid's tables", here and in the files beside this one, are its page map and its lists of
  * spans. They are blocks of the heap, and are rebuilt as it grows. */
@@ -58,7 +59,7 @@ COLD static enum supply_step take_idle_back(kheap_t *heap, struct supply_search 
     /* The guard has no time bound, and with the linked port a call drains every cache that is not
      * busy before it fails. So these two do not count against the call's time. */
     if (drain_quarantine(heap, search) || drain_next_cache(heap, &search->cache_turn))
-        return FREE_STEP;
+        return COSTLESS_STEP;
     if (search->time_left <= 0)
         return NO_STEP;
     if (CORE_IS_FAST && merge_idle(heap, BUDGET_PER_STEP))
@@ -87,7 +88,7 @@ COLD static enum supply_step call_on_exhausted(kheap_t *heap, struct supply_sear
     /* Before giving up, let the loop try the request once. It tries harder than the first try did,
      * which may have refused in order to make the heap grow. */
     if (!search->has_tried)
-        return FREE_STEP;
+        return COSTLESS_STEP;
 
     caches_request_drain(&heap->caches);
     if (request->is_optional || !config->on_exhausted)
@@ -100,7 +101,7 @@ COLD static enum supply_step call_on_exhausted(kheap_t *heap, struct supply_sear
         return NO_STEP;
     search_start(search, UNLIMITED_TIME);
     search->may_give_back = may_trade_grants(heap, &request->need);
-    return FREE_STEP;
+    return COSTLESS_STEP;
 }
 
 /* Makes the first of the six steps that applies. */

@@ -6,7 +6,8 @@
  *   bytes   16   32  ...  1,008   1,024   1,152  ...  1,920   2,048   2,304  ...
  *   class    1    2  ...     63      64      65  ...     71      72      73  ...
  *
- * A block whose size is a whole number of KiB is a run. The other classes are slots in spans. */
+ * A class whose size is a whole number of KiB is made of runs, and the others of slots in spans.
+ * A request of 1 KiB or more that asks for no alignment has no class, and gets a tagged block. */
 #ifndef KHEAP_CLASSES_H
 #define KHEAP_CLASSES_H
 
@@ -63,8 +64,8 @@ INLINE_OR_SHARED size_t run_size(ptrdiff_t entry)
 }
 
 /* Chooses between a class and a tagged block for a request that is aligned to more than 16. The
- * blocks of a class are aligned as their size is, so the class would be the size rounded up to the
- * alignment. Returns that size, or 0 if a tagged block wastes less.
+ * class would be the size rounded up to the alignment, as a slot is aligned to any power of two
+ * that divides its size. Returns that size, or 0 if a tagged block wastes less.
  *
  * A tagged block is not rounded up, and the space before it can be used. Its tag costs a whole step
  * of the alignment only if the block would have filled its last step. So a small block takes a

@@ -75,19 +75,20 @@ COLD HELPER void backend_move_tables(struct backend *hybrid)
         return;
     struct hybrid_tables *tables = hybrid->tables;
     /* These are the grants that the map and the rings keep from going back. Either may be empty. */
-    const struct heap_stretch kept[] = {
+    const struct heap_stretch pinned[] = {
         boundaries_around(regions_of(hybrid), (char *)map->entry, page_map_bytes(map)),
         boundaries_around(regions_of(hybrid), (char *)tables, TABLES_SIZE)};
     struct hybrid_tables *moved =
-        kept[1].size ? backend_reserve_outside(hybrid, TABLES_SIZE, kept) : NULL;
+        pinned[1].size ? backend_reserve_outside(hybrid, TABLES_SIZE, pinned) : NULL;
     if (moved) {
         hybrid->tables = __builtin_memcpy(moved, tables, TABLES_SIZE);
         backend_unreserve(hybrid, tables);
     }
     struct map_rebuild *rebuild = &hybrid->rebuild;
     rebuild->other = map_plan_least(hybrid);
-    if (kept[0].size)
-        map_start(rebuild, backend_reserve_outside(hybrid, map_block_size(&rebuild->other), kept));
+    if (pinned[0].size)
+        map_start(rebuild,
+                  backend_reserve_outside(hybrid, map_block_size(&rebuild->other), pinned));
 }
 
 #endif

@@ -8,9 +8,9 @@
  *           ^ entry
  *
  * Memory that lies close together is found in the window, with one subtraction. Other memory is
- * found in the buckets, a hash table with linear probing that is kept at most half full. Both parts
- * are made of *leaves*, each with the entries of 32 adjacent pages. A blank table is all ones,
- * which makes every entry PAGE_UNKNOWN and every key vacant.
+ * found in the buckets, a hash table with linear probing that is planned to be half full at most.
+ * Both parts are made of *leaves*, each with the entries of 32 adjacent pages. A blank table is all
+ * ones, which makes every entry PAGE_UNKNOWN and every key vacant.
  *
  * Writers hold the heap's lock. A reader without the lock has its own copy of `struct page_map`,
  * and is counted in `users`, so that the table is not freed under it. A bucket's key never changes

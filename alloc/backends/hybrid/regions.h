@@ -23,11 +23,11 @@
  *                   region of its own and wastes its two ends, so fewer and larger ones pay.
  *
  * If only whole grants can go back, one surviving block keeps all of its grant, so the request
- * stops at 16 KiB. Tables that are due are added on top of all this, and for larger blocks too.
+ * stops at 16 KiB. Tables that are due are added on top, if they would help with this request.
  *
  * For example, a heap of 4 MiB that needs a block of 2 KiB asks for room for 34 KiB if its grants
- * adjoin, and for 128 KiB if they do not. The rounding up of large requests is the store's: see
- * backend_round_up in store/sweep.h. */
+ * adjoin, and otherwise for 128 KiB, or for 16 KiB if only whole grants can go back. The rounding
+ * up of large requests is the store's: see backend_round_up in store/sweep.h. */
 #define ADJOINING_SHARE 128
 #define ADJOINING_MOST ((size_t)64 << 10)
 #define SCATTERED_SHARE 32
@@ -100,8 +100,8 @@ COLD static bool backend_shrink(struct backend *hybrid, struct region *region, c
     return true;
 }
 
-/* After memory has left the heap, the page map is rebuilt if it takes over 4 times what a new one
- * would, plus a page. The initial map is never replaced for being too large. */
+/* After memory has left the heap, a page map that has become too large is rebuilt. It is too large
+ * if it takes more than a page plus 4 times the bytes of a new one. The initial map never is. */
 #define MAP_EXCESS 4
 
 /* Sets the entries of memory that has left the heap to PAGE_UNKNOWN, so that a stale pointer cannot

@@ -3,9 +3,11 @@
  * blocks leave, until no large block found room.
  *
  *   plenty        Most of a large heap is free. A class gets a span after a few requests.
- *   fragmented    Much is free, but no large piece. A class gets tagged blocks in place of a new
- *                 span. The caches shrink, unless there are many CPUs and the heap can grow.
- *   nearly full   Little is free, so filling holes first is no longer worth a slower call.
+ *   fragmented    Much is free, but no large piece. A class of tiny or aligned blocks gets tagged
+ *                 blocks in place of a new span. The caches shrink, unless there are many CPUs and
+ *                 the heap can grow.
+ *   nearly full   Little is free, so filling holes first is no longer worth a slower call. A
+ *                 class that finds no room for a span makes the heap grow, if it can.
  *   otherwise     A class gets a span after many requests, and its larger blocks fill holes first.
  *
  * take_without_slot in hybrid.c makes those choices. */
@@ -20,8 +22,9 @@
 /* A heap is nearly full if no more than 1/32 of it is free. */
 #define NEARLY_FULL_SHARE 32
 
-/* A heap is not fragmented if one free block has 128 KiB, or a third of all that is free, or half
- * of an average region. A heap that grows has no large untouched end, so a 16th is enough there. */
+/* A heap is not fragmented if one free block is larger than 128 KiB, or than a third of all that is
+ * free, or than half of an average region. A heap that grows has no large untouched end, so a 16th
+ * is enough there. The test goes by bins, so a block may have to be up to a quarter larger. */
 #define PIECE_BYTES ((size_t)128 << 10)
 #define PIECE_SHARE 3
 #define PIECE_SHARE_IF_GROWING 16

@@ -5,7 +5,8 @@
  *   ^ on a map page                             ^ bump               ^ on a map page
  *
  * Slots are handed out from the top down, and a freed slot goes on the span's free list, from which
- * it is reused first. The slots end where the span does, so each is aligned as its size is.
+ * it is reused first. The slots end where the span does, so each is aligned to the largest power
+ * of two that divides its size.
  *
  * This file takes slots from one span and puts them back. rings.h keeps the spans of a size class
  * together, and span_life.h opens and closes them. */

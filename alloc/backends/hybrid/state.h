@@ -1,8 +1,8 @@
 /* hybrid's state, and the blocks that it reserves for itself.
  *
  * `struct backend` is part of the heap's own structure, so every heap pays for it. The larger
- * *tables*, which are the rings and the page map, are blocks of the store. A small heap does
- * without them, and then has only tagged blocks. */
+ * *tables* are two blocks of the store: `struct hybrid_tables`, which has the rings, and the page
+ * map. A small heap does without them, and then has only tagged blocks. */
 #ifndef KHEAP_HYBRID_STATE_H
 #define KHEAP_HYBRID_STATE_H
 
@@ -101,7 +101,7 @@ INLINE void *as_reserved(struct backend *hybrid, void *payload)
     return payload;
 }
 
-INLINE bool backend_is_cached(struct backend *hybrid)
+INLINE bool backend_allows_caches(struct backend *hybrid)
 {
     return hybrid->small_limit;
 }

@@ -68,8 +68,9 @@ static bool map_suffices(struct backend *hybrid, const struct page_map *map)
     return leaves_beyond(map, &hybrid->rebuild.extent) <= map->buckets / 2;
 }
 
-/* Returns whether a map has a leaf for every span and run, which is the least that it needs to be
- * put in use. It may still be too small for the rest of the heap. */
+/* Returns whether a map has room for the leaves of every span and run, which is the least that it
+ * needs to be put in use. Its window must be that of the initial map, as only the gaps outside that
+ * window are counted. The map may still be too small for the rest of the heap. */
 HELPER bool map_holds_gaps(const struct map_rebuild *rebuild, const struct page_map *map)
 {
     return map->first == rebuild->initial.first && map->window == rebuild->initial.window &&

@@ -1,6 +1,6 @@
-/* Thinning: a sparse span gives the store the pages that no live slot touches. It is the last
- * resort of a request that finds no room, and keeps a few surviving slots from holding on to a
- * whole heap.
+/* Thinning: a sparse span gives the store those of its pages on which no live slot lies. It is done
+ * when a request finds no room or the heap is trimmed, and keeps a few surviving slots from holding
+ * on to a whole heap.
  *
  *   before   | header, free | free | free | LIVE | free | free |      a box is a map page
  *   after    | header, free |             | LIVE |
@@ -83,9 +83,9 @@ INLINE uint32_t span_needed_pages(struct span *span, const struct slot_set *unli
     return needed;
 }
 
-/* Thins a span that is sparse and not parked, so that its countdown is its number of live slots.
- * The span keeps those and the free slots that lie wholly in the pages that stay. It gives up the
- * slots that it has never used. */
+/* Thins a span. It must be sparse and not parked, because only then is its countdown its number of
+ * live slots. The span keeps the live slots, and the free ones that lie wholly in the pages that
+ * stay. It gives up the slots that it has never used. */
 static void span_thin(struct backend *hybrid, struct span *span)
 {
     struct slot_set unlisted;

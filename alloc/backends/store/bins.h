@@ -31,7 +31,9 @@ INLINE size_t bin_for(size_t units)
 #endif
     };
     /* clang-format on */
-    const size_t doublings = FOR_SPEED ? 5 : 3; /* as many as the table has rows of 4 bins */
+    /* A length beyond the table is halved this often at a time. That leaves it at 4 or more, from
+     * where each doubling has 4 bins. */
+    const size_t doublings = FOR_SPEED ? 5 : 3;
     size_t skipped = 0;
     for (; units >= sizeof bin_of; units >>= doublings)
         skipped += doublings * 4;
@@ -65,7 +67,7 @@ INLINE void bins_drop_note(struct bins *bins, struct block *block)
     bins->sweep.spare -= *note_of(block);
     if (block == bins->sweep.passed) {
         bins->sweep.passed = NULL;
-        bins->sweep.is_lost = true;
+        bins->sweep.lost_its_place = true;
     }
 }
 

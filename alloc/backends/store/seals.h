@@ -71,9 +71,10 @@ INLINE bool is_live_block(const struct region *region, void *payload)
 
 /* Makes sure that `address`, in free memory, does not pass for a live block.
  *
- * A block that was freed at `address` is known by the mark in its bytes 8 to 15, and a new tag in
- * those bytes overwrites the mark. A second free would then be judged by the 8 bytes before
- * `address`, which were once a neighbour's data and may happen to look like a live tag. */
+ * A block that was freed at `address` is known by the mark (see ../idle.h) in its bytes 8 to 15,
+ * and a new tag in those bytes overwrites the mark. A second free would then be judged by the 8
+ * bytes before `address`, which were once a neighbour's data and may happen to look like a live
+ * tag. */
 INLINE void disown_tag_of(uint64_t key, char *address)
 {
     if (is_live_tag(key, block_of(address))) /* anything else may be part of another mark */

@@ -12,7 +12,7 @@ struct sweep {
     struct block *passed; /* the block of `bin` that it passed last; NULL at the bin's front */
     size_t spare;         /* the spare bytes that it has noted, summed over all blocks */
     uint8_t bin;          /* the bin that it is in; 0 between sweeps */
-    bool is_lost;         /* `passed` has left the bin, so the whole bin must be swept again */
+    bool lost_its_place;  /* `passed` has left the bin, so all of it must be swept again */
 };
 
 struct bins {

@@ -22,8 +22,8 @@ struct backend {
 #include "../sweep.h"
 #include "store.h"
 
-/* Smaller free blocks are not swept. They cannot be all that is free of a page, even if the page is
- * a region of its own. */
+/* A free block that is smaller than this is not swept, as no page could go back from it. It is a
+ * little under a page, because a grant of one page also holds its own record. */
 #define SWEPT_LEAST (PAGE - PAGE / 8)
 
 /* From this length on, a bin is a page wide or more. Rounding a request up to whole pages then no
@@ -67,9 +67,9 @@ COLD HELPER struct heap_stretch backend_next_stretch(struct backend *backend, bo
     if (sweep->passed)
         block = bins_trust(bins, sweep->passed) ? sweep->passed->next : NULL;
     while (!block || !bins_trust_found(bins, block) ||
-           (block->has_note && !thorough && !sweep->is_lost)) {
+           (block->has_note && !thorough && !sweep->lost_its_place)) {
         sweep->passed = NULL;
-        sweep->is_lost = false;
+        sweep->lost_its_place = false;
         sweep->bin = (uint8_t)swept_bin_below(bins, sweep->bin ? sweep->bin : BIN_COUNT);
         if (!sweep->bin)
             return stretch_of(NULL);

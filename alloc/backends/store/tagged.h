@@ -1,5 +1,5 @@
-/* The functions of backend.h that are the same for every back end that is built on the store.
- * Include this file after defining `struct backend` with a member `store`, as tlsf.c does.
+/* The functions of backend.h that are the same for every back end with only tagged blocks, such as
+ * tlsf and Chaos. Include this file after defining `struct backend` with a member `store`.
  *
  * It also announces BACKEND_RESIZES and BACKEND_EXTENDS, but leaves backend_resize and
  * backend_extend to the back end. */

@@ -93,7 +93,7 @@ INLINE int32_t *footer_before(struct block *block)
 
 /* Where a large free block keeps the sweep's note: how many of its bytes could go back to the page
  * allocator. The note takes the first half of a grain, because a block that was once freed at that
- * address has its mark in the second half. */
+ * address has its mark (see ../idle.h) in the second half. */
 INLINE heap_word_t *note_of(struct block *block)
 {
     return (heap_word_t *)(void *)(payload_of(block) + 2 * GRAIN);
