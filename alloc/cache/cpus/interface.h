@@ -38,7 +38,7 @@ INLINE struct cache_list *cache_list_for(struct cpu_cache *cache, size_t usable)
 
 /* Whether a request is served from a batch of slots, or from a batch of buffers. */
 INLINE bool cache_batches_slots(size_t size);
-INLINE bool cache_batches_buffers(size_t size, size_t align);
+ALWAYS_INLINE bool cache_batches_buffers(size_t size, size_t align);
 
 /* Whether a freed block is of either kind. */
 INLINE bool cache_batches_block(size_t usable);

@@ -150,7 +150,8 @@ INLINE bool cache_batches_slots(size_t size)
     return size < SMALL_LIMIT;
 }
 
-INLINE bool cache_batches_buffers(size_t size, size_t align)
+/* This is inlined even at -Os, so that a call without an alignment links no code for buffers. */
+ALWAYS_INLINE bool cache_batches_buffers(size_t size, size_t align)
 {
     return size == align && is_buffer_size(size);
 }

@@ -84,7 +84,7 @@ INLINE bool cache_batches_slots(size_t size)
     return false;
 }
 
-INLINE bool cache_batches_buffers(size_t size, size_t align)
+ALWAYS_INLINE bool cache_batches_buffers(size_t size, size_t align)
 {
     (void)size, (void)align;
     return false;
