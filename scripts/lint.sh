@@ -29,7 +29,7 @@ done
 tidy_jobs() {
     mapfile -t clients < <(find tests/clients -name '*.c')
     for file in alloc/ports/linux/*.c; do
-        echo "$file -- -DKHEAP_PORT -DKHEAP_MAX_CPUS=1024 $all"
+        echo "$file -- -Ialloc/ports/linux -DKHEAP_PORT=\\\"port.h\\\" -DKHEAP_MAX_CPUS=1024 $all"
     done
     echo "alloc/ports/heap_kheap.c -- -Itests/clients/freertos"
     echo "alloc/kheap.c -- $(features SMP MALLOC) -Ialloc/ports/linux -DKHEAP_PORT=\\\"port.h\\\"" \

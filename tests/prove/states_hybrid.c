@@ -64,7 +64,7 @@ static void forget_counts(void)
     if (tables->parking_turn && !tables->parked[tables->parking_turn])
         tables->parking_turn = 0; /* none is parked */
     hybrid()->recent = (struct recent_leaf){0};
-    heap->caches.refusals = 0;
+    heap->caches.drain_requests = 0;
     heap->caches.uncached_frees = FREES_PER_TRY - 1;
 }
 

@@ -7,7 +7,7 @@ from conftest import run
 
 # The functions that make a request, and the function with which that is tried again.
 RETRIES = {"place_plain": "retry_plain", "place_aligned": "retry_aligned", "place_again": "retry_move",
-        "reallocate": "retry_move"}
+           "reallocate": "retry_move"}
 ANY_RETRY = frozenset(RETRIES.values())
 
 # What a call through a pointer may reach, by how its line of source spells it.
@@ -36,8 +36,9 @@ class CallGraph:
         if (stem := name.split(".")[0]) in RETRIES:
             retries = frozenset([RETRIES[stem]])
         callees = self.callees.get(name, set())
-        size, chain = max((self.deepest(callee, retries) for callee in callees | (retries if "->retry(" in callees else set())),
-                          default=(0, []))
+        if "->retry(" in callees:
+            callees = callees | retries
+        size, chain = max((self.deepest(callee, retries) for callee in callees), default=(0, []))
         return self.frames.get(name, 0) + size, [name] * (name in self.frames) + chain
 
 
