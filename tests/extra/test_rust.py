@@ -100,7 +100,8 @@ def url(tmp_path):
 
 
 def new_project(folder, dependency):
-    shutil.copytree(STRESS, folder, ignore=shutil.ignore_patterns(".cargo"))
+    # The copies get new times, or cargo would reuse the path of link.ld from an earlier run.
+    shutil.copytree(STRESS, folder, ignore=shutil.ignore_patterns(".cargo"), copy_function=shutil.copy)
     manifest = (STRESS / "Cargo.toml").read_text().replace('path = ".."', dependency)
     (folder / "Cargo.toml").write_text(manifest.replace('"stress"', '"mine"') + "[profile.dev]\nopt-level = 2\n")
     return folder
