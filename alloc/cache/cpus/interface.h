@@ -7,8 +7,9 @@
 
 /* ---- Getting sole use of a cache ---- */
 
-/* Begins a use of this CPU's cache. Returns false, with nothing to leave, if the cache is busy. */
-INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use);
+/* Begins a use of this CPU's cache. Returns false, with nothing to leave, if the cache is busy. It
+ * is inlined even at -Os, where `use` would otherwise live in memory and be copied by memcpy. */
+ALWAYS_INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use);
 INLINE void cache_leave(struct cache_use use);
 
 INLINE struct cpu_cache *cache_of(struct cache_use use);

@@ -51,7 +51,7 @@ INLINE void cache_unlock(struct cache_handle *handle)
     shared_store(&handle->lock, 0, release);
 }
 
-INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use)
+ALWAYS_INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use)
 {
     struct cache_handle *handle = cache_own_handle(caches);
     if (!cache_try_lock(handle))
@@ -85,7 +85,7 @@ INLINE void cache_unlock(struct cache_handle *handle)
     (void)handle;
 }
 
-INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use)
+ALWAYS_INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use)
 {
     uintptr_t irq_state = irq_save();
     struct cache_handle *handle = cache_own_handle(caches);

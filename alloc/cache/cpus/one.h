@@ -16,7 +16,7 @@
 /* Only one free in this many tries to make the cache, as there may be no room for a long time. */
 #define FREES_PER_TRY 8
 
-INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use)
+ALWAYS_INLINE bool cache_enter(struct caches *caches, struct core *core, struct cache_use *use)
 {
     use->token = section_enter();
     use->handle = caches->cpu;
