@@ -43,6 +43,7 @@ unifdef -x2 -B "${settings[@]}" kheap.c >pruned.c
 rm pruned.c
 
 # A port is kept for KHEAP_PORT to name. Any other header is kept if some file that stays includes it.
+# Removing one header may leave another unused, hence the passes.
 has SMP || rm kheap_port_*.h
 for _ in 1 2 3; do
     for header in kheap_*.h; do
