@@ -2,26 +2,13 @@
 import os
 import re
 import shutil
-import sys
 
 import pytest
 from conftest import BACKENDS, ROOT, run, slow
+from toolchain import CLIENTS, RISCV, RV64, STRICT, VERSION, features, symbols
 
-CLIENTS = ROOT / "tests/clients"
-STRICT = "-std=c11 -Werror -Wall -Wextra -Wconversion -pedantic".split()
-RISCV = "riscv64-unknown-elf-gcc -ffreestanding -mcmodel=medany".split()
-RV64 = RISCV + ["-march=rv64imac", "-mabi=lp64"]
-VERSION = re.search(r'KHEAP_VERSION "(.*)"', (ROOT / "alloc/include/kheap.h").read_text())[1]
 MEMORY_FUNCTIONS = {"memcpy", "memmove", "memset", "memcmp"}
 PORT = {"kheap_port_cpu", "kheap_port_irq_save", "kheap_port_irq_restore"}
-
-
-def features(names):
-    return [f"-DKHEAP_{name}=1" for name in names.split()]
-
-
-def symbols(path, *options):
-    return {line.split()[-1] for line in run("riscv64-unknown-elf-nm", *options, path).splitlines()}
 
 
 @pytest.mark.parametrize("alloc, only", [
@@ -221,20 +208,6 @@ def test_the_ready_ports_build_as_copied(dist, mode, target):
     assert f"{mode}status" in run("riscv64-unknown-elf-objdump", "-d", folder / "kheap.o")
 
 
-HARTS = (ROOT / "docs/harts.md").read_text()
-
-
-@pytest.mark.parametrize("mode", ["s", slow("m")])
-@pytest.mark.parametrize("number, built", enumerate(["kheap.o", "sysroot/lib/libkheap.a", "build/cmake/libkheap.a"]))
-def test_a_ready_port_builds_by_each_command_of_the_docs(tmp_path, mode, number, built):
-    for name in ("alloc", "arch", "kernel", "scripts", "Makefile", "CMakeLists.txt"):
-        (tmp_path / name).symlink_to(ROOT / name)
-    commands = re.search(r"(?s)for supervisor mode:\n\n```sh\n(.*?)```", HARTS)[1].split("\n\n")
-    assert len(commands) == 3
-    run("sh", "-ec", commands[number].replace("riscv_s.h", f"riscv_{mode}.h"), cwd=tmp_path)
-    assert f"{mode}status" in run("riscv64-unknown-elf-objdump", "-d", tmp_path / built)
-
-
 LOCKING_PORT = """void take(void), give(void);
     unsigned core(void);
     static inline unsigned kheap_port_cpu(void) { return core(); }
@@ -316,177 +289,8 @@ def test_more_threads_than_cores_finish_without_yielding(dist):
     run("taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:2])), folder / "a.out")
 
 
-def test_the_docs_way_of_flushing_every_cpu_lets_a_trim_take_all(dist):
-    folder = dist()
-    blocks = re.findall(r"```c\n(.*?)```", HARTS, re.S)
-    (folder / "from_the_docs.h").write_text(next(code for code in blocks if "on_each_cpu" in code))
-    run("cc", *features("SMP"), '-DKHEAP_PORT="port.h"', "-I.", "-I", ROOT / "tests/host", "kheap.c",
-        CLIENTS / "flush_everywhere.c", cwd=folder)
-    run(folder / "a.out")
-
-
-# Each hart swaps new blocks into one table and frees what was there, so blocks pass between the harts.
-TWO_HARTS = r"""#include "kmalloc.c"
-enum { SLOTS = 2000, RAM = 32 << 20 };
-static void *slots[SLOTS];
-static unsigned filled, flushed;
-_Alignas(16) char stacks[2][16 << 10];
-void _start(void);
-
-/* OpenSBI jumps to the lowest address, and the linker puts this section there. */
-__asm__(".pushsection .text.unlikely, \"ax\"; .globl _start; _start:"
-        "mv tp, a0; addi t0, a0, 1; slli t0, t0, 14; lla sp, stacks; add sp, sp, t0; j run_hart; .popsection");
-
-static void finish(bool passed)
-{
-    for (;;)
-        *(volatile uint32_t *)0x100000 = passed ? 0x5555 : 0x13333;
-}
-
-static void start_hart(uintptr_t hart)
-{
-    __asm__ volatile("mv a0, %0; lla a1, _start; li a6, 0; li a7, 0x48534d; ecall" ::"r"(hart)
-                     : "a0", "a1", "a6", "a7", "memory");
-}
-
-static void wait_for_both(unsigned *arrived)
-{
-    __atomic_add_fetch(arrived, 1, __ATOMIC_SEQ_CST);
-    while (__atomic_load_n(arrived, __ATOMIC_SEQ_CST) < 2)
-        continue;
-}
-
-void run_hart(uintptr_t hart)
-{
-    static unsigned started;
-    bool boots = !heap;
-    if (boots) {
-        if (!kmalloc_init((void *)0x81000000, RAM))
-            finish(false);
-        start_hart(1 - hart);
-    }
-    wait_for_both(&started);
-    for (size_t turn = 0; turn < 20000; turn++) {
-        void *block = kmalloc(turn * 37 % (turn % 8 ? 500 : 20000));
-        if (!block)
-            finish(false);
-        kfree(__atomic_exchange_n(&slots[turn * 7 % SLOTS], block, __ATOMIC_ACQ_REL));
-        kfree(kmalloc_atomic(64));
-    }
-    bool has_grown = __atomic_load_n(&pages.free, __ATOMIC_RELAXED) < RAM - (1 << 20);
-    wait_for_both(&filled);
-    for (size_t slot = hart; slot < SLOTS; slot += 2)
-        kfree(slots[slot]);
-    kmalloc_idle();
-    wait_for_both(&flushed);
-    while (!boots)
-        continue;
-    kheap_trim(heap);
-    finish(has_grown && kheap_check(heap) && pages.free == RAM);
-}
-"""
-
-
-def test_the_docs_kmalloc_serves_two_harts_and_gives_every_page_back(dist):
-    folder = dist()
-    (folder / "kheap").symlink_to(".")
-    code, command = re.search(r"(?s)```c\n(/\* kmalloc\.c .*?)```.*?```sh\n(.*?)```", HARTS).groups()
-    (folder / "kmalloc.c").write_text(code)
-    assert run("sh", "-ec", command, cwd=folder) == ""
-    (folder / "kernel.c").write_text(TWO_HARTS)
-    run(*RV64, "-O2", "-I.", "-nostdlib", "-fno-tree-loop-distribute-patterns", '-DKHEAP_PORT="kheap_port_riscv_s.h"',
-        "-Wl,-N,-Ttext=0x80200000,--no-relax", "kernel.c", "kheap.o", ROOT / "kernel/string.c", cwd=folder)
-    run("timeout", "60", "qemu-system-riscv64", "-M", "virt", "-smp", "2", "-nographic", "-nic", "none", "-kernel",
-        folder / "a.out")
-
-
-def preloaded(prefix):
-    return {"LD_PRELOAD": str(prefix / "lib/libkheap-preload.so")}
-
-
-@pytest.mark.parametrize("client", ["standard_names.c", "forks.c", "fork_in_handler.c"])
-def test_our_clients_under_preload(prefix, tmp_path, client):
-    run("cc", "-fno-builtin", "-fPIC", "-pthread", CLIENTS / client, cwd=tmp_path)
-    run(tmp_path / "a.out", env=preloaded(prefix))
-
-
-def test_a_block_that_could_be_a_mapping_is_cached_all_the_same(prefix, tmp_path):
-    run("cc", "-fno-builtin", f"-I{prefix}/include", CLIENTS / "page_start.c", f"-L{prefix}/lib", "-lkheap-preload",
-        f"-Wl,-rpath,{prefix}/lib", cwd=tmp_path)
-    run(tmp_path / "a.out")
-
-
-@pytest.mark.parametrize("name", ["kheap-preload", "kheap-leaks"])
-def test_a_program_of_the_last_release_has_no_new_field_read(prefix, tmp_path, name):
-    """It was linked to a library without versions, and has other data where `keep_free` is now."""
-    (tmp_path / "old.c").write_text("".join(f"void kheap_{call}(void) {{}}" for call in ("create", "alloc", "free")))
-    run("cc", "-shared", "old.c", "-o", f"lib{name}.so", cwd=tmp_path)
-    for folder, releases in ((tmp_path, 0), (prefix / "lib", 1)):
-        run("cc", "-I", prefix / "include", CLIENTS / "short_config.c", "-L", folder, f"-l{name}", cwd=tmp_path)
-        assert int(run(tmp_path / "a.out", env={"LD_LIBRARY_PATH": str(prefix / "lib")})) == releases
-
-
-@pytest.mark.parametrize("name", ["kheap-preload", "kheap-leaks"])
-def test_a_shared_library_has_a_soname_and_exports_only_public_names(prefix, name):
-    library = prefix / f"lib/lib{name}.so"
-    assert f"soname: [lib{name}.so.0]" in run("readelf", "-d", library, env={"LC_ALL": "C"})
-    assert library.resolve() == (prefix / f"lib/lib{name}.so.0").resolve() == prefix / f"lib/lib{name}.so.{VERSION}"
-
-    def exports(path):
-        return {line.split()[-1].partition("@")[0] for line in run("nm", "-D", "--defined-only", path).splitlines()}
-
-    public = set(re.findall(r"(kheap_\w+)\(", "".join(path.read_text() for path in ROOT.glob("alloc/include/*.h"))))
-    replaced = [run("g++", f"-print-file-name={file}").strip() for file in ("libc.so.6", "libstdc++.so.6")]
-    others = exports(library) - public - exports(replaced[0]) - exports(replaced[1])
-    assert others == {"KHEAP_0.1.0", "KHEAP_0.1.1"}
-
-
 def test_one_version_serves_every_way_in(tmp_path):
     """pkg-config has a test of its own."""
     run("cmake", "-S", ROOT, "-B", tmp_path)
     assert f"CMAKE_PROJECT_VERSION:STATIC={VERSION}\n" in (tmp_path / "CMakeCache.txt").read_text()
     assert f'name = "kheap"\nversion = "{VERSION}"' in (ROOT / "examples/rust/Cargo.toml").read_text()
-
-
-def test_fork_beside_stdio_and_another_librarys_handler(prefix, tmp_path):
-    run("cc", "-DLIBRARY", "-shared", "-fPIC", CLIENTS / "fork_locks.c", "-o", tmp_path / "libother.so")
-    run("cc", "-pthread", CLIENTS / "fork_locks.c", tmp_path / "libother.so", cwd=tmp_path)
-    run(tmp_path / "a.out", env=preloaded(prefix))
-
-
-@pytest.mark.parametrize("job, most", [("calloc", 6), ("enlarge", 70), ("trim", 10), ("free", 24), ("threads", 20),
-                                       ("long", 47), ("shuffled", 47), ("holes", 250)])
-def test_the_preload_library_does_not_swell(prefix, tmp_path, job, most):
-    run("cc", "-fno-builtin", "-pthread", CLIENTS / "resident.c", cwd=tmp_path)
-    assert int(run(tmp_path / "a.out", job, env=preloaded(prefix))) <= most
-
-
-@pytest.mark.parametrize("command", [
-    """lua5.4 -e 't={} for i=1,2e5 do t[i%5000+1]=("x"):rep(i%300)..i end table.sort(t) print(t[1],t[5000])'""",
-    """sqlite3 :memory: 'create table t as select value v, hex(zeroblob(value%99))||value s
-       from generate_series(1,50000); create index i on t(s); select count(*), max(s) from t'""",
-    f"""git init -q && cp -r "{ROOT}/alloc" . && git add . && git write-tree && git gc -q &&
-        git grep --threads=4 -c INLINE && rm -rf .git alloc""",
-    f"""PYTHONMALLOC=malloc {sys.executable} -c 'import json, concurrent.futures as f
-print(sum(f.ThreadPoolExecutor(4).map(lambda n: len(json.dumps(list(range(n)))), range(900))))'""",
-    "seq 600000 | xz -1 -T4 --block-size=200000 | tee packed | cksum && xz -dT4 <packed | cksum",
-], ids=["lua", "sqlite", "git", "python", "xz"])
-def test_real_programs_under_preload(prefix, tmp_path, command):
-    env = {"GIT_CONFIG_GLOBAL": "/dev/null"}
-    expected = run("sh", "-c", command, cwd=tmp_path, env=env)
-    assert expected and run("sh", "-c", command, cwd=tmp_path, env=env | preloaded(prefix)) == expected
-
-
-EXAMPLES = {f"{page.name}-{number}": code for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-            for number, code in enumerate(re.findall(r"```c\n(.*?)```", page.read_text(), re.S))
-            if "int main" in code}
-
-
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_an_example_in_the_docs_runs(once, tmp_path, name):
-    cc = ["cc", *STRICT, "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-I", ROOT / "alloc/include",
-          *features("SCOPES SITES EVENTS GC PAGES")]
-    library = once("for_examples", lambda folder: run(*cc, "-c", ROOT / "alloc/kheap.c", cwd=folder))
-    (tmp_path / "example.c").write_text(EXAMPLES[name])
-    run(*cc, "example.c", library / "kheap.o", cwd=tmp_path)
-    run(tmp_path / "a.out")
